@@ -1,0 +1,31 @@
+cmake_minimum_required(VERSION 3.25)
+
+file(STRINGS include/atomo/version.h version_line REGEX "kVersion")
+string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version_line}")
+project(atomo VERSION ${version} LANGUAGES CXX)
+
+option(ATOMO_TORCH "Build the PyTorch adapter" OFF)
+option(ATOMO_TESTS "Build the tests" OFF)
+option(ATOMO_BENCHMARKS "Build the benchmark programs" OFF)
+option(ATOMO_WERROR "Treat warnings as errors" OFF)
+
+if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
+  set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)
+endif()
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_INSTALL_RPATH_USE_LINK_PATH ON)
+
+include(cmake/Dependencies.cmake)
+add_subdirectory(src)
+
+if(ATOMO_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()
+if(ATOMO_BENCHMARKS)
+  add_subdirectory(benchmarks)
+endif()

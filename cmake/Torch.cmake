@@ -1,0 +1,19 @@
+# Gives atomo_libtorch and ATOMO_TORCH_VERSION, for the torch that Python imports.
+#
+# find_package(Torch) is no use here: with a CUDA build of torch it demands a CUDA toolkit.
+
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" "${CMAKE_CURRENT_LIST_DIR}/describe_torch.py"
+  OUTPUT_VARIABLE torch_facts ERROR_VARIABLE torch_error RESULT_VARIABLE torch_status)
+if(NOT torch_status EQUAL 0)
+  message(FATAL_ERROR "${torch_error}")
+endif()
+cmake_language(EVAL CODE "${torch_facts}")
+
+add_library(atomo_libtorch INTERFACE)
+target_include_directories(atomo_libtorch SYSTEM INTERFACE ${ATOMO_TORCH_INCLUDES})
+target_link_libraries(atomo_libtorch INTERFACE ${ATOMO_TORCH_LIBRARIES})
+target_compile_definitions(atomo_libtorch INTERFACE USE_DISTRIBUTED USE_C10D_GLOO USE_RPC
+                                                    USE_TENSORPIPE)

@@ -1,0 +1,55 @@
+"""Print, as CMake commands, where the installed torch keeps its headers and libraries."""
+
+import importlib.util
+import sys
+from pathlib import Path
+
+OLDEST_TORCH = (2, 7)  # The first whose Linux wheels all use the C++11 ABI.
+INSTALL = "pip install torch scikit-build-core && pip install --no-build-isolation ."
+
+
+def pybind11_includes(includes: list[Path]) -> list[Path]:
+    """PyPI's torch bundles the pybind11 that it was built with; conda-forge's depends on it."""
+    if any((folder / "pybind11").is_dir() for folder in includes):
+        return []
+    if importlib.util.find_spec("pybind11") is None:
+        sys.exit("This torch bundles no pybind11 headers. Run: pip install pybind11")
+    import pybind11
+
+    return [Path(pybind11.get_include())]
+
+
+def library(name: str, folders: list[Path]) -> Path:
+    for folder in folders:
+        for suffix in (".so", ".dylib"):
+            if (path := folder / f"lib{name}{suffix}").exists():
+                return path
+    sys.exit(f"torch's library {name} is in none of {[str(folder) for folder in folders]}")
+
+
+def main() -> None:
+    if importlib.util.find_spec("torch") is None:
+        sys.exit(f"Atomo is built against your own torch, and the build sees none. Run: {INSTALL}")
+    import torch
+    from torch.utils import cpp_extension
+
+    version = str(torch.__version__)
+    if tuple(int(part) for part in version.split(".")[:2]) < OLDEST_TORCH:
+        sys.exit(f"Atomo needs torch {'.'.join(map(str, OLDEST_TORCH))} or later, not {version}")
+    if not torch.distributed.is_available():
+        sys.exit(f"Atomo needs torch.distributed, and torch {version} was built without it")
+
+    includes = [Path(folder) for folder in cpp_extension.include_paths()]
+    includes += pybind11_includes(includes)
+    folders = [*map(Path, cpp_extension.library_paths()), Path(sys.prefix) / "lib"]
+    facts = {
+        "VERSION": [version],
+        "INCLUDES": [str(folder) for folder in includes],
+        "LIBRARIES": [str(library(name, folders)) for name in ("torch_python", "torch_cpu", "c10")],
+    }
+    for name, values in facts.items():
+        print(f"set(ATOMO_TORCH_{name} [==[{';'.join(values)}]==])")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,9 @@
+#pragma once
+
+#include "atomo/codec.h"
+#include "atomo/error.h"
+#include "atomo/method.h"
+#include "atomo/probabilities.h"
+#include "atomo/stats.h"
+#include "atomo/tensor.h"
+#include "atomo/version.h"

@@ -1,0 +1,4 @@
+atomo_layer(codec
+  SOURCES codec.cc cpu_engine.cc dense.cc elias.cc entry.cc envelope.cc lossy_coder.cc packed.cc
+          quantiser.cc source.cc spectral.cc spectral_basis.cc spectral_subspace.cc
+  PUBLIC atomo_kernels_cpu)

@@ -1,0 +1,57 @@
+#pragma once
+
+#include <cstddef>
+#include <memory>
+#include <span>
+
+#include "core/engine.h"
+#include "core/philox.h"
+#include "core/piece.h"
+#include "core/team.h"
+#include "core/text.h"
+
+namespace atomo {
+
+/// One method, on one piece, on the CPU. It holds no state between calls.
+class Coder {
+ public:
+  explicit Coder(const Piece& piece) : piece_(piece) {}
+  virtual ~Coder() = default;
+
+  const Piece& piece() const { return piece_; }
+
+  /// The room that `encode` needs.
+  virtual size_t capacity() const { return piece_.planned_bytes(); }
+  /// Returns the payload's size.
+  virtual size_t encode(const std::byte* data, const Dice& dice, std::byte* payload,
+                        Team& team) const = 0;
+  /// The size of a trusted payload.
+  virtual size_t measure(const std::byte* /*payload*/) const { return piece_.planned_bytes(); }
+  /// Throws InvalidArgument unless `bytes` start with a payload that is safe to decode, and returns
+  /// its size.
+  virtual size_t validate(std::span<const std::byte> bytes) const = 0;
+  virtual void decode(std::span<const std::byte* const> payloads, const Combine& combine,
+                      std::byte* data, Team& team) const = 0;
+
+ private:
+  Piece piece_;
+};
+
+/// Throws unless a stored payload still has `needed` bytes.
+inline void require_bytes(std::span<const std::byte> bytes, size_t needed) {
+  if (bytes.size() < needed) {
+    refuse("bad payload: a part of it has ", bytes.size(), " bytes, where ", needed, " are needed");
+  }
+}
+
+// One for each file of this folder that holds a method.
+std::unique_ptr<Coder> make_coder(const Piece& piece, const DenseLayout& layout);
+std::unique_ptr<Coder> make_coder(const Piece& piece, const QuantisedLayout& layout);
+std::unique_ptr<Coder> make_coder(const Piece& piece, const EntryLayout& layout);
+std::unique_ptr<Coder> make_coder(const Piece& piece, const SpectralLayout& layout);
+
+inline std::unique_ptr<Coder> make_coder(const Piece& piece) {
+  return std::visit([&](const auto& layout) { return make_coder(piece, layout); }, piece.layout);
+}
+
+}  // namespace atomo

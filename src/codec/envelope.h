@@ -1,0 +1,23 @@
+// What a stored payload has around its pieces. docs/payload-format.md gives the bytes.
+#pragma once
+
+#include <span>
+
+#include "atomo/codec.h"
+
+namespace atomo {
+
+size_t envelope_bytes(const PayloadInfo& info);
+
+/// Fills the first envelope_bytes of `payload`, whose pieces already follow them.
+void seal_envelope(const PayloadInfo& info, std::span<std::byte> payload);
+
+struct OpenedPayload {
+  PayloadInfo info;
+  std::span<const std::byte> pieces;
+};
+
+/// Checks the version, the size and the checksum.
+OpenedPayload open_envelope(std::span<const std::byte> payload);
+
+}  // namespace atomo

@@ -1,0 +1,63 @@
+#include "codec/lossy_coder.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "codec/source.h"
+#include "core/text.h"
+#include "kernels/cpu/convert.h"
+
+namespace atomo {
+
+size_t LossyCoder::validate(std::span<const std::byte> bytes) const {
+  require_bytes(bytes, sizeof(PieceHeader));
+  const PieceHeader& header = header_of(bytes.data());
+  if (header.exponent < -kExponentLimit || header.exponent > kExponentLimit) {
+    refuse("bad payload: its exponent is ", header.exponent, "; valid ones lie within +-",
+           kExponentLimit);
+  }
+  return validate_body(bytes);
+}
+
+void LossyCoder::decode(std::span<const std::byte* const> payloads, const Combine& combine,
+                        std::byte* data, Team& team) const {
+  // The sum is taken on the scale of the payload with the largest exponent.
+  int exponent = -kExponentLimit;
+  bool finite = true;
+  for (const std::byte* payload : payloads) {
+    exponent = std::max(exponent, header_of(payload).exponent);
+    finite &= header_of(payload).non_finite == 0;
+  }
+  const Arena::Frame frame(team.arena());
+  auto* weights = team.arena().take<float>(std::ssize(payloads));
+  for (size_t rank = 0; rank < payloads.size(); ++rank) {
+    const int below = header_of(payloads[rank]).exponent - exponent;
+    weights[rank] = static_cast<float>(std::ldexp(combine.weight, below));
+  }
+
+  const int64_t entries = piece().entries;
+  const size_t entry_bytes = size_of(piece().dtype);
+  const int64_t tile = tile_entries();
+  const int64_t span = round_up(kTaskEntries, tile);
+  const cpu::ConvertKernels& convert = cpu::convert_kernels();
+  team.run(ceil_div(entries, span), [&](int64_t task, Arena& arena) {
+    auto* sum = arena.take<float>(tile);
+    const int64_t end = std::min(entries, (task + 1) * span);
+    for (int64_t first = task * span; first < end; first += tile) {
+      const Range range = {first, std::min(tile, end - first)};
+      if (finite) {
+        std::memset(sum, 0, range.count * sizeof(float));
+        for (size_t rank = 0; rank < payloads.size(); ++rank) {
+          const Arena::Frame scratch(arena);
+          add(payloads[rank], range, weights[rank], sum, arena);
+        }
+      } else {
+        std::fill_n(sum, range.count, bit_cast<float>(kNanBits));
+      }
+      convert.store(sum, range.count, exponent, combine.saturate, piece().dtype,
+                    data + first * entry_bytes);
+    }
+  });
+}
+
+}  // namespace atomo

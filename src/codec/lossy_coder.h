@@ -1,0 +1,42 @@
+#pragma once
+
+#include <cstring>
+
+#include "codec/coder.h"
+#include "kernels/cpu/quantise.h"
+
+namespace atomo {
+
+using cpu::Range;
+
+/// A method whose payload opens with a PieceHeader. Decoding sums all ranks' payloads in a tile
+/// that stays in cache, and writes the gradient once.
+class LossyCoder : public Coder {
+ public:
+  using Coder::Coder;
+
+  size_t validate(std::span<const std::byte> bytes) const final;
+  void decode(std::span<const std::byte* const> payloads, const Combine& combine, std::byte* data,
+              Team& team) const final;
+
+ protected:
+  /// Ranges given to `add` start at multiples of this, and are no longer.
+  virtual int64_t tile_entries() const = 0;
+  /// sum += weight * the body's values in the range.
+  virtual void add(const std::byte* payload, Range range, float weight, float* sum,
+                   Arena& arena) const = 0;
+  /// As `validate`, with the header known to be there.
+  virtual size_t validate_body(std::span<const std::byte> bytes) const = 0;
+
+  static const PieceHeader& header_of(const std::byte* payload) {
+    return *reinterpret_cast<const PieceHeader*>(payload);
+  }
+  /// Writes the header, zeroes the bytes from `used` to `size`, and returns `size`.
+  static size_t seal(std::byte* payload, const PieceHeader& header, size_t used, size_t size) {
+    std::memcpy(payload, &header, sizeof(header));
+    std::memset(payload + used, 0, size - used);
+    return size;
+  }
+};
+
+}  // namespace atomo

@@ -1,0 +1,38 @@
+#pragma once
+
+#include "codec/lossy_coder.h"
+#include "codec/source.h"
+#include "core/function_ref.h"
+
+namespace atomo {
+
+/// Rounds a piece to levels. The packed and the Elias codings differ only in how they store them.
+class Quantiser {
+ public:
+  /// Receives the codes of one tile, on any thread. It may overwrite them.
+  template <class Code>
+  using Sink = FunctionRef<void(Range range, Code* codes)>;
+
+  Quantiser(const Piece& piece, const std::byte* data, Team& team);
+
+  /// Writes the payload's header and scales, and hands on the codes. `tile` is a power of two from
+  /// kNoiseGroup to kTaskEntries.
+  template <class Code>
+  void run(const Dice& dice, int64_t tile, std::byte* payload, Sink<Code> sink);
+
+ private:
+  void find_scales(float* scales);
+  float scale_of_long_block(Range block);
+
+  const QuantisedLayout& layout_;
+  Source source_;
+  Team& team_;
+};
+
+inline const float* scales_of(const std::byte* payload) {
+  return reinterpret_cast<const float*>(payload + QuantisedLayout::scales_offset());
+}
+
+std::unique_ptr<Coder> make_elias_coder(const Piece& piece);
+
+}  // namespace atomo

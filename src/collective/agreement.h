@@ -1,0 +1,33 @@
+#pragma once
+
+#include <string>
+
+#include "atomo/error.h"
+#include "collective/link.h"
+
+namespace atomo {
+
+/// All ranks throw this together, with nothing in flight.
+class Disagreement : public CommunicationError {
+ public:
+  using CommunicationError::CommunicationError;
+};
+
+/// What a rank is about to do, as lines of the form "what: value".
+class Intent {
+ public:
+  explicit Intent(std::string text);
+
+  /// Unless all ranks have the same intent, throws Disagreement on each of them, naming the
+  /// first difference. Blocks the host, and allocates only on a difference.
+  void require_agreement(Link& link) const;
+
+ private:
+  std::string text_;
+  uint64_t hash_;
+};
+
+/// The same for one number, without allocating.
+void require_same_size(Link& link, const char* what, uint64_t size);
+
+}  // namespace atomo

@@ -1,0 +1,130 @@
+#include "collective/link.h"
+
+#include <algorithm>
+#include <chrono>
+
+namespace atomo {
+namespace {
+
+class Stopwatch {
+ public:
+  explicit Stopwatch(double& seconds) : seconds_(seconds) {}
+  Stopwatch(const Stopwatch&) = delete;
+  Stopwatch& operator=(const Stopwatch&) = delete;
+  ~Stopwatch() { seconds_ += std::chrono::duration<double>(Clock::now() - start_).count(); }
+
+ private:
+  using Clock = std::chrono::steady_clock;
+  double& seconds_;
+  Clock::time_point start_ = Clock::now();
+};
+
+}  // namespace
+
+Link::Link(Engine& engine, Transport& transport)
+    : engine_(engine),
+      transport_(transport),
+      rank_(transport.rank()),
+      size_(transport.size()),
+      control_(make_lane(Transport::kChannels - 1)),
+      numbers_(size_) {}
+
+Lane Link::make_lane(int channel) const {
+  return {channel, {}, {}, std::vector<Slice>(size_), std::vector<Slice>(size_)};
+}
+
+std::span<const size_t> Link::encode(Batch& batch, const std::byte* base, const Throw& roll,
+                                     std::byte* payload) {
+  const Stopwatch watch(totals_.encode_seconds);
+  return batch.encode(base, roll, payload);
+}
+
+void Link::decode(Batch& batch, const Payloads& payloads, const Combine& combine, std::byte* base) {
+  const Stopwatch watch(totals_.decode_seconds);
+  batch.decode(payloads, combine, base);
+}
+
+void Link::start_exchange(const Lane& lane) {
+  const Stopwatch watch(totals_.exchange_seconds);
+  transport_.start_exchange(lane.channel, lane.sends, lane.receives);
+  for (int peer = 0; peer < size_; ++peer) {
+    if (peer != rank_) totals_.wire_bytes += lane.receives[peer].num_bytes;
+  }
+  const Slice from = lane.sends[rank_];
+  const Slice to = lane.receives[rank_];
+  if (from.data != to.data && to.num_bytes > 0) {
+    engine_.copy(to.data, from.data, to.num_bytes, Engine::Direction::kWithin);
+  }
+}
+
+void Link::start_all_gather(Lane& lane, std::byte* buffer, size_t bytes_each) {
+  {
+    const Stopwatch watch(totals_.exchange_seconds);
+    if (transport_.start_all_gather(lane.channel, buffer, bytes_each)) {
+      totals_.wire_bytes += (size_ - 1) * bytes_each;
+      return;
+    }
+  }
+  for (int peer = 0; peer < size_; ++peer) {
+    lane.sends[peer] = {buffer + rank_ * bytes_each, bytes_each};
+    lane.receives[peer] = {buffer + peer * bytes_each, bytes_each};
+  }
+  start_exchange(lane);
+}
+
+void Link::wait(const Lane& lane) {
+  const Stopwatch watch(totals_.exchange_seconds);
+  transport_.wait(lane.channel);
+}
+
+void Link::share_sizes(Lane& lane) {
+  for (int peer = 0; peer < size_; ++peer) numbers_[peer] = lane.sends[peer].num_bytes;
+  swap_with_peers(numbers_.data(), sizeof(uint64_t));
+  for (int peer = 0; peer < size_; ++peer) lane.receives[peer].num_bytes = numbers_[peer];
+}
+
+Payloads Link::place_receives(Lane& lane, Buffer& buffer) {
+  size_t stride = 0;
+  for (const Slice& slice : lane.receives) stride = std::max(stride, slice.num_bytes);
+  std::byte* memory = buffer.reserve(engine_, stride * size_);
+  for (int peer = 0; peer < size_; ++peer) lane.receives[peer].data = memory + peer * stride;
+  return {memory, size_, stride};
+}
+
+std::span<const uint64_t> Link::gather_number(uint64_t own) {
+  std::fill(numbers_.begin(), numbers_.end(), own);
+  swap_with_peers(numbers_.data(), sizeof(uint64_t));
+  return numbers_;
+}
+
+std::vector<std::string> Link::gather_text(const std::string& own) {
+  const std::span<const uint64_t> sizes = gather_number(own.size());
+  const size_t longest = *std::max_element(sizes.begin(), sizes.end());
+  std::string all(longest * size_, ' ');
+  for (int peer = 0; peer < size_; ++peer) all.replace(peer * longest, own.size(), own);
+  swap_with_peers(all.data(), longest);
+  std::vector<std::string> texts(size_);
+  for (int peer = 0; peer < size_; ++peer) texts[peer] = all.substr(peer * longest, sizes[peer]);
+  return texts;
+}
+
+// These few bytes are no part of a gradient's cost, and stay out of `wire_bytes`.
+void Link::swap_with_peers(void* data, size_t bytes_each) {
+  if (size_ == 1) return;
+  const Stopwatch watch(totals_.exchange_seconds);
+  auto* host = static_cast<std::byte*>(data);
+  const size_t total = bytes_each * size_;
+  std::byte* out = control_.first.reserve(engine_, total);
+  std::byte* in = control_.second.reserve(engine_, total);
+  engine_.copy(out, host, total, Engine::Direction::kFromHost);
+  engine_.copy(in, out, total, Engine::Direction::kWithin);
+  for (int peer = 0; peer < size_; ++peer) {
+    control_.sends[peer] = {out + peer * bytes_each, bytes_each};
+    control_.receives[peer] = {in + peer * bytes_each, bytes_each};
+  }
+  transport_.start_exchange(control_.channel, control_.sends, control_.receives);
+  transport_.wait(control_.channel);
+  engine_.copy(host, in, total, Engine::Direction::kToHost);
+}
+
+}  // namespace atomo

@@ -1,0 +1,68 @@
+#pragma once
+
+#include <span>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "atomo/stats.h"
+#include "core/engine.h"
+#include "transport/transport.h"
+
+namespace atomo {
+
+/// What one operation in flight needs. Rounds take turns with a few of these, so memory does not
+/// grow with the model.
+struct Lane {
+  int channel = 0;
+  Buffer first;
+  Buffer second;
+  std::vector<Slice> sends;
+  std::vector<Slice> receives;
+};
+
+/// An engine and a transport as the collectives use them, with every byte and second counted.
+class Link {
+ public:
+  Link(Engine& engine, Transport& transport);
+
+  int rank() const { return rank_; }
+  int size() const { return size_; }
+  Engine& engine() { return engine_; }
+  Lane make_lane(int channel) const;
+
+  std::span<const size_t> encode(Batch& batch, const std::byte* base, const Throw& roll,
+                                 std::byte* payload);
+  void decode(Batch& batch, const Payloads& payloads, const Combine& combine, std::byte* base);
+
+  /// Starts moving the lane's slices, this rank's own among them.
+  void start_exchange(const Lane& lane);
+  void start_all_gather(Lane& lane, std::byte* buffer, size_t bytes_each);
+  void wait(const Lane& lane);
+
+  /// Tells each peer the size of its slice in `lane.sends`, and learns the sizes in
+  /// `lane.receives`. Like `gather_text`, this blocks the host.
+  void share_sizes(Lane& lane);
+  /// Lays the lane's receives, whose sizes are set, at equal distances in `buffer`.
+  Payloads place_receives(Lane& lane, Buffer& buffer);
+  /// Every rank's number, valid until the link's next call.
+  std::span<const uint64_t> gather_number(uint64_t own);
+  std::vector<std::string> gather_text(const std::string& own);
+
+  /// What has been counted since the last call.
+  Totals take_totals() { return std::exchange(totals_, {}); }
+
+ private:
+  /// Sends `bytes_each` of `data` to each rank, and overwrites them with what that rank sent.
+  void swap_with_peers(void* data, size_t bytes_each);
+
+  Engine& engine_;
+  Transport& transport_;
+  int rank_;
+  int size_;
+  Lane control_;
+  std::vector<uint64_t> numbers_;
+  Totals totals_;
+};
+
+}  // namespace atomo

@@ -1,0 +1,85 @@
+#pragma once
+
+#include <algorithm>
+#include <memory>
+#include <vector>
+
+#include "collective/link.h"
+
+namespace atomo {
+
+/// One call of a collective. The input and the output may be the same memory.
+struct Step {
+  const std::byte* input = nullptr;
+  std::byte* output = nullptr;
+  uint64_t seed = 0;
+  uint64_t steps_taken = 0;
+  Combine combine;
+};
+
+/// A share of a collective: pieces that are coded and moved together. It runs in stages, each of
+/// which waits for the transfer that the one before started, so that other rounds can use the gaps.
+class Round {
+ public:
+  virtual ~Round() = default;
+
+  virtual int stages() const = 0;
+  virtual void advance(int stage, const Step& step, Lane& lane) = 0;
+
+  const std::vector<Piece>& pieces() const { return pieces_; }
+  /// Of each piece, as this rank last coded its input.
+  std::span<const size_t> payload_bytes() const { return payload_bytes_; }
+
+ protected:
+  Round(Link& link, std::vector<Piece> pieces)
+      : link_(link),
+        pieces_(std::move(pieces)),
+        payload_bytes_(pieces_.size()),
+        batch_(link.engine().prepare(pieces_)),
+        fixed_size_(std::all_of(pieces_.begin(), pieces_.end(),
+                                [](const Piece& piece) { return piece.fixed_size(); })) {}
+
+  void encode_input(const Step& step, std::byte* payload, int first_sender = 0) {
+    const auto sender = static_cast<uint32_t>(link_.rank() - first_sender);
+    const Throw roll = {step.seed, sender, step.steps_taken};
+    const std::span<const size_t> sizes = link_.encode(*batch_, step.input, roll, payload);
+    std::copy(sizes.begin(), sizes.end(), payload_bytes_.begin());
+  }
+
+  Link& link() const { return link_; }
+  Batch& batch() const { return *batch_; }
+  bool fixed_size() const { return fixed_size_; }
+
+ private:
+  Link& link_;
+  std::vector<Piece> pieces_;
+  std::vector<size_t> payload_bytes_;
+  std::unique_ptr<Batch> batch_;
+  bool fixed_size_;
+};
+
+/// Every rank decodes every rank's payloads: into one sum or, given `bytes_apart`, each on its own
+/// and that far from the last.
+std::unique_ptr<Round> make_all_gather_round(Link& link, std::vector<Piece> pieces,
+                                             size_t bytes_apart = 0);
+
+/// How the owner of a sum hands it back.
+enum class Reply {
+  kCoded,  ///< By the pieces' own method: `exchange=scatter`.
+  kDense,  ///< Exact: `exchange=server`.
+  kNone,   ///< It keeps the sum: a reduce-scatter.
+};
+
+struct OwnedPieces {
+  std::vector<std::vector<Piece>> by_owner;  ///< One list for each rank.
+  Reply reply = Reply::kCoded;
+  /// Added to an own piece's offset to find it in the output. Only Reply::kNone may set it.
+  ptrdiff_t output_shift = 0;
+  /// Ranks before this one have no input: 1 makes rank 0 a dedicated server.
+  int first_sender = 0;
+};
+
+/// Each piece's payloads go to its owner, which sums them.
+std::unique_ptr<Round> make_scatter_round(Link& link, const OwnedPieces& pieces);
+
+}  // namespace atomo

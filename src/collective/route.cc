@@ -1,0 +1,92 @@
+#include "collective/route.h"
+
+#include <algorithm>
+
+namespace atomo {
+namespace {
+
+// A long layer is cut so that its first part is on the wire while the rest is being coded.
+constexpr int64_t kGatherPieceEntries = 1 << 19;
+// A scatter moves one piece for each rank at a time, of this many entries in all, unless that would
+// make them shorter than the second figure.
+constexpr int64_t kScatterSliceEntries = 1 << 20;
+constexpr int64_t kShortestSlicedPiece = 1 << 14;
+// Below these sizes a piece's header and padding begin to count.
+constexpr int64_t kShortestCodedPiece = 2048;
+constexpr int64_t kShortestDensePiece = 64;
+
+int64_t scatter_piece_count(const MethodOptions& options, const Shape& shape, int64_t ranks) {
+  const int64_t entries = count_entries(shape);
+  int64_t most =
+      entries / (options.family == Family::kDense ? kShortestDensePiece : kShortestCodedPiece);
+  if (options.family == Family::kSpectral) {
+    // Every piece repeats the right factors, so pieces stay much taller than they are wide.
+    const Matrix matrix = fold(shape, options.fold);
+    most = matrix.rows / (8 * matrix.columns);
+  }
+  const int64_t slice = std::max(kScatterSliceEntries, ranks * kShortestSlicedPiece);
+  const int64_t slices = cuts_freely(options) ? ceil_div(entries, slice) : 1;
+  return std::clamp<int64_t>(most, 1, ranks * slices);
+}
+
+// Bytes that a rank receives, all without the common factor (ranks - 1) / ranks.
+double ring_cost(DType dtype, const Shape& shape) {
+  return 2 * static_cast<double>(count_bytes(dtype, shape));
+}
+double all_gather_cost(const std::vector<Piece>& pieces, int ranks) {
+  return ranks * static_cast<double>(planned_bytes(pieces));
+}
+double mean_scatter_cost(const std::vector<Piece>& pieces) {
+  return 2 * static_cast<double>(planned_bytes(pieces));
+}
+double worst_scatter_cost(const std::vector<Piece>& pieces, int ranks) {
+  const auto own =
+      static_cast<double>(ceil_div<size_t>(pieces.size(), ranks) * pieces[0].planned_bytes());
+  return ((ranks - 2) * own + static_cast<double>(planned_bytes(pieces))) * ranks / (ranks - 1);
+}
+
+}  // namespace
+
+Route route_once(const Method& method, DType dtype, const Shape& shape) {
+  const MethodOptions& options = method.options();
+  const int64_t count =
+      cuts_freely(options) ? ceil_div(count_entries(shape), kGatherPieceEntries) : 1;
+  Route route = {method, Exchange::kAllGather, cut_layer(options, dtype, shape, count)};
+  if (options.family != Family::kDense &&
+      planned_bytes(route.pieces) >= count_bytes(dtype, shape)) {
+    return route_once(method.exact(), dtype, shape);
+  }
+  return route;
+}
+
+Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, int ranks) {
+  Route gathered = route_once(method, dtype, shape);
+  const MethodOptions options = gathered.method.options();
+  if (options.exchange == Exchange::kServer) gathered.exchange = Exchange::kServer;
+  const bool automatic = options.exchange == Exchange::kAuto && ranks > 2;
+  if (gathered.pieces.empty() || (!automatic && options.exchange != Exchange::kScatter)) {
+    return gathered;
+  }
+
+  int64_t count = scatter_piece_count(options, shape, ranks);
+  Route scattered = {gathered.method, Exchange::kScatter, cut_layer(options, dtype, shape, count)};
+  if (options.family == Family::kDense) return scattered;
+
+  // A layer with few pieces loads their owners. Where that passes a dense ring, cut it finer.
+  const double ring = ring_cost(dtype, shape);
+  const auto beats_ring = [&] {
+    return ranks == 1 || worst_scatter_cost(scattered.pieces, ranks) <= ring;
+  };
+  while (!beats_ring() && count < ranks) {
+    count = std::min<int64_t>(2 * count, ranks);
+    scattered.pieces = cut_layer(options, dtype, shape, count);
+  }
+  const double gather = all_gather_cost(gathered.pieces, ranks);
+  if (automatic && gather <= ring &&
+      (!beats_ring() || gather <= mean_scatter_cost(scattered.pieces))) {
+    return gathered;
+  }
+  return beats_ring() ? scattered : route_all_reduce(method.exact(), dtype, shape, ranks);
+}
+
+}  // namespace atomo

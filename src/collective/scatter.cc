@@ -1,0 +1,115 @@
+#include <numeric>
+
+#include "collective/round.h"
+
+namespace atomo {
+namespace {
+
+std::vector<Piece> flatten(const std::vector<std::vector<Piece>>& by_owner) {
+  std::vector<Piece> all;
+  for (const std::vector<Piece>& own : by_owner) all.insert(all.end(), own.begin(), own.end());
+  return all;
+}
+
+std::vector<Piece> as_dense(std::vector<Piece> pieces) {
+  for (Piece& piece : pieces) piece.layout = DenseLayout{piece.dense_bytes()};
+  return pieces;
+}
+
+// The owner codes its own payload, and decodes its own reply, like any other rank. So all ranks end
+// with the same bits, and those do not depend on who owns what.
+class ScatterRound final : public Round {
+ public:
+  ScatterRound(Link& link, const OwnedPieces& owned)
+      : Round(link, flatten(owned.by_owner)),
+        reply_(owned.reply),
+        first_sender_(owned.first_sender) {
+    std::vector<Piece> own = owned.by_owner[link.rank()];
+    for (Piece& piece : own) piece.offset += owned.output_shift;
+    own_ = link.engine().prepare(own);
+    if (reply_ == Reply::kDense) {
+      dense_own_ = link.engine().prepare(as_dense(own));
+      dense_all_ = link.engine().prepare(as_dense(pieces()));
+    }
+    for (const std::vector<Piece>& theirs : owned.by_owner) {
+      piece_counts_.push_back(std::ssize(theirs));
+      reply_bytes_.push_back(planned_bytes(reply_ == Reply::kDense ? as_dense(theirs) : theirs));
+    }
+  }
+
+  int stages() const override { return reply_ == Reply::kNone ? 2 : 3; }
+
+  void advance(int stage, const Step& step, Lane& lane) override {
+    if (stage == 0) return send_to_owners(step, lane);
+    link().wait(lane);
+    if (stage == 1) {
+      link().decode(*own_, arrived_, step.combine, step.output);
+      if (reply_ != Reply::kNone) send_reply(step, lane);
+    } else {
+      link().decode(dense_all_ ? *dense_all_ : batch(), arrived_, {1, step.combine.saturate},
+                    step.output);
+    }
+  }
+
+ private:
+  void send_to_owners(const Step& step, Lane& lane) {
+    std::byte* payload = lane.first.reserve(link().engine(), batch().capacity());
+    if (link().rank() >= first_sender_) encode_input(step, payload, first_sender_);
+    auto sizes = payload_bytes().begin();
+    for (int owner = 0; owner < link().size(); ++owner) {
+      lane.sends[owner] = {payload,
+                           std::accumulate(sizes, sizes + piece_counts_[owner], size_t{0})};
+      payload += lane.sends[owner].num_bytes;
+      sizes += piece_counts_[owner];
+    }
+    if (fixed_size()) {
+      for (int sender = 0; sender < link().size(); ++sender) {
+        lane.receives[sender].num_bytes = sender < first_sender_ ? 0 : own_->capacity();
+      }
+    } else {
+      link().share_sizes(lane);
+    }
+    arrived_ = link().place_receives(lane, lane.second);
+    arrived_.first += first_sender_ * arrived_.stride;
+    arrived_.count -= first_sender_;
+    link().start_exchange(lane);
+  }
+
+  void send_reply(const Step& step, Lane& lane) {
+    Batch& own = dense_own_ ? *dense_own_ : *own_;
+    std::byte* payload = lane.second.reserve(link().engine(), own.capacity());
+    const std::span<const size_t> sizes =
+        link().encode(own, step.output, {step.seed, kSumRank, step.steps_taken}, payload);
+    std::fill(lane.sends.begin(), lane.sends.end(),
+              Slice{payload, std::accumulate(sizes.begin(), sizes.end(), size_t{0})});
+    for (int owner = 0; owner < link().size(); ++owner) {
+      lane.receives[owner].num_bytes = reply_bytes_[owner];
+    }
+    if (!fixed_size() && reply_ == Reply::kCoded) link().share_sizes(lane);
+
+    // End to end, the replies make one payload of the whole batch.
+    size_t total = 0;
+    for (const Slice& slice : lane.receives) total += slice.num_bytes;
+    std::byte* next = lane.first.reserve(link().engine(), total);
+    arrived_ = {next};
+    for (Slice& slice : lane.receives) slice.data = std::exchange(next, next + slice.num_bytes);
+    link().start_exchange(lane);
+  }
+
+  Reply reply_;
+  int first_sender_;
+  std::unique_ptr<Batch> own_;
+  std::unique_ptr<Batch> dense_own_;
+  std::unique_ptr<Batch> dense_all_;
+  std::vector<ptrdiff_t> piece_counts_;
+  std::vector<size_t> reply_bytes_;
+  Payloads arrived_;
+};
+
+}  // namespace
+
+std::unique_ptr<Round> make_scatter_round(Link& link, const OwnedPieces& pieces) {
+  return std::make_unique<ScatterRound>(link, pieces);
+}
+
+}  // namespace atomo

@@ -1,0 +1,85 @@
+#pragma once
+
+#include "atomo/method.h"
+#include "core/layout/header.h"
+#include "core/layout/quantised.h"
+#include "core/philox.h"
+
+namespace atomo {
+
+/// How an encoder finds its atoms. Decoders need not know.
+enum class SpectralRoute {
+  kGram,      ///< Eigenvectors of the short side's Gram matrix: the SVD, in two passes.
+  kSubspace,  ///< Triplets within a leading subspace, and the rows of what they leave.
+  kSvd,       ///< A library's SVD.
+};
+
+/// The largest `basis` on the kGram and kSubspace routes.
+inline constexpr int kMaxBasis = 256;
+
+/// A piece is a row-major matrix. Its payload is a header; `atoms` triplets, each a float32 vector
+/// of `rows` and one of `columns` whose outer product is the scaled atom; and the header's `rows`
+/// remainder rows: their rising uint32 indices, their float32 scales, then their codes. A fixed
+/// draw has room for `slots` triplets, and any slot may go to remainder rows instead.
+///
+/// Remainder rows are rounded at random to 8 bits. That adds almost no variance, and four times as
+/// many fit, which more than makes up for rows being worse atoms than singular triplets.
+struct SpectralLayout {
+  int64_t rows;
+  int64_t columns;
+  double budget;  ///< At most the short side.
+  int64_t slots;  ///< The budget, rounded up.
+  Draw draw;
+  SpectralRoute route;
+  int64_t basis;  ///< The triplets to draw from.
+
+  /// Zeros at the end, so that a decoder may load whole vectors from the last factor.
+  static constexpr size_t kTailBytes = 64;
+
+  ATOMO_HD constexpr int64_t short_side() const { return rows < columns ? rows : columns; }
+  ATOMO_HD constexpr int64_t long_side() const { return rows < columns ? columns : rows; }
+  ATOMO_HD constexpr int64_t triplet_floats() const { return rows + columns; }
+
+  /// A remainder row is one block of 8-bit levels. The noise for the k-th row of a payload starts
+  /// at entry k * row_noise_stride() of the piece's Purpose::kRounding words.
+  ATOMO_HD constexpr QuantisedLayout row_quantiser() const {
+    return {columns, columns, 127, 8, 0x1p30F, 0x1.fffffep127F, Coding::kPacked};
+  }
+  ATOMO_HD constexpr int64_t row_noise_stride() const { return round_up(columns, kNoiseGroup); }
+  ATOMO_HD constexpr int64_t row_code_words() const { return ceil_div<int64_t>(columns, 4); }
+  /// Remainder rows that fit in the room of so many triplets.
+  ATOMO_HD constexpr int64_t rows_in_slots(int64_t count) const {
+    return count * triplet_floats() / (row_code_words() + 2);
+  }
+
+  // Offsets into the body, in 4-byte words.
+  ATOMO_HD constexpr int64_t left_factor(int64_t atom) const { return atom * triplet_floats(); }
+  ATOMO_HD constexpr int64_t right_factor(int64_t atom) const { return left_factor(atom) + rows; }
+  ATOMO_HD constexpr int64_t row_indices(const PieceHeader& header) const {
+    return left_factor(header.atoms);
+  }
+  ATOMO_HD constexpr int64_t row_scales(const PieceHeader& header) const {
+    return row_indices(header) + header.rows;
+  }
+  ATOMO_HD constexpr int64_t row_codes(const PieceHeader& header, int64_t index) const {
+    return row_scales(header) + header.rows + index * row_code_words();
+  }
+  ATOMO_HD constexpr int64_t used_words(const PieceHeader& header) const {
+    return row_codes(header, header.rows);
+  }
+
+  ATOMO_HD constexpr bool fixed_size() const { return draw == Draw::kFixed; }
+  ATOMO_HD static constexpr size_t bytes_for(int64_t words) {
+    return sizeof(PieceHeader) + aligned_size(words * sizeof(float)) + kTailBytes;
+  }
+  /// Of a fixed draw, and about the mean of an independent one.
+  ATOMO_HD constexpr size_t num_bytes() const { return bytes_for(left_factor(slots)); }
+};
+
+/// A Gram matrix in float32 cannot tell a singular value below about 2^-12 of the largest from
+/// zero. Such atoms are drawn as if they had this share of the largest, so that none is left out.
+inline constexpr double kCoefficientFloor = 0x1p-14;
+/// The same for a remainder row, whose squared norm is a difference: its share of the whole row's.
+inline constexpr double kRemainderFloor = 0x1p-20;
+
+}  // namespace atomo

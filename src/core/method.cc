@@ -1,0 +1,104 @@
+#include "atomo/method.h"
+
+#include <array>
+#include <limits>
+
+#include "atomo/tensor.h"
+#include "core/exchange_names.h"
+#include "core/option_reader.h"
+
+namespace atomo {
+namespace {
+
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+constexpr OptionReader::Range kBudget = {1e-3, 1e12, "a number from 0.001 to 1e12"};
+constexpr OptionReader::Range kBlock = {0, static_cast<double>(kMaxEntries),
+                                        "a whole number of entries up to 2^40, or 0 for the layer"};
+
+Draw read_draw(OptionReader& reader) {
+  return static_cast<Draw>(reader.word("draw", {"fixed", "independent"}));
+}
+
+void read_dense(OptionReader& /*reader*/, MethodOptions& options) {
+  options.family = Family::kDense;
+}
+
+void read_spectral(OptionReader& reader, MethodOptions& options) {
+  options.family = Family::kSpectral;
+  options.budget = reader.real("s", 3, kBudget, true);
+  options.fold = static_cast<Fold>(reader.word("shape", {"paper", "rows"}));
+  options.draw = read_draw(reader);
+  options.solver = static_cast<Solver>(reader.word("solver", {"auto", "svd"}));
+  reader.whole("bits", 32, {32, 32, "32"});
+}
+
+void read_entry(OptionReader& reader, MethodOptions& options) {
+  options.family = Family::kEntry;
+  if (reader.given_instead("s", "fraction")) {
+    options.budget = reader.real("s", 0, kBudget, true);
+  } else {
+    options.fraction =
+        reader.real("fraction", 0.1, {1e-9, 1, "a number above 0 (1e-9 or more), up to 1"}, true);
+  }
+  options.draw = read_draw(reader);
+}
+
+void read_qsgd(OptionReader& reader, MethodOptions& options) {
+  options.family = Family::kQuantised;
+  if (reader.given_instead("levels", "bits")) {
+    options.levels = static_cast<int>(
+        reader.whole("levels", 0, {1, 32767, "a whole number from 1 to 32767"}, true));
+  } else {
+    const int64_t bits = reader.whole("bits", 4, {2, 8, "a whole number from 2 to 8"}, true);
+    options.levels = (1 << (bits - 1)) - 1;
+  }
+  options.block = reader.whole("block", 128, kBlock);
+  options.norm_order = reader.word("norm", {"max", "l2"}) == 0 ? kInfinity : 2;
+  options.coding = static_cast<Coding>(reader.word("coding", {"packed", "elias"}));
+}
+
+void read_terngrad(OptionReader& reader, MethodOptions& options) {
+  options.family = Family::kQuantised;
+  options.block = reader.whole("block", 0, kBlock);
+}
+
+void read_lq(OptionReader& reader, MethodOptions& options) {
+  options.norm_order = reader.real("q", 2, {1, kInfinity, "a number from 1 up, or inf"}, true);
+  read_terngrad(reader, options);
+}
+
+struct Grammar {
+  std::string_view name;
+  void (*read)(OptionReader&, MethodOptions&);
+};
+
+constexpr std::array kGrammars = {
+    Grammar{"dense", read_dense}, Grammar{"spectral", read_spectral},
+    Grammar{"entry", read_entry}, Grammar{"qsgd", read_qsgd},
+    Grammar{"lq", read_lq},       Grammar{"terngrad", read_terngrad},
+};
+
+}  // namespace
+
+Method::Method(std::string_view text) {
+  OptionReader reader(text);
+  std::vector<std::string_view> names;
+  names.reserve(kGrammars.size());
+  for (const Grammar& grammar : kGrammars) names.push_back(grammar.name);
+  kGrammars[reader.name(names)].read(reader, options_);
+  options_.exchange = static_cast<Exchange>(
+      reader.word("exchange", {kExchangeNames.begin(), kExchangeNames.end()}));
+  text_ = reader.finish();
+}
+
+Method Method::exact() const {
+  return Method("dense:exchange=" + std::string(name_of(options_.exchange)));
+}
+
+bool Method::codes_like(const Method& other) const {
+  MethodOptions theirs = other.options_;
+  theirs.exchange = options_.exchange;
+  return theirs == options_;
+}
+
+}  // namespace atomo

@@ -1,0 +1,58 @@
+#pragma once
+
+#include <variant>
+#include <vector>
+
+#include "atomo/method.h"
+#include "atomo/tensor.h"
+#include "core/layout/dense.h"
+#include "core/layout/entry.h"
+#include "core/layout/quantised.h"
+#include "core/layout/spectral.h"
+
+namespace atomo {
+
+using Layout = std::variant<DenseLayout, QuantisedLayout, EntryLayout, SpectralLayout>;
+
+/// A run of one layer's entries that is coded on its own.
+struct Piece {
+  Layout layout;
+  DType dtype = DType::kFloat32;
+  int64_t entries = 0;   ///< At least 1.
+  ptrdiff_t offset = 0;  ///< In bytes, from the address that its batch is given.
+  // With a seed and a rank, these select the piece's Dice.
+  uint32_t parameter = 0;
+  uint32_t index = 0;
+  uint64_t first_step = 0;
+
+  bool fixed_size() const {
+    return std::visit([](const auto& any) { return any.fixed_size(); }, layout);
+  }
+  /// Exact where the size is fixed. Elsewhere it is what plans reckon with.
+  size_t planned_bytes() const {
+    return std::visit([](const auto& any) { return any.num_bytes(); }, layout);
+  }
+  size_t dense_bytes() const { return entries * size_of(dtype); }
+};
+
+size_t planned_bytes(const std::vector<Piece>& pieces);
+
+struct Matrix {
+  int64_t rows;
+  int64_t columns;
+};
+
+/// The matrix that `spectral` sees in a tensor with at least one entry.
+Matrix fold(const Shape& shape, Fold rule);
+
+/// Whether the method treats a layer block by block, so that a cut changes nothing in its estimate.
+bool cuts_freely(const MethodOptions& options);
+
+/// Cuts a layer into `count` pieces of nearly equal size, on the method's block or row boundaries:
+/// into fewer if it has too few of those, into more to keep each within kMaxPieceEntries, and into
+/// none if it is empty. Where the method does not cut freely, each piece has its own norm, its
+/// share of an `entry` budget, or the whole `spectral` budget.
+std::vector<Piece> cut_layer(const MethodOptions& options, DType dtype, const Shape& shape,
+                             int64_t count);
+
+}  // namespace atomo

@@ -1,0 +1,58 @@
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <cstdint>
+#include <exception>
+#include <mutex>
+#include <thread>
+#include <vector>
+
+#include "core/arena.h"
+#include "core/function_ref.h"
+
+namespace atomo {
+
+/// The threads that code a tensor, each with scratch memory of its own. Idle threads sleep, where
+/// OpenMP's would spin on the cores that the backward pass is using.
+///
+/// One thread at a time drives a team. Work is cut into tasks by its size alone, never by the
+/// number of threads, so that results are the same with any number.
+class Team {
+ public:
+  using Task = FunctionRef<void(int64_t index, Arena& arena)>;
+
+  Team() = default;
+  Team(const Team&) = delete;
+  Team& operator=(const Team&) = delete;
+  ~Team() { stop(); }
+
+  /// Counts the calling thread.
+  void resize(int threads);
+
+  /// Runs `task` for each index below `count`. What a task takes from its arena ends with it.
+  void run(int64_t count, Task task);
+
+  /// The driving thread's arena, for memory that tasks share.
+  Arena& arena() { return arena_; }
+
+ private:
+  void help(uint64_t generation);
+  void work(const Task& task, Arena& arena);
+  void stop();
+
+  Arena arena_;
+  std::vector<std::thread> helpers_;
+  std::mutex mutex_;
+  std::condition_variable started_;
+  std::condition_variable finished_;
+  const Task* task_ = nullptr;  // Null once the driver has run out of tasks: nobody else may join.
+  int64_t count_ = 0;
+  std::atomic<int64_t> next_ = 0;
+  uint64_t generation_ = 0;
+  int busy_ = 0;
+  bool stopping_ = false;
+  std::exception_ptr error_;
+};
+
+}  // namespace atomo

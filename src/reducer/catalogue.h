@@ -1,0 +1,34 @@
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "reducer/ledger.h"
+
+namespace atomo {
+
+/// Gives a parameter's number to tensors that have no identity, as in a bare all-reduce. Tensors
+/// that look alike and stand at the same place in a call share one, and so share a cached plan;
+/// each use still draws new random words. Ranks that make the same calls find the same numbers.
+///
+/// A caller whose shapes never repeat reuses the oldest numbers, so memory stays bounded.
+class Catalogue {
+ public:
+  explicit Catalogue(Ledger& ledger) : ledger_(ledger) {}
+
+  /// `place` is the tensor's index in its call. Allocates only for a tensor that is new there.
+  uint32_t number(size_t place, const Method& method, DType dtype, const Shape& shape);
+
+ private:
+  struct Entry {
+    ParameterSpec spec;
+    uint32_t number;
+    uint64_t last_use;
+  };
+
+  Ledger& ledger_;
+  std::vector<std::vector<Entry>> by_place_;
+  uint64_t uses_ = 0;
+};
+
+}  // namespace atomo

@@ -1,0 +1,157 @@
+#include "torch/hook_state.h"
+
+#include <algorithm>
+
+#include "torch/tensors.h"
+
+namespace atomo::adapter {
+namespace {
+
+// A complex parameter lies in a real bucket, as pairs.
+int64_t reals_in(const at::Tensor& parameter) {
+  return parameter.numel() * (parameter.is_complex() ? 2 : 1);
+}
+
+Shape real_shape(const at::Tensor& parameter) {
+  Shape shape = parameter.sizes().vec();
+  if (parameter.is_complex()) {
+    if (shape.empty()) shape.push_back(1);
+    shape.back() *= 2;
+  }
+  return shape;
+}
+
+// DDP lays a gradient out as its parameter is: channels_last, say.
+bool is_permuted(const at::Tensor& parameter) {
+  return !parameter.is_complex() && !parameter.is_contiguous() &&
+         parameter.is_non_overlapping_and_dense();
+}
+
+Combine mean_over(const Reducer& reducer, std::optional<int> divisor) {
+  return Combine::mean(divisor.value_or(reducer.size()));
+}
+
+}  // namespace
+
+HookState::HookState(Method method, uint64_t seed)
+    : method_(std::move(method)), session_({.seed = seed}) {}
+
+void HookState::connect(c10::intrusive_ptr<c10d::Backend> gloo) {
+  auto transport = std::make_shared<GlooTransport>(std::move(gloo));
+  gloo_ = transport;
+  session_.connect_host(std::move(transport));
+}
+
+uint32_t HookState::declare(const at::Tensor& parameter, const std::string& name, bool exact) {
+  if (const auto found = known_.find(parameter.unsafeGetTensorImpl()); found != known_.end()) {
+    return found->second.number;
+  }
+  const at::Tensor reals =
+      parameter.is_complex() ? at::view_as_real(parameter.detach()) : parameter;
+  const bool is_vector = parameter.dim() < 2;  // A bias, or a norm's weight.
+  const uint32_t number = session_.ledger().add({name, real_shape(parameter), dtype_of(reals),
+                                                 exact || is_vector ? method_.exact() : method_});
+  known_.emplace(
+      parameter.unsafeGetTensorImpl(),
+      Known{decltype(Known::address)(parameter.getIntrusivePtr()), number, reals.scalar_type()});
+  return number;
+}
+
+uint32_t HookState::number_in_bucket(const at::Tensor& parameter, const at::Tensor& buffer) {
+  const uint32_t number = declare(parameter, "", false);
+  Known& known = known_.at(parameter.unsafeGetTensorImpl());
+  if (known.bucket_type !=
+      buffer.scalar_type()) {  // A wrapper around the hook has cast the bucket.
+    ParameterSpec spec = session_.ledger().spec(number);
+    spec.dtype = dtype_of(buffer);
+    session_.ledger().replace(number, std::move(spec));
+    known.bucket_type = buffer.scalar_type();
+  }
+  return number;
+}
+
+FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
+                            std::optional<int> divisor) {
+  const at::Tensor& buffer = bucket.getBuffer();
+  std::vector<at::Tensor> parameters = bucket.getParameters();
+  if (buffer.is_sparse()) {
+    return reduce_sparse(buffer, declare(parameters.at(0), "", true), std::move(result), divisor);
+  }
+
+  std::vector<Slot> slots(parameters.size());
+  int64_t left = buffer.numel();
+  for (size_t i = parameters.size(); i-- > 0;) {
+    left -= reals_in(parameters[i]);
+    slots[i] = {number_in_bucket(parameters[i], buffer), left * buffer.element_size()};
+  }
+  if (left != 0 || !buffer.is_contiguous()) {
+    refuse("a bucket has ", buffer.numel(),
+           " entries; it must be contiguous, and hold exactly its parameters' ",
+           buffer.numel() - left);
+  }
+
+  // Only singular vectors depend on the order of a layer's entries.
+  if (method_.options().family != Family::kSpectral ||
+      std::none_of(parameters.begin(), parameters.end(), is_permuted)) {
+    parameters.clear();
+  }
+  return session_.submit(buffer, std::move(result),
+                         [this, buffer, divisor, slots = std::move(slots),
+                          parameters = std::move(parameters)](Reducer& reducer) {
+                           const Combine mean = mean_over(reducer, divisor);
+                           if (!parameters.empty())
+                             return reduce_reordered(reducer, buffer, parameters, slots, mean);
+                           reducer.all_reduce(slots, bytes_of(buffer), bytes_of(buffer), mean);
+                         });
+}
+
+void HookState::reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
+                                 const std::vector<at::Tensor>& parameters,
+                                 std::span<const Slot> slots, const Combine& combine) {
+  const auto num_bytes = static_cast<int64_t>(buffer.nbytes());
+  if (!reordered_.defined() || reordered_.numel() < num_bytes ||
+      reordered_.device() != buffer.device()) {
+    reordered_ = at::empty({num_bytes}, buffer.options().dtype(at::kByte));
+  }
+  const at::Tensor scratch = reordered_.narrow(0, 0, num_bytes).view(buffer.scalar_type());
+  const auto for_each_layer = [&](const auto& copy) {
+    for (size_t i = 0; i < slots.size(); ++i) {
+      const int64_t first = slots[i].offset / buffer.element_size();
+      const at::Tensor stored = buffer.narrow(0, first, reals_in(parameters[i]));
+      const at::Tensor plain = scratch.narrow(0, first, stored.numel());
+      if (is_permuted(parameters[i])) {
+        copy(stored.as_strided(parameters[i].sizes(), parameters[i].strides()),
+             plain.view(parameters[i].sizes()));
+      } else {
+        copy(stored, plain);
+      }
+    }
+  };
+  for_each_layer([](const at::Tensor& stored, const at::Tensor& plain) { plain.copy_(stored); });
+  reducer.all_reduce(slots, bytes_of(scratch), bytes_of(scratch), combine);
+  for_each_layer([](const at::Tensor& stored, const at::Tensor& plain) { stored.copy_(plain); });
+}
+
+// A sparse gradient is small already, and travels exact.
+FuturePtr HookState::reduce_sparse(const at::Tensor& gradient, uint32_t number, c10::IValue result,
+                                   std::optional<int> divisor) {
+  return session_.submit(
+      gradient, std::move(result), [this, gradient, number, divisor](Reducer& reducer) {
+        const uint64_t num_bytes = gradient._values().nbytes() + gradient._indices().nbytes();
+        const at::Tensor share = gradient.mul(mean_over(reducer, divisor).weight);
+        gradient.copy_(gloo_.lock()->sum_sparse(share));
+        session_.ledger().note_route(number, method_.exact(), Exchange::kAllGather);
+        session_.ledger().count_step(number, num_bytes, num_bytes);
+      });
+}
+
+Stats HookState::stats() {
+  Stats stats = session_.ledger().stats();
+  std::reverse(stats.layers.begin(), stats.layers.end());
+  for (size_t i = 0; i < stats.layers.size(); ++i) {
+    if (stats.layers[i].name.empty()) stats.layers[i].name = std::to_string(i);
+  }
+  return stats;
+}
+
+}  // namespace atomo::adapter

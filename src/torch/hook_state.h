@@ -1,0 +1,54 @@
+#pragma once
+
+#include <optional>
+#include <torch/csrc/distributed/c10d/comm.hpp>
+#include <unordered_map>
+
+#include "torch/gloo_transport.h"
+#include "torch/session.h"
+
+namespace atomo::adapter {
+
+/// Turns DDP's buckets into the reducer's, for both forms of the hook.
+class HookState {
+ public:
+  HookState(Method method, uint64_t seed);
+
+  const Method& method() const { return method_; }
+  Session& session() { return session_; }
+  void connect(c10::intrusive_ptr<c10d::Backend> gloo);
+
+  /// Makes a parameter known, unless it already is. Parameters are numbered from the model's last
+  /// to its first. DDP's first buckets come in that order whatever their size, so a hook that never
+  /// sees the model finds the same numbers, and so the same random words.
+  uint32_t declare(const at::Tensor& parameter, const std::string& name, bool exact);
+
+  /// Averages the bucket in place, over `divisor` ranks if that is given, and then yields `result`.
+  FuturePtr reduce(const c10d::GradBucket& bucket, c10::IValue result, std::optional<int> divisor);
+
+  /// With the layers in the model's order.
+  Stats stats();
+
+ private:
+  struct Known {
+    c10::weak_intrusive_ptr<c10::TensorImpl, c10::UndefinedTensorImpl>
+        address;  ///< Kept from reuse.
+    uint32_t number;
+    at::ScalarType bucket_type;
+  };
+
+  uint32_t number_in_bucket(const at::Tensor& parameter, const at::Tensor& buffer);
+  FuturePtr reduce_sparse(const at::Tensor& gradient, uint32_t number, c10::IValue result,
+                          std::optional<int> divisor);
+  void reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
+                        const std::vector<at::Tensor>& parameters, std::span<const Slot> slots,
+                        const Combine& combine);
+
+  Method method_;
+  std::unordered_map<const c10::TensorImpl*, Known> known_;
+  std::weak_ptr<GlooTransport> gloo_;
+  at::Tensor reordered_;
+  Session session_;  ///< Last, so that its jobs end before the rest goes.
+};
+
+}  // namespace atomo::adapter

@@ -1,0 +1,43 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <array>
+
+#include "atomo/tensor.h"
+#include "core/text.h"
+
+namespace atomo::adapter {
+
+/// In the order of DType's values.
+inline constexpr std::array kScalarTypes = {at::kFloat, at::kHalf, at::kBFloat16, at::kDouble};
+
+inline DType dtype_of(const at::Tensor& tensor) {
+  const auto* found = std::find(kScalarTypes.begin(), kScalarTypes.end(), tensor.scalar_type());
+  if (found == kScalarTypes.end()) {
+    refuse("a tensor has dtype ", tensor.scalar_type(),
+           "; the valid ones are float32, float16, bfloat16 and float64");
+  }
+  return static_cast<DType>(found - kScalarTypes.begin());
+}
+
+inline at::ScalarType scalar_type_of(DType dtype) {
+  return kScalarTypes.at(static_cast<size_t>(dtype));
+}
+
+inline void require_supported_device(const at::Tensor& tensor) {
+  if (!tensor.is_cpu()) {
+    refuse("a tensor is on device ", tensor.device(), "; this build of Atomo takes cpu tensors");
+  }
+}
+
+inline std::byte* bytes_of(const at::Tensor& tensor) {
+  return static_cast<std::byte*>(tensor.data_ptr());
+}
+
+/// Of a contiguous tensor.
+inline Tensor view_of(const at::Tensor& tensor) {
+  return {tensor.data_ptr(), dtype_of(tensor), tensor.sizes().vec()};
+}
+
+}  // namespace atomo::adapter

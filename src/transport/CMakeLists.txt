@@ -1,0 +1,1 @@
+atomo_layer(transport SOURCES local.cc PUBLIC atomo_core)

@@ -1,0 +1,145 @@
+"""Time ResNet-18's gradient exchange, and its whole step, beside the hooks that PyTorch ships.
+
+Run directly (as root), it joins two ranks by a shaped link at each rate. Under torchrun it uses
+the ranks and the network that it is given.
+"""
+
+import argparse
+import statistics
+import time
+from collections.abc import Callable
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks import debugging_hooks, default_hooks
+from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook as power_sgd
+from torch.nn.parallel import DistributedDataParallel
+
+import atomo
+import launcher
+import resnet
+from report import print_machine, print_table
+
+PLAIN, FP16, POWER_SGD, NOTHING = "plain DDP", "fp16 hook", "PowerSGD, rank 4", "no exchange"
+WARM_UP_STEPS = 4  # DDP rebuilds its buckets in the second, and PowerSGD starts in the third.
+
+
+def wrap(model: nn.Module, contender: str, bucket_view: bool) -> DistributedDataParallel:
+    ddp = DistributedDataParallel(
+        model,
+        gradient_as_bucket_view=bucket_view,
+        # With several buckets, PowerSGD's hook hangs on Gloo.
+        bucket_cap_mb=100 if contender == POWER_SGD and dist.get_backend() == "gloo" else None,
+    )
+    if contender == FP16:
+        ddp.register_comm_hook(None, default_hooks.fp16_compress_hook)
+    elif contender == POWER_SGD:
+        state = power_sgd.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
+        ddp.register_comm_hook(state, power_sgd.powerSGD_hook)
+    elif contender == NOTHING:
+        ddp.register_comm_hook(None, debugging_hooks.noop_hook)
+    elif contender != PLAIN:
+        atomo.register(ddp, contender)
+    return ddp
+
+
+def median_seconds(
+    models: dict[str, DistributedDataParallel],
+    step: Callable[[DistributedDataParallel], None],
+    repeats: int,
+) -> dict[str, float]:
+    """Contenders take turns, so that a noisy minute costs them all alike. The slower rank counts."""
+    device = next(iter(models.values())).device
+    seconds = torch.zeros(WARM_UP_STEPS + repeats, len(models))
+    for turn in seconds:
+        for index, model in enumerate(models.values()):
+            model.zero_grad(set_to_none=False)
+            dist.barrier()
+            start = time.perf_counter()
+            step(model)
+            if device.type == "cuda":
+                torch.cuda.synchronize()
+            turn[index] = time.perf_counter() - start
+    slowest = seconds[WARM_UP_STEPS:].to(device)
+    dist.all_reduce(slowest, dist.ReduceOp.MAX)
+    return dict(zip(models, map(statistics.median, slowest.T.tolist()), strict=True))
+
+
+def flat(tensors: list[torch.Tensor | None]) -> torch.Tensor:
+    return torch.cat([tensor.flatten() for tensor in tensors if tensor is not None]).double()
+
+
+def verified_error(contender: str, model: nn.Module, exact: torch.Tensor) -> float:
+    """The squared error over the mean's squared norm, once the result is known to be sound."""
+    result = flat([parameter.grad for parameter in model.parameters()])
+    first = result.clone()
+    dist.broadcast(first, 0)
+    if not torch.equal(result, first):
+        raise RuntimeError(f"{contender}: the ranks' gradients differ")
+    error = float((result - exact).square().sum() / exact.square().sum())
+    # An unbiased estimate's part along the mean is the mean, give or take its own noise.
+    along = float(result @ exact / exact.square().sum())
+    if contender != POWER_SGD and not abs(along - 1) < 1e-3 + 0.25 * min(error, 4) ** 0.5:
+        raise RuntimeError(f"{contender}: the result is {along:.3f} times the true mean")
+    return error
+
+
+def measure(options: argparse.Namespace) -> None:
+    device = launcher.join(options.cuda)
+    contenders = [PLAIN, FP16, POWER_SGD, *options.methods, NOTHING]
+    stored = [gradient.to(device) for gradient in resnet.gradients(seed=dist.get_rank())]
+    exact = flat([*stored]) / dist.get_world_size()
+    dist.all_reduce(exact)
+
+    models = {name: wrap(resnet.Replay(stored), name, options.bucket_view) for name in contenders}
+    exchange = median_seconds(models, lambda model: model(None).backward(), options.repeats)
+    errors = {name: verified_error(name, models[name], exact) for name in contenders[:-1]}
+
+    header = ["", "Exchange, ms", "vs plain", "vs fp16", "vs PowerSGD", "Squared error"]
+    rows = [
+        [
+            name,
+            f"{exchange[name] * 1e3:.1f}",
+            *(f"{exchange[peer] / exchange[name]:.2f}" for peer in (PLAIN, FP16, POWER_SGD)),
+            f"{errors[name]:.2g}" if name in errors else "",
+        ]
+        for name in contenders
+    ]
+
+    def train(model: DistributedDataParallel) -> None:
+        resnet.loss_of(model, options.batch_size, seed=dist.get_rank()).backward()
+        torch.optim.SGD(model.parameters(), lr=1e-3).step()
+
+    if options.batch_size > 0:
+        models = {n: wrap(resnet.resnet18().to(device), n, options.bucket_view) for n in contenders}
+        whole = median_seconds(models, train, max(options.repeats // 3, 1))
+        header.append("Whole step, ms")
+        for row in rows:
+            row.append(f"{whole[row[0]] * 1e3:.0f}")
+    if dist.get_rank() == 0:
+        print_table(header, rows)
+    dist.destroy_process_group()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rates", nargs="+", default=["1gbit", "10gbit"])
+    parser.add_argument("--methods", nargs="+", default=["qsgd:bits=4", "spectral:s=3"])
+    parser.add_argument("--repeats", type=int, default=21)
+    parser.add_argument("--batch-size", type=int, default=8, help="a rank; 0 skips the whole step")
+    parser.add_argument("--bucket-view", action="store_true", help="gradient_as_bucket_view")
+    parser.add_argument("--cuda", action="store_true", help="under torchrun: one GPU a rank")
+    options = parser.parse_args()
+    if launcher.is_rank():
+        return measure(options)
+    if options.cuda:
+        parser.error("--cuda needs torchrun")
+    print_machine()
+    for rate in options.rates:
+        print(f"\nTwo ranks at {rate}/s, one thread each", flush=True)
+        launcher.launch(rate)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,59 @@
+"""Runs a benchmark's script again as two ranks, on the two ends of a shaped link."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import torch
+import torch.distributed as dist
+
+import links
+
+
+def is_rank() -> bool:
+    return "RANK" in os.environ
+
+
+def launch(rate: str) -> None:
+    """Return when both ranks have finished; exit if one fails."""
+    with links.shaped_hosts(2, rate) as hosts, tempfile.TemporaryDirectory() as folder:
+        shared = {
+            "WORLD_SIZE": "2",
+            "OMP_NUM_THREADS": "1",
+            "GLOO_SOCKET_IFNAME": links.INTERFACE,
+            "BENCHMARK_RENDEZVOUS": f"file://{folder}/store",
+        }
+        processes = [
+            subprocess.Popen(
+                host.command(sys.executable, *sys.argv),
+                env={**os.environ, **shared, "RANK": str(rank)},
+            )
+            for rank, host in enumerate(hosts)
+        ]
+        try:
+            while (codes := {process.poll() for process in processes}) != {0}:
+                if codes - {None, 0}:
+                    sys.exit("A rank failed.")
+                time.sleep(0.2)
+        finally:
+            for process in processes:
+                process.kill()
+                process.wait()
+
+
+def join(cuda: bool = False) -> torch.device:
+    """Join the ranks of `launch` or of torchrun, with one thread, and return this rank's device."""
+    torch.set_num_threads(1)
+    device = torch.device("cpu")
+    if cuda:
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.cuda.set_device(device)
+    dist.init_process_group(
+        "nccl" if cuda else "gloo",
+        init_method=os.environ.get("BENCHMARK_RENDEZVOUS"),
+        rank=int(os.environ["RANK"]),
+        world_size=int(os.environ["WORLD_SIZE"]),
+    )
+    return device

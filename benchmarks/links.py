@@ -1,0 +1,82 @@
+"""Hosts on one machine: network namespaces, joined by links that `tc tbf` slows down."""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+INTERFACE = "eth0"
+SUBNET = "10.77.0.0/24"
+_UNITS = {"kbit": 1e3, "mbit": 1e6, "gbit": 1e9}
+
+
+@dataclass(frozen=True)
+class Host:
+    namespace: str
+    address: str
+
+    def command(self, *arguments: str) -> list[str]:
+        """The command line that runs `arguments` on this host."""
+        return ["ip", "netns", "exec", self.namespace, *arguments]
+
+    def received_bytes(self) -> int:
+        """What has crossed the link to this host so far."""
+        shown = _run("ip", "-n", self.namespace, "-json", "-stats", "link", "show", INTERFACE)
+        return int(json.loads(shown)[0]["stats64"]["rx"]["bytes"])
+
+
+def bits_per_second(rate: str) -> float:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)([kmg]bit)", rate.lower())
+    if not match or float(match[1]) == 0:
+        raise ValueError(f"a rate looks like 100mbit or 1gbit, not {rate!r}")
+    return float(match[1]) * _UNITS[match[2]]
+
+
+@contextlib.contextmanager
+def shaped_hosts(count: int, rate: str) -> Iterator[list[Host]]:
+    """Hosts that each send and receive at `rate`: two on one cable, or more on a switch."""
+    # A millisecond's worth, and no less than two of the kernel's largest packets.
+    burst = max(int(bits_per_second(rate) / 8000), 2**17)
+    if os.geteuid() != 0 or shutil.which("tc") is None:
+        sys.exit("Shaped links need root, and the ip and tc commands of iproute2.")
+    prefix = f"atomo-{os.getpid()}"
+    hosts = [Host(f"{prefix}-{index}", f"10.77.0.{index + 1}") for index in range(count)]
+
+    def add_namespace(name: str) -> None:
+        _run("ip", "netns", "add", name)
+        cleanup.callback(_run, "ip", "netns", "delete", name)
+        _run("ip", "-n", name, "link", "set", "lo", "up")
+
+    def add_cable(*ends: tuple[str, str]) -> None:
+        (here, near), (there, far) = ends
+        peer = ["peer", far, "netns", there]
+        _run("ip", "link", "add", near, "netns", here, "type", "veth", *peer)
+        for namespace, device in ends:
+            _run("ip", "-n", namespace, "link", "set", device, "up")
+            shaper = ["tbf", "rate", rate, "burst", str(burst), "latency", "100ms"]
+            _run("tc", "-n", namespace, "qdisc", "add", "dev", device, "root", *shaper)
+
+    with contextlib.ExitStack() as cleanup:
+        for host in hosts:
+            add_namespace(host.namespace)
+        if count == 2:
+            add_cable(*((host.namespace, INTERFACE) for host in hosts))
+        else:
+            switch = f"{prefix}-switch"
+            add_namespace(switch)
+            _run("ip", "-n", switch, "link", "add", "switch", "up", "type", "bridge")
+            for index, host in enumerate(hosts):
+                add_cable((host.namespace, INTERFACE), (switch, f"port{index}"))
+                _run("ip", "-n", switch, "link", "set", f"port{index}", "master", "switch")
+        for host in hosts:
+            _run("ip", "-n", host.namespace, "addr", "add", f"{host.address}/24", "dev", INTERFACE)
+        yield hosts
+
+
+def _run(*command: str) -> str:
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout

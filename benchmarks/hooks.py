@@ -8,6 +8,7 @@ import argparse
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 
 import torch
 import torch.distributed as dist
@@ -46,18 +47,19 @@ def wrap(model: nn.Module, contender: str, bucket_view: bool) -> DistributedData
 
 def median_seconds(
     models: dict[str, DistributedDataParallel],
-    step: Callable[[DistributedDataParallel], None],
+    prepare: Callable[[DistributedDataParallel], Callable[[], None]],
     repeats: int,
 ) -> dict[str, float]:
-    """Contenders take turns, so that a noisy minute costs them all alike. The slower rank counts."""
+    """Time what `prepare` returns, on the slower rank. Taking turns spreads any noise evenly."""
     device = next(iter(models.values())).device
     seconds = torch.zeros(WARM_UP_STEPS + repeats, len(models))
     for turn in seconds:
         for index, model in enumerate(models.values()):
-            model.zero_grad(set_to_none=False)
+            model.zero_grad()
+            step = prepare(model)
             dist.barrier()
             start = time.perf_counter()
-            step(model)
+            step()
             if device.type == "cuda":
                 torch.cuda.synchronize()
             turn[index] = time.perf_counter() - start
@@ -93,7 +95,7 @@ def measure(options: argparse.Namespace) -> None:
     dist.all_reduce(exact)
 
     models = {name: wrap(resnet.Replay(stored), name, options.bucket_view) for name in contenders}
-    exchange = median_seconds(models, lambda model: model(None).backward(), options.repeats)
+    exchange = median_seconds(models, lambda model: model(None).backward, options.repeats)
     errors = {name: verified_error(name, models[name], exact) for name in contenders[:-1]}
 
     header = ["", "Exchange, ms", "vs plain", "vs fp16", "vs PowerSGD", "Squared error"]
@@ -113,7 +115,9 @@ def measure(options: argparse.Namespace) -> None:
 
     if options.batch_size > 0:
         models = {n: wrap(resnet.resnet18().to(device), n, options.bucket_view) for n in contenders}
-        whole = median_seconds(models, train, max(options.repeats // 3, 1))
+        whole = median_seconds(
+            models, lambda model: partial(train, model), max(options.repeats // 3, 1)
+        )
         header.append("Whole step, ms")
         for row in rows:
             row.append(f"{whole[row[0]] * 1e3:.0f}")

@@ -54,7 +54,7 @@ class _Emit(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *_: torch.Tensor) -> tuple[torch.Tensor, None]:
-        return context.gradient, None
+        return context.gradient.detach(), None  # Autograd adopts a new alias without a copy.
 
 
 class Replay(nn.Module):
@@ -63,7 +63,9 @@ class Replay(nn.Module):
     def __init__(self, stored: list[torch.Tensor]) -> None:
         super().__init__()
         self.stored = stored
+        self.fresh = [gradient.clone() for gradient in stored]
         self.weights = nn.ParameterList(torch.zeros_like(gradient) for gradient in stored)
 
     def forward(self, *_: object) -> torch.Tensor:
-        return torch.stack(list(map(_Emit.apply, self.weights, self.stored))).sum()
+        torch._foreach_copy_(self.fresh, self.stored)
+        return torch.stack(list(map(_Emit.apply, self.weights, self.fresh))).sum()

@@ -20,6 +20,7 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_INSTALL_RPATH_USE_LINK_PATH ON)
 
 include(cmake/Dependencies.cmake)
+include(cmake/Cuda.cmake)
 add_subdirectory(src)
 
 if(ATOMO_TESTS)

@@ -1,0 +1,14 @@
+add_library(atomo_test_support STATIC support/memory.cc support/moments.cc support/paper.cc
+                                      support/values.cc)
+target_link_libraries(atomo_test_support PUBLIC atomo_test_options atomo_core)
+
+# The suite that every engine passes. A program that links it defines support/engine.h.
+add_library(atomo_codec_suite OBJECT codec_edges_test.cc codec_statistics_test.cc)
+target_link_libraries(atomo_codec_suite PUBLIC atomo_test_support)
+
+# The suite that every transport passes. A program that links it defines support/ranks.h.
+add_library(atomo_collective_suite OBJECT all_reduce_test.cc collectives_test.cc)
+target_link_libraries(atomo_collective_suite PUBLIC atomo_test_support atomo_reducer)
+
+atomo_test(codec_cpu_test SOURCES support/cpu_engine.cc LINK atomo_codec_suite atomo_codec)
+atomo_test(collective_local_test SOURCES support/local_ranks.cc LINK atomo_collective_suite)

@@ -11,10 +11,9 @@
 namespace atomo {
 namespace {
 
-class EliasCoder final : public LossyCoder {
+class EliasCoder final : public QuantisedCoder {
  public:
-  explicit EliasCoder(const Piece& piece)
-      : LossyCoder(piece), layout_(std::get<QuantisedLayout>(piece.layout)) {}
+  using QuantisedCoder::QuantisedCoder;
 
   size_t capacity() const override {
     return streams_offset() + aligned_size(segments() * segment_capacity());
@@ -116,8 +115,6 @@ class EliasCoder final : public LossyCoder {
     }
     return measure(bytes.data());
   }
-
-  QuantisedLayout layout_;
 };
 
 }  // namespace

@@ -40,22 +40,24 @@ void LossyCoder::decode(std::span<const std::byte* const> payloads, const Combin
   const int64_t tile = tile_entries();
   const int64_t span = round_up(kTaskEntries, tile);
   const cpu::ConvertKernels& convert = cpu::convert_kernels();
+  const bool in_place = piece().dtype == DType::kFloat32 && exponent == 0;
   team.run(ceil_div(entries, span), [&](int64_t task, Arena& arena) {
-    auto* sum = arena.take<float>(tile);
+    auto* scratch = arena.take<float>(tile);
     const int64_t end = std::min(entries, (task + 1) * span);
     for (int64_t first = task * span; first < end; first += tile) {
       const Range range = {first, std::min(tile, end - first)};
-      if (finite) {
-        std::memset(sum, 0, range.count * sizeof(float));
-        for (size_t rank = 0; rank < payloads.size(); ++rank) {
-          const Arena::Frame scratch(arena);
-          add(payloads[rank], range, weights[rank], sum, arena);
-        }
-      } else {
-        std::fill_n(sum, range.count, bit_cast<float>(kNanBits));
+      std::byte* out = data + first * entry_bytes;
+      float* sum = in_place ? reinterpret_cast<float*>(out) : scratch;
+      bool finished = in_place;
+      if (!finite) std::fill_n(sum, range.count, bit_cast<float>(kNanBits));
+      for (size_t rank = 0; finite && rank < payloads.size(); ++rank) {
+        const Arena::Frame own(arena);
+        (this->*(rank == 0 ? &LossyCoder::start : &LossyCoder::add))(payloads[rank], range,
+                                                                     weights[rank], sum, arena);
+        finished = finished && !may_overflow(payloads[rank], range);
       }
-      convert.store(sum, range.count, exponent, combine.saturate, piece().dtype,
-                    data + first * entry_bytes);
+      if (!finished)
+        convert.store(sum, range.count, exponent, combine.saturate, piece().dtype, out);
     }
   });
 }

@@ -25,6 +25,15 @@ class LossyCoder : public Coder {
   /// sum += weight * the body's values in the range.
   virtual void add(const std::byte* payload, Range range, float weight, float* sum,
                    Arena& arena) const = 0;
+  /// The same, where `sum` holds nothing yet.
+  virtual void start(const std::byte* payload, Range range, float weight, float* sum,
+                     Arena& arena) const {
+    std::memset(sum, 0, range.count * sizeof(float));
+    add(payload, range, weight, sum, arena);
+  }
+  /// Whether values in the range may come near float32's limit. Samplers keep theirs far below it,
+  /// by the header's exponent.
+  virtual bool may_overflow(const std::byte* /*payload*/, Range /*range*/) const { return false; }
   /// As `validate`, with the header known to be there.
   virtual size_t validate_body(std::span<const std::byte> bytes) const = 0;
 

@@ -9,10 +9,9 @@ namespace atomo {
 namespace {
 
 template <class Code>
-class PackedCoder final : public LossyCoder {
+class PackedCoder final : public QuantisedCoder {
  public:
-  PackedCoder(const Piece& piece, const QuantisedLayout& layout)
-      : LossyCoder(piece), layout_(layout) {}
+  using QuantisedCoder::QuantisedCoder;
 
   size_t encode(const std::byte* data, const Dice& dice, std::byte* payload,
                 Team& team) const override {
@@ -42,6 +41,16 @@ class PackedCoder final : public LossyCoder {
 
   void add(const std::byte* payload, Range range, float weight, float* sum,
            Arena& /*arena*/) const override {
+    expand(&cpu::LevelKernels<Code>::add, payload, range, weight, sum);
+  }
+  void start(const std::byte* payload, Range range, float weight, float* sum,
+             Arena& /*arena*/) const override {
+    expand(&cpu::LevelKernels<Code>::start, payload, range, weight, sum);
+  }
+
+  template <class Kernel>
+  void expand(Kernel kernel, const std::byte* payload, Range range, float weight,
+              float* sum) const {
     alignas(64) Code codes[kTile];
     const std::byte* packed = payload + offset_of(range.first);
     const int64_t whole = range.count / 8 * 8;
@@ -51,8 +60,8 @@ class PackedCoder final : public LossyCoder {
       std::memcpy(bytes.data(), packed + packed_bytes(whole), packed_bytes(range.count - whole));
       cpu::unpack(bytes.data(), 8, layout_.bits, codes + whole);
     }
-    cpu::quantise_kernels().levels(codes).add(layout_, range, codes, scales_of(payload), weight,
-                                              sum);
+    (cpu::quantise_kernels().levels(codes).*kernel)(layout_, range, codes, scales_of(payload),
+                                                    weight, sum);
   }
 
   size_t validate_body(std::span<const std::byte> bytes) const override {
@@ -60,7 +69,6 @@ class PackedCoder final : public LossyCoder {
     return layout_.num_bytes();
   }
 
-  QuantisedLayout layout_;
   size_t codes_offset_ = layout_.codes_offset();
 };
 
@@ -68,8 +76,8 @@ class PackedCoder final : public LossyCoder {
 
 std::unique_ptr<Coder> make_coder(const Piece& piece, const QuantisedLayout& layout) {
   if (layout.coding == Coding::kElias) return make_elias_coder(piece);
-  if (layout.bits > 8) return std::make_unique<PackedCoder<uint16_t>>(piece, layout);
-  return std::make_unique<PackedCoder<uint8_t>>(piece, layout);
+  if (layout.bits > 8) return std::make_unique<PackedCoder<uint16_t>>(piece);
+  return std::make_unique<PackedCoder<uint8_t>>(piece);
 }
 
 }  // namespace atomo

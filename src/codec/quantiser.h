@@ -1,5 +1,7 @@
 #pragma once
 
+#include <algorithm>
+
 #include "codec/lossy_coder.h"
 #include "codec/source.h"
 #include "core/function_ref.h"
@@ -32,6 +34,23 @@ class Quantiser {
 inline const float* scales_of(const std::byte* payload) {
   return reinterpret_cast<const float*>(payload + QuantisedLayout::scales_offset());
 }
+
+/// What the two codings share in decoding.
+class QuantisedCoder : public LossyCoder {
+ public:
+  explicit QuantisedCoder(const Piece& piece)
+      : LossyCoder(piece), layout_(std::get<QuantisedLayout>(piece.layout)) {}
+
+ protected:
+  bool may_overflow(const std::byte* payload, Range range) const final {
+    const float* scales = scales_of(payload);
+    return std::any_of(scales + range.first / layout_.block,
+                       scales + ceil_div(range.first + range.count, layout_.block),
+                       [](float scale) { return scale > 0x1p100F; });
+  }
+
+  const QuantisedLayout layout_;
+};
 
 std::unique_ptr<Coder> make_elias_coder(const Piece& piece);
 

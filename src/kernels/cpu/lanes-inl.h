@@ -27,6 +27,10 @@ HWY_INLINE void for_each_vector(int64_t count, const Body& body) {
   const Wide<T> wide;
   const auto lanes = static_cast<int64_t>(hn::Lanes(wide));
   int64_t i = 0;
+  for (; i + 4 * lanes <= count; i += 4 * lanes) {
+    HWY_UNROLL(4)
+    for (int k = 0; k < 4; ++k) body(wide, i + k * lanes);
+  }
   for (; i + lanes <= count; i += lanes) body(wide, i);
   for (; i < count; ++i) body(hn::CappedTag<T, 1>(), i);
 }

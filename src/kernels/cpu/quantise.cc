@@ -12,6 +12,9 @@ HWY_BEFORE_NAMESPACE();
 namespace atomo::cpu::HWY_NAMESPACE {
 namespace {
 
+// In floats. Memory is read while the codes of earlier entries are worked out, and not in turns.
+constexpr int64_t kPrefetchDistance = 2048;
+
 HWY_INLINE uint32_t max_magnitude_bits(const float* values, int64_t count) {
   const Wide<float> d;
   const auto di = as<int32_t>(d);
@@ -19,6 +22,7 @@ HWY_INLINE uint32_t max_magnitude_bits(const float* values, int64_t count) {
   auto even = hn::Zero(di);
   auto odd = hn::Zero(di);
   int64_t i = 0;
+  HWY_UNROLL(4)
   for (; i + 2 * lanes <= count; i += 2 * lanes) {
     even = hn::Max(even, hn::BitCast(di, hn::Abs(hn::LoadU(d, values + i))));
     odd = hn::Max(odd, hn::BitCast(di, hn::Abs(hn::LoadU(d, values + i + lanes))));
@@ -62,48 +66,99 @@ HWY_INLINE void for_each_block(int64_t block_size, Range range, const Body& body
   }
 }
 
-template <class Code>
-void round(const QuantisedLayout& shared, Range range, const float* values, const float* scales,
-           const uint32_t* noise, Code* codes) {
-  const QuantisedLayout layout = shared;  // A local cannot alias the codes.
-  const int fraction_bits = layout.fraction_bits();
-  for_each_block(layout.block, range, [=](int64_t block, int64_t begin, int64_t size) HWY_ATTR {
-    if (std::isnan(scales[block])) {
-      std::fill_n(codes + begin, size, static_cast<Code>(layout.levels));
-      return;
+// For values known to fit. Highway's conversion also guards against overflow, at four times the
+// cost.
+template <class V>
+HWY_INLINE auto truncate(V value) {
+  const auto di = as<int32_t>(hn::DFromV<V>());
+#if HWY_TARGET == HWY_AVX2
+  if constexpr (sizeof(V) == 32) {
+    return hn::Vec<decltype(di)>{_mm256_cvttps_epi32(value.raw)};
+  } else
+#endif
+    return hn::ConvertTo(di, value);
+}
+
+// Stores level + levels, within 0 to 2 * levels, for as many whole cache lines of values as
+// `level_at(tag, i)` covers, and returns their count. AVX2 narrows four vectors for the price of
+// one.
+template <class Code, class LevelAt>
+HWY_INLINE int64_t store_codes_in_bulk([[maybe_unused]] int64_t count, [[maybe_unused]] int levels,
+                                       [[maybe_unused]] Code* codes,
+                                       [[maybe_unused]] const LevelAt& level_at) {
+  int64_t i = 0;
+#if HWY_TARGET == HWY_AVX2
+  if constexpr (sizeof(Code) == 1) {
+    const Wide<float> d;
+    const __m256i most = _mm256_set1_epi8(static_cast<char>(levels));
+    const __m256i least = _mm256_set1_epi8(static_cast<char>(-levels));
+    const __m256i order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
+    for (; i + 32 <= count; i += 32) {
+      const __m256i low = _mm256_packs_epi32(level_at(d, i).raw, level_at(d, i + 8).raw);
+      const __m256i high = _mm256_packs_epi32(level_at(d, i + 16).raw, level_at(d, i + 24).raw);
+      const __m256i bytes = _mm256_permutevar8x32_epi32(_mm256_packs_epi16(low, high), order);
+      const __m256i bounded = _mm256_max_epi8(_mm256_min_epi8(bytes, most), least);
+      _mm256_storeu_si256(reinterpret_cast<__m256i*>(codes + i), _mm256_add_epi8(bounded, most));
     }
-    const Normaliser to_fixed = layout.to_fixed_point(scales[block]);
-    for_each_vector<float>(size, [=](auto d, int64_t offset) HWY_ATTR {
-      const int64_t i = begin + offset;
-      const auto di = as<int32_t>(d);
-      const auto dc = as<Code>(d);
-      // The next range arrives from memory while this one is rounded.
-      hwy::Prefetch(values + i + range.count);
-      const auto boosted = hn::Mul(hn::LoadU(d, values + i), hn::Set(d, to_fixed.boost));
-      const auto fixed = hn::ConvertTo(di, hn::Mul(boosted, hn::Set(d, to_fixed.factor)));
-      const auto dither =
-          hn::ShiftRightSame(hn::LoadU(as<uint32_t>(d), noise + i), 32 - fraction_bits);
-      const auto sum = hn::Add(hn::Add(fixed, hn::Set(di, layout.levels << fraction_bits)),
-                               hn::BitCast(di, dither));
-      const auto code =
-          hn::Min(hn::ShiftRightSame(sum, fraction_bits), hn::Set(di, 2 * layout.levels));
-      hn::StoreU(hn::DemoteTo(dc, code), dc, codes + i);  // Saturates at zero.
-    });
+  }
+#endif
+  return i;
+}
+
+template <bool kBoosted, class Code>
+HWY_INLINE void round_block(const QuantisedLayout& layout, Normaliser to_fixed, const float* values,
+                            const uint32_t* noise, int64_t count, Code* codes) {
+  const int fraction_bits = layout.fraction_bits();
+  const auto level_at = [=](auto d, int64_t i) HWY_ATTR {
+    const auto di = as<int32_t>(d);
+    if (i % 16 == 0) hwy::Prefetch(values + i + kPrefetchDistance);
+    auto value = hn::LoadU(d, values + i);
+    if constexpr (kBoosted) value = hn::Mul(value, hn::Set(d, to_fixed.boost));
+    const auto fixed = truncate(hn::Mul(value, hn::Set(d, to_fixed.factor)));
+    const auto dither =
+        hn::ShiftRightSame(hn::LoadU(as<uint32_t>(d), noise + i), 32 - fraction_bits);
+    return hn::ShiftRightSame(hn::Add(fixed, hn::BitCast(di, dither)), fraction_bits);
+  };
+  const int levels = layout.levels;
+  const int64_t done = store_codes_in_bulk(count, levels, codes, level_at);
+  for_each_vector<float>(count - done, [=](auto d, int64_t i) HWY_ATTR {
+    const auto most = hn::Set(as<int32_t>(d), levels);
+    const auto code = hn::Add(hn::Min(level_at(d, done + i), most), most);
+    hn::StoreU(hn::DemoteTo(as<Code>(d), code), as<Code>(d), codes + done + i);  // Saturates at 0.
   });
 }
 
 template <class Code>
-void add(const QuantisedLayout& shared, Range range, const Code* codes, const float* scales,
-         float weight, float* sum) {
+HWY_FLATTEN void round(const QuantisedLayout& shared, Range range, const float* values,
+                       const float* scales, const uint32_t* noise, Code* codes) {
+  const QuantisedLayout layout = shared;  // A local cannot alias the codes.
+  for_each_block(layout.block, range, [=](int64_t block, int64_t begin, int64_t size) HWY_ATTR {
+    if (std::isnan(scales[block])) {
+      std::fill_n(codes + begin, size, static_cast<Code>(layout.levels));
+    } else if (const Normaliser to_fixed = layout.to_fixed_point(scales[block]);
+               to_fixed.boost == 1) {
+      round_block<false>(layout, to_fixed, values + begin, noise + begin, size, codes + begin);
+    } else {
+      round_block<true>(layout, to_fixed, values + begin, noise + begin, size, codes + begin);
+    }
+  });
+}
+
+template <bool kFromZero, class Code>
+HWY_FLATTEN void add(const QuantisedLayout& shared, Range range, const Code* codes,
+                     const float* scales, float weight, float* sum) {
   const QuantisedLayout layout = shared;
   for_each_block(layout.block, range, [=](int64_t block, int64_t begin, int64_t size) HWY_ATTR {
     const float step = layout.step(scales[block], weight);
     for_each_vector<float>(size, [=](auto d, int64_t offset) HWY_ATTR {
       const int64_t i = begin + offset;
       const auto di = as<int32_t>(d);
+      // The sum may be the gradient itself, whose next ranges then arrive meanwhile.
+      if (kFromZero && offset % 16 == 0) hwy::Prefetch(sum + i + kPrefetchDistance);
       const auto code = hn::PromoteTo(di, hn::LoadU(as<Code>(d), codes + i));
       const auto level = hn::ConvertTo(d, hn::Sub(code, hn::Set(di, layout.levels)));
-      hn::StoreU(hn::Add(hn::LoadU(d, sum + i), hn::Mul(level, hn::Set(d, step))), d, sum + i);
+      const auto before = kFromZero ? hn::Zero(d) : hn::LoadU(d, sum + i);
+      hn::StoreU(hn::Add(before, hn::Mul(level, hn::Set(d, step))), d, sum + i);
     });
   });
 }
@@ -111,10 +166,11 @@ void add(const QuantisedLayout& shared, Range range, const Code* codes, const fl
 }  // namespace
 
 const QuantiseKernels* quantise_table() {
-  static constexpr QuantiseKernels kTable = {find_scales,
-                                             sum_norm_terms,
-                                             {round<uint8_t>, add<uint8_t>},
-                                             {round<uint16_t>, add<uint16_t>}};
+  static constexpr QuantiseKernels kTable = {
+      find_scales,
+      sum_norm_terms,
+      {round<uint8_t>, add<false, uint8_t>, add<true, uint8_t>},
+      {round<uint16_t>, add<false, uint16_t>, add<true, uint16_t>}};
   return &kTable;
 }
 

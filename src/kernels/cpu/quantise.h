@@ -21,6 +21,8 @@ struct LevelKernels {
   /// sum += weight * what the codes stand for.
   void (*add)(const QuantisedLayout& layout, Range range, const Code* codes, const float* scales,
               float weight, float* sum);
+  /// The same, as if `sum` held zeros.
+  decltype(add) start;
 };
 
 struct QuantiseKernels {

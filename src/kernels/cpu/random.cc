@@ -1,5 +1,7 @@
 #include "kernels/cpu/random.h"
 
+#include <bit>
+
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/cpu/random.cc"
 #include <hwy/foreach_target.h>
@@ -53,8 +55,8 @@ class Generator {
         state[chain][2] = hn::Set(d, subsequence_);
         state[chain][3] = hn::Set(d, subsequence_ >> 32);
       }
-      HWY_UNROLL(10)
       for (const auto& key : keys_) {
+        HWY_UNROLL(4)
         for (auto& word : state) {
           const V product0 = multiply(word[0], kPhiloxMultiplier0);
           const V product1 = multiply(word[2], kPhiloxMultiplier1);
@@ -98,6 +100,19 @@ class Generator {
 
 #endif
 
+template <int kBytes, class V>
+HWY_INLINE V rotate_left_bytes(V words) {
+#if HWY_TARGET == HWY_SCALAR
+  return hn::RotateRight<32 - 8 * kBytes>(words);
+#else
+  // One byte shuffle, where a rotation takes three instructions before AVX-512.
+  constexpr uint32_t kOrder = std::rotl(0x03020100U, 8 * kBytes);
+  alignas(16) static constexpr uint32_t kOrders[4] = {kOrder, kOrder + 0x04040404,
+                                                      kOrder + 0x08080808, kOrder + 0x0c0c0c0c};
+  return hn::TableLookupBytes(words, hn::LoadDup128(hn::DFromV<V>(), kOrders));
+#endif
+}
+
 void fill_words(const RandomWords& words, int64_t first, int64_t count, uint32_t* out) {
   const Generator generator(words);
   for (int64_t i = 0; i < count; i += kNoiseRun) generator.fill_run(first + i, out + i);
@@ -111,9 +126,9 @@ void fill_noise(const RandomWords& words, int64_t first, int64_t count, uint32_t
     generator.fill_run((first + group) / 4, run);
     for (size_t i = 0; i < kNoiseRun; i += hn::Lanes(d)) {
       const auto word = hn::LoadU(d, run + i);
-      hn::StoreU(hn::RotateRight<24>(word), d, run + i + kNoiseRun);
-      hn::StoreU(hn::RotateRight<16>(word), d, run + i + 2 * kNoiseRun);
-      hn::StoreU(hn::RotateRight<8>(word), d, run + i + 3 * kNoiseRun);
+      hn::StoreU(rotate_left_bytes<1>(word), d, run + i + kNoiseRun);
+      hn::StoreU(rotate_left_bytes<2>(word), d, run + i + 2 * kNoiseRun);
+      hn::StoreU(rotate_left_bytes<3>(word), d, run + i + 3 * kNoiseRun);
     }
   }
 }

@@ -21,6 +21,20 @@ def resolve_group(group: dist.ProcessGroup | None) -> dist.ProcessGroup:
     return group
 
 
+def ranks_of(group: dist.ProcessGroup) -> list[int]:
+    try:
+        return dist.get_process_group_ranks(group)
+    except KeyError:  # A group that was built by hand is a world of its own.
+        return list(range(group.size()))
+
+
+def has_subgroups() -> bool:
+    """Whether this rank is in a group that lacks some of the world's ranks."""
+    return any(
+        group.size() < dist.get_world_size() for group in dist.distributed_c10d._world.pg_map
+    )
+
+
 def timeout_of(group: dist.ProcessGroup) -> timedelta:
     for device in group._device_types:
         options = getattr(group._get_backend(device), "options", None)

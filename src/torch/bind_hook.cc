@@ -37,12 +37,13 @@ void attach(std::shared_ptr<HookState> state, const std::shared_ptr<c10d::Reduce
 // DDP wants a Python hook's future to hold a Python object. The result is the bucket itself, so
 // that object can be made here, and the worker runs no Python.
 std::shared_ptr<torch::jit::PythonFutureWrapper> run_from_python(HookState& state,
-                                                                 const c10d::GradBucket& bucket) {
+                                                                 const c10d::GradBucket& bucket,
+                                                                 const c10d::Reducer* owner) {
   c10::IValue result =
       torch::jit::toIValue(pybind11::cast(bucket.getBuffer()), c10::PyObjectType::get());
   const pybind11::gil_scoped_release release;
-  return std::make_shared<torch::jit::PythonFutureWrapper>(
-      state.reduce(bucket, std::move(result), std::nullopt));
+  return std::make_shared<torch::jit::PythonFutureWrapper>(state.reduce(
+      bucket, std::move(result), owner != nullptr ? ActiveRanks::of(*owner) : std::nullopt));
 }
 
 }  // namespace
@@ -53,8 +54,6 @@ void bind_hook(pybind11::module_& module) {
         return std::make_shared<HookState>(Method(method), seed);
       }))
       .def_property_readonly("method", [](HookState& state) { return state.method().str(); })
-      .def_property_readonly("connected",
-                             [](HookState& state) { return state.session().connected(); })
       .def("connect", &HookState::connect)
       .def("declare", &HookState::declare)
       .def("attach", &attach)

@@ -27,10 +27,6 @@ bool is_permuted(const at::Tensor& parameter) {
          parameter.is_non_overlapping_and_dense();
 }
 
-Combine mean_over(const Reducer& reducer, std::optional<int> divisor) {
-  return Combine::mean(divisor.value_or(reducer.size()));
-}
-
 }  // namespace
 
 HookState::HookState(Method method, uint64_t seed)
@@ -60,8 +56,8 @@ uint32_t HookState::declare(const at::Tensor& parameter, const std::string& name
 uint32_t HookState::number_in_bucket(const at::Tensor& parameter, const at::Tensor& buffer) {
   const uint32_t number = declare(parameter, "", false);
   Known& known = known_.at(parameter.unsafeGetTensorImpl());
-  if (known.bucket_type !=
-      buffer.scalar_type()) {  // A wrapper around the hook has cast the bucket.
+  // A wrapper around the hook may have cast the bucket.
+  if (known.bucket_type != buffer.scalar_type()) {
     ParameterSpec spec = session_.ledger().spec(number);
     spec.dtype = dtype_of(buffer);
     session_.ledger().replace(number, std::move(spec));
@@ -95,19 +91,24 @@ FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
       std::none_of(parameters.begin(), parameters.end(), is_permuted)) {
     parameters.clear();
   }
-  return session_.submit(buffer, std::move(result),
-                         [this, buffer, divisor, slots = std::move(slots),
-                          parameters = std::move(parameters)](Reducer& reducer) {
-                           const Combine mean = mean_over(reducer, divisor);
-                           if (!parameters.empty())
-                             return reduce_reordered(reducer, buffer, parameters, slots, mean);
-                           reducer.all_reduce(slots, bytes_of(buffer), bytes_of(buffer), mean);
-                         });
+  auto job = [this, buffer, divisor, slots = std::move(slots),
+              parameters = std::move(parameters)](Reducer& reducer) {
+    const int size = reducer.size();
+    if (parameters.empty()) {
+      reducer.all_reduce(slots, bytes_of(buffer), bytes_of(buffer), Combine::mean(size));
+    } else {
+      reduce_reordered(reducer, buffer, parameters, slots);
+    }
+    // A rank that has joined still averages shards for the others, and does not know the divisor.
+    // So all divide by the group's size, and those that know better correct their own result.
+    if (divisor && *divisor != size) buffer.mul_(static_cast<double>(size) / *divisor);
+  };
+  return session_.submit(buffer, std::move(result), std::move(job));
 }
 
 void HookState::reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
                                  const std::vector<at::Tensor>& parameters,
-                                 std::span<const Slot> slots, const Combine& combine) {
+                                 std::span<const Slot> slots) {
   const auto num_bytes = static_cast<int64_t>(buffer.nbytes());
   if (!reordered_.defined() || reordered_.numel() < num_bytes ||
       reordered_.device() != buffer.device()) {
@@ -128,7 +129,7 @@ void HookState::reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
     }
   };
   for_each_layer([](const at::Tensor& stored, const at::Tensor& plain) { plain.copy_(stored); });
-  reducer.all_reduce(slots, bytes_of(scratch), bytes_of(scratch), combine);
+  reducer.all_reduce(slots, bytes_of(scratch), bytes_of(scratch), Combine::mean(reducer.size()));
   for_each_layer([](const at::Tensor& stored, const at::Tensor& plain) { stored.copy_(plain); });
 }
 
@@ -138,7 +139,7 @@ FuturePtr HookState::reduce_sparse(const at::Tensor& gradient, uint32_t number, 
   return session_.submit(
       gradient, std::move(result), [this, gradient, number, divisor](Reducer& reducer) {
         const uint64_t num_bytes = gradient._values().nbytes() + gradient._indices().nbytes();
-        const at::Tensor share = gradient.mul(mean_over(reducer, divisor).weight);
+        const at::Tensor share = gradient.div(divisor.value_or(reducer.size()));
         gradient.copy_(gloo_.lock()->sum_sparse(share));
         session_.ledger().note_route(number, method_.exact(), Exchange::kAllGather);
         session_.ledger().count_step(number, num_bytes, num_bytes);

@@ -18,9 +18,9 @@ class HookState {
   Session& session() { return session_; }
   void connect(c10::intrusive_ptr<c10d::Backend> gloo);
 
-  /// Makes a parameter known, unless it already is. Parameters are numbered from the model's last
-  /// to its first. DDP's first buckets come in that order whatever their size, so a hook that never
-  /// sees the model finds the same numbers, and so the same random words.
+  /// Makes a parameter known, unless it already is. Its number selects its random words, so the
+  /// caller declares a model's parameters in a fixed order, last to first. Any that it leaves out
+  /// are numbered as their buckets arrive.
   uint32_t declare(const at::Tensor& parameter, const std::string& name, bool exact);
 
   /// Averages the bucket in place, over `divisor` ranks if that is given, and then yields `result`.
@@ -31,8 +31,8 @@ class HookState {
 
  private:
   struct Known {
-    c10::weak_intrusive_ptr<c10::TensorImpl, c10::UndefinedTensorImpl>
-        address;  ///< Kept from reuse.
+    /// Keeps the key's address from reuse.
+    c10::weak_intrusive_ptr<c10::TensorImpl, c10::UndefinedTensorImpl> address;
     uint32_t number;
     at::ScalarType bucket_type;
   };
@@ -41,8 +41,7 @@ class HookState {
   FuturePtr reduce_sparse(const at::Tensor& gradient, uint32_t number, c10::IValue result,
                           std::optional<int> divisor);
   void reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
-                        const std::vector<at::Tensor>& parameters, std::span<const Slot> slots,
-                        const Combine& combine);
+                        const std::vector<at::Tensor>& parameters, std::span<const Slot> slots);
 
   Method method_;
   std::unordered_map<const c10::TensorImpl*, Known> known_;

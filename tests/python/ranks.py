@@ -1,5 +1,6 @@
 """Runs a function on real processes that form a Gloo group on loopback."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -77,6 +78,7 @@ def _collect(processes, pipes, timeout, may_die):
 def _serve(rank, world_size, store, timeout, call, pipe):
     try:
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+        gc.freeze()  # Walking the server's objects would copy their pages.
         torch.set_num_threads(1)
         function, args = pickle.loads(call)
         dist.init_process_group(

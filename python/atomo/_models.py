@@ -1,0 +1,55 @@
+"""What both forms of the hook need to know about a DistributedDataParallel model."""
+
+import gc
+
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+PYTHON_REDUCER = (
+    'torch.compile\'s optimize_ddp="python_reducer" ignores what a communication hook returns, '
+    'so nothing would be compressed; use the default, "ddp_optimizer"'
+)
+
+_NORMS = (nn.LayerNorm, nn.RMSNorm)  # The only ones whose weights can have several dimensions.
+
+
+def find_model(parameter: torch.Tensor, state: object) -> DistributedDataParallel | None:
+    """The model that has just called a Python hook with `state`, on a bucket with `parameter`.
+
+    A bucket leads neither to its group, nor to the order and kind of the model's layers, nor to
+    the number of ranks that have not joined. So the model is looked up, once, among the live
+    objects. After `gc.freeze()` it may not be there.
+    """
+    models: list[DistributedDataParallel] = [
+        model
+        for model in gc.get_objects()
+        # isinstance would wake lazy proxies, by asking for their __class__.
+        if issubclass(type(model), DistributedDataParallel)
+        and vars(model).get("_comm_hooks")
+        and any(parameter is own for own in model.parameters())
+    ]
+    if len(models) > 1:  # One module was wrapped several times.
+        models = [model for model in models if model._comm_hooks[0][1] is state]
+    return models[0] if len(models) == 1 else None
+
+
+def trained_parameters(model: DistributedDataParallel) -> list[tuple[str, nn.Parameter, bool]]:
+    """Each parameter that DDP averages, with its name and whether it belongs to a norm."""
+    norms = [module for module in model.module.modules() if isinstance(module, _NORMS)]
+    of_norms = {parameter for norm in norms for parameter in norm.parameters(recurse=False)}
+    return [
+        (name, parameter, parameter in of_norms)
+        for name, parameter in model.module.named_parameters()
+        if parameter.requires_grad and name not in model.parameters_to_ignore
+    ]
+
+
+def refuse_bypass(model: DistributedDataParallel) -> None:
+    if getattr(model, "_use_python_reducer", False):
+        raise ValueError(PYTHON_REDUCER)
+    if model._delay_all_reduce_params:
+        raise ValueError(
+            "DDP sends the parameters in delay_all_reduce_named_params past any communication "
+            "hook, so they would not be compressed; build the model without that argument"
+        )

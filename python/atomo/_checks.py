@@ -23,4 +23,10 @@ def check_unsigned(name: str, value: object) -> int:
 def check_tensor(name: str, value: object) -> torch.Tensor:
     if not isinstance(value, torch.Tensor):
         raise ValueError(f"{name} must be a torch.Tensor, not {type(value).__name__}")
+    if value.is_nested:
+        raise ValueError(f"{name} is a nested tensor; only dense (strided) tensors are valid")
+    if type(value).__torch_dispatch__ is not torch.Tensor.__torch_dispatch__:
+        raise ValueError(
+            f"{name} is a {type(value).__name__}; only a tensor that holds its own values is valid"
+        )
     return value

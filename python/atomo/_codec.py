@@ -43,14 +43,14 @@ class Codec:
         if seed is None:
             seed = int(torch.randint(2**63 - 1, (), device="cpu"))
         payload: torch.Tensor = self._native.encode(
-            check_tensor("tensor", tensor), check_unsigned("seed", seed), _check_out(out)
+            check_tensor("tensor", tensor), check_unsigned("seed", seed), _claim_out(out, tensor)
         )
         return payload
 
     def decode(self, payload: torch.Tensor, *, out: torch.Tensor | None = None) -> torch.Tensor:
         """Return the estimate, with the shape and dtype of the tensor that was encoded."""
         tensor: torch.Tensor = self._native.decode(
-            check_tensor("payload", payload), _check_out(out)
+            check_tensor("payload", payload), _claim_out(out, payload)
         )
         return tensor
 
@@ -64,8 +64,24 @@ class Codec:
         return f"Codec({self.method!r})"
 
 
-def _check_out(out: torch.Tensor | None) -> torch.Tensor | None:
-    return None if out is None else check_tensor("out", out)
+def _claim_out(out: torch.Tensor | None, source: torch.Tensor) -> torch.Tensor | None:
+    """Hold `out` to the rules of torch's own in-place writes, which the C++ side goes past."""
+    if out is None:
+        return None
+    if check_tensor("out", out).requires_grad and torch.is_grad_enabled():
+        raise ValueError("`out` requires grad; it is valid only under torch.no_grad()")
+    if _overlap(out, source):
+        raise ValueError("`out` shares memory with the input; it must have its own")
+    if not out.is_inference():
+        torch.autograd.graph.increment_version(out)
+    return out
+
+
+def _overlap(a: torch.Tensor, b: torch.Tensor) -> bool:
+    # Any other input is copied before it is read, and any other output is refused.
+    if not all(t.layout == torch.strided and t.is_contiguous() and not t.is_meta for t in (a, b)):
+        return False
+    return max(a.data_ptr(), b.data_ptr()) < min(a.data_ptr() + a.nbytes, b.data_ptr() + b.nbytes)
 
 
 def probabilities(coefficients: torch.Tensor, budget: float) -> torch.Tensor:
@@ -76,6 +92,8 @@ def probabilities(coefficients: torch.Tensor, budget: float) -> torch.Tensor:
             "coefficients must be a dense 1-D tensor of real numbers, not one of shape "
             f"{list(coefficients.shape)}, {coefficients.dtype} and {coefficients.layout}"
         )
+    if coefficients.is_meta:
+        raise ValueError("coefficients are on device meta; a valid tensor holds values")
     if isinstance(budget, torch.Tensor) and budget.numel() == 1:
         budget = budget.item()
     if not isinstance(budget, numbers.Real):

@@ -1,6 +1,7 @@
 """Print, as CMake commands, where the installed torch keeps its headers and libraries."""
 
 import importlib.util
+import re
 import sys
 from pathlib import Path
 
@@ -17,6 +18,22 @@ def pybind11_includes(includes: list[Path]) -> list[Path]:
     import pybind11
 
     return [Path(pybind11.get_include())]
+
+
+def require_torchs_pybind11(includes: list[Path], torch_python: Path) -> None:
+    """With other internals the adapter builds and imports, but takes none of torch's objects."""
+    needed = re.search(rb"__pybind11_internals_v(\d+)", torch_python.read_bytes())
+    folder = next(folder / "pybind11" for folder in includes if (folder / "pybind11").is_dir())
+    header = (folder / "detail" / "internals.h").read_bytes()
+    offered = re.findall(rb"define PYBIND11_INTERNALS_VERSION (\d+)", header)
+    if needed and offered and needed[1] not in offered:
+        version = int(needed[1])
+        spec = "'pybind11<3'" if version <= 5 else f"pybind11-abi={version}"
+        sys.exit(
+            f"torch was built with version {version} of pybind11's internals, but {folder} has "
+            f"version {int(offered[0])}. Install the pybind11 that torch was built with; with "
+            f"conda, run: conda install -c conda-forge {spec}"
+        )
 
 
 def library(name: str, folders: list[Path]) -> Path:
@@ -42,6 +59,7 @@ def main() -> None:
     includes = [Path(folder) for folder in cpp_extension.include_paths()]
     includes += pybind11_includes(includes)
     folders = [*map(Path, cpp_extension.library_paths()), Path(sys.prefix) / "lib"]
+    require_torchs_pybind11(includes, library("torch_python", folders))
     facts = {
         "VERSION": [version],
         "INCLUDES": [str(folder) for folder in includes],

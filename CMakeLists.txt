@@ -20,6 +20,9 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_INSTALL_RPATH_USE_LINK_PATH ON)
 
 include(cmake/Dependencies.cmake)
+if(ATOMO_TORCH)
+  include(cmake/Torch.cmake)
+endif()
 include(cmake/Cuda.cmake)
 add_subdirectory(src)
 

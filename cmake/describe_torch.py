@@ -65,6 +65,13 @@ def main() -> None:
         "INCLUDES": [str(folder) for folder in includes],
         "LIBRARIES": [str(library(name, folders)) for name in ("torch_python", "torch_cpu", "c10")],
     }
+    if torch.version.cuda is not None:
+        import torch_cuda
+
+        facts["CUDA_VERSION"] = [torch.version.cuda]
+        facts["CUDA_LIBRARIES"] = [str(library("c10_cuda", folders))]
+        facts["CUDA_ARCHITECTURES"] = torch_cuda.architectures()
+        facts["CUDA_RUNTIME"] = torch_cuda.runtime_folders()
     for name, values in facts.items():
         print(f"set(ATOMO_TORCH_{name} [==[{';'.join(values)}]==])")
 

@@ -1,9 +1,15 @@
 """Atomo's own connections among the ranks of a process group."""
 
+import contextlib
+import os
+from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
+import torch
 import torch.distributed as dist
+
+from atomo._native import native
 
 
 def check_group(group: object) -> dist.ProcessGroup | None:
@@ -43,14 +49,47 @@ def timeout_of(group: dist.ProcessGroup) -> timedelta:
     return dist.constants.default_pg_timeout
 
 
-def private_gloo(group: dist.ProcessGroup) -> Any:
-    """Connect the group's ranks anew; all of them call this, and no others.
+def backend_for(group: dist.ProcessGroup, device: torch.device) -> Any:
+    """What a native state's `connect` takes. All ranks of the group call this, and no others."""
+    native.require_supported_device(device)
+    if device.type == "cpu":
+        return _private_gloo(group)
+    backend = group._get_backend(device) if device.type in _device_types(group) else None
+    if backend is None or backend.name() == "gloo":
+        raise ValueError(
+            f"the tensors are on {device}, and the process group's backend is {group.name()}; "
+            'CUDA tensors need init_process_group("nccl")'
+        )
+    return backend
+
+
+def _device_types(group: dist.ProcessGroup) -> list[str]:
+    return [device.type for device in group._device_types]
+
+
+def _private_gloo(group: dist.ProcessGroup) -> Any:
+    """Connect the group's ranks anew.
 
     Collectives match by their order. On connections of its own, Atomo's worker cannot change
     places with what DDP or the user's code sends meanwhile.
     """
     store = group.get_group_store()
     number = store.add(f"atomo/connections/{group.rank()}", 1)
-    return dist.ProcessGroupGloo(
-        dist.PrefixStore(f"atomo/{number}", store), group.rank(), group.size(), timeout_of(group)
-    )
+    own_store = dist.PrefixStore(f"atomo/{number}", store)
+    with _new_threads_wait_their_turn():
+        return dist.ProcessGroupGloo(own_store, group.rank(), group.size(), timeout_of(group))
+
+
+@contextlib.contextmanager
+def _new_threads_wait_their_turn() -> Iterator[None]:
+    """Threads started inside inherit SCHED_BATCH, under which waking one preempts nobody.
+
+    Gloo's event loop spins while a sender holds a socket's lock. Where cores are few, it would
+    otherwise push that very sender off its core, and spin through a whole time slice.
+    """
+    with contextlib.ExitStack() as restore:
+        with contextlib.suppress(AttributeError, OSError):  # Not Linux, or not allowed.
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                restore.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield

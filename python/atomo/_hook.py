@@ -11,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.weak import WeakIdKeyDictionary
 
 from atomo._checks import check_method, check_unsigned
-from atomo._groups import check_group, has_subgroups, private_gloo, ranks_of, resolve_group
+from atomo._groups import backend_for, check_group, has_subgroups, ranks_of, resolve_group
 from atomo._models import PYTHON_REDUCER, find_model, refuse_bypass, trained_parameters
 from atomo._native import native
 from atomo._stats import Stats
@@ -48,7 +48,7 @@ class HookState:
 
     def _adopt(self, model: DistributedDataParallel) -> None:
         refuse_bypass(model)
-        self._connect(model.process_group)
+        self._connect(model.process_group, model.device)
         for name, parameter, exact in reversed(trained_parameters(model)):
             self._native.declare(parameter, name, exact)
         self._models.update((parameter, weakref.ref(model)) for parameter in model.parameters())
@@ -68,11 +68,11 @@ class HookState:
                 "atomo.hook cannot tell which process group the model uses; pass it to HookState "
                 "as process_group, or use atomo.register"
             )
-        self._connect(resolve_group(self._group))
+        self._connect(resolve_group(self._group), parameter.device)
         self._models[parameter] = None
         return None
 
-    def _connect(self, group: dist.ProcessGroup) -> None:
+    def _connect(self, group: dist.ProcessGroup, device: torch.device) -> None:
         ranks = ranks_of(group)
         own = self._ranks or (ranks_of(self._group) if self._group else ranks)
         if sorted(own) != sorted(ranks):
@@ -81,7 +81,7 @@ class HookState:
                 "model a HookState with the model's own process group"
             )
         if self._ranks is None:
-            self._native.connect(private_gloo(group))
+            self._native.connect(backend_for(group, device))
             self._ranks = ranks
 
     def __reduce__(self) -> tuple[type["HookState"], tuple[str, None, int]]:

@@ -1,11 +1,15 @@
 #include <ATen/ATen.h>
 #include <ATen/Parallel.h>
+#include <c10/core/impl/VirtualGuardImpl.h>
+#include <sys/mman.h>
 
 #include <mutex>
 #include <optional>
 
 #include "atomo/codec.h"
 #include "atomo/probabilities.h"
+#include "codec/cpu_engine.h"
+#include "codec/stored_codec.h"
 #include "torch/bindings.h"
 #include "torch/tensors.h"
 
@@ -28,53 +32,88 @@ std::span<std::byte> payload_bytes(const at::Tensor& payload) {
   return {bytes_of(payload), payload.nbytes()};
 }
 
-const at::Tensor& writable(const at::Tensor& out) {
-  require_supported_device(out);
-  if (out.layout() != at::kStrided || !out.is_contiguous() || out.is_neg()) {
-    refuse("`out`, of shape ", out.sizes(), ", must be dense and contiguous");
+const at::Tensor& writable(const at::Tensor& out, at::Device device) {
+  if (out.layout() != at::kStrided || !out.is_contiguous() || out.is_neg() ||
+      out.device() != device) {
+    refuse("`out`, of shape ", out.sizes(), " on ", out.device(),
+           ", must be dense and contiguous, and on ", device);
   }
   return out;
 }
 
-// Python threads may share a codec, and call it without the GIL.
+// Faulting in a large tensor 4 KB at a time takes several times as long as decoding into it.
+at::Tensor fresh(at::IntArrayRef shape, at::TensorOptions options) {
+  at::Tensor tensor = at::empty(shape, options);
+#ifdef MADV_HUGEPAGE
+  constexpr size_t kHugePage = size_t{2} << 20;
+  void* first = tensor.data_ptr();
+  size_t num_bytes = tensor.nbytes();
+  if (tensor.is_cpu() && std::align(kHugePage, kHugePage, first, num_bytes) != nullptr) {
+    madvise(first, num_bytes / kHugePage * kHugePage, MADV_HUGEPAGE);  // A hint, free to fail.
+  }
+#endif
+  return tensor;
+}
+
+// Python threads may share a codec, and call it without the GIL. A CUDA tensor is coded on the
+// current stream, and only its payload visits the host.
 class TensorCodec {
  public:
   TensorCodec(const std::string& method, uint64_t max_decoded_bytes)
-      : codec_(Method(method), max_decoded_bytes) {}
+      : method_(method), max_decoded_bytes_(max_decoded_bytes) {}
 
-  const std::string& method() const { return codec_.method().str(); }
+  const std::string& method() const { return method_.str(); }
 
   at::Tensor encode(const at::Tensor& tensor, uint64_t seed, const std::optional<at::Tensor>& out) {
     const at::Tensor values = plain(tensor);
     const Tensor view = view_of(values);
-    const std::lock_guard lock(mutex_);
-    codec_.set_threads(at::get_num_threads());
-    const auto capacity = static_cast<int64_t>(codec_.max_payload_bytes(view.dtype, view.shape));
-    const at::Tensor room = out ? writable(*out) : at::empty({capacity}, at::kByte);
-    const auto size = static_cast<int64_t>(codec_.encode(view, seed, payload_bytes(room)));
+    if (out) payload_bytes(writable(*out, values.device()));
+    const auto capacity = static_cast<int64_t>(max_stored_bytes({method_, view.dtype, view.shape}));
+    const at::Tensor room = out && out->is_cpu() ? *out : fresh({capacity}, at::kByte);
+    int64_t size = 0;
+    on(values.device(), [&](Workplace place) {
+      size = static_cast<int64_t>(encode_stored(place, method_, view, seed, payload_bytes(room)));
+    });
     const at::Tensor payload = room.narrow(0, 0, size);
-    return out || size == capacity ? payload : payload.clone();
+    if (!out) return payload.to(values.device(), at::kByte, false, /*copy=*/size < capacity);
+    if (out->numel() < size) refuse("`out` has ", out->numel(), " bytes; it needs ", size);
+    return out->is_cpu() ? payload : out->narrow(0, 0, size).copy_(payload);
   }
 
   at::Tensor decode(const at::Tensor& payload, const std::optional<at::Tensor>& out) {
-    const at::Tensor bytes = plain(payload);
-    const std::lock_guard lock(mutex_);
-    codec_.set_threads(at::get_num_threads());
+    const at::Tensor bytes = plain(payload).cpu();
+    const at::Device device = payload.device();
     at::Tensor result;
-    codec_.decode(payload_bytes(bytes), [&](const PayloadInfo& info) {
-      result = out ? writable(*out) : at::empty(info.shape, scalar_type_of(info.dtype));
-      return view_of(result);
+    on(device, [&](Workplace place) {
+      decode_stored(
+          place, method_, max_decoded_bytes_, payload_bytes(bytes), [&](const PayloadInfo& info) {
+            result = out ? writable(*out, device)
+                         : fresh(info.shape, at::dtype(scalar_type_of(info.dtype)).device(device));
+            return view_of(result);
+          });
     });
     return result;
   }
 
  private:
+  void on(at::Device device, FunctionRef<void(Workplace)> action) {
+    if (!device.is_cpu()) {
+      const c10::Stream stream = c10::impl::VirtualGuardImpl(device.type()).getStream(device);
+      return action({*make_device_engine(stream), false});
+    }
+    const std::lock_guard lock(mutex_);
+    host_.set_threads(at::get_num_threads());
+    action({host_, true});
+  }
+
+  Method method_;
+  uint64_t max_decoded_bytes_;
   std::mutex mutex_;
-  Codec codec_;
+  CpuEngine host_;
 };
 
 std::string method_of(const at::Tensor& payload) {
-  const at::Tensor bytes = plain(payload);
+  const at::Tensor bytes = plain(payload).cpu();
   return inspect(payload_bytes(bytes)).method.str();
 }
 

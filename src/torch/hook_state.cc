@@ -32,12 +32,6 @@ bool is_permuted(const at::Tensor& parameter) {
 HookState::HookState(Method method, uint64_t seed)
     : method_(std::move(method)), session_({.seed = seed}) {}
 
-void HookState::connect(c10::intrusive_ptr<c10d::Backend> gloo) {
-  auto transport = std::make_shared<GlooTransport>(std::move(gloo));
-  gloo_ = transport;
-  session_.connect_host(std::move(transport));
-}
-
 uint32_t HookState::declare(const at::Tensor& parameter, const std::string& name, bool exact) {
   if (const auto found = known_.find(parameter.unsafeGetTensorImpl()); found != known_.end()) {
     return found->second.number;
@@ -137,10 +131,12 @@ void HookState::reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
 FuturePtr HookState::reduce_sparse(const at::Tensor& gradient, uint32_t number, c10::IValue result,
                                    std::optional<int> divisor) {
   return session_.submit(
-      gradient, std::move(result), [this, gradient, number, divisor](Reducer& reducer) {
+      gradient, std::move(result),
+      [this, gradient, number, divisor,
+       transport = session_.transport(gradient.device())](Reducer& reducer) {
         const uint64_t num_bytes = gradient._values().nbytes() + gradient._indices().nbytes();
         const at::Tensor share = gradient.div(divisor.value_or(reducer.size()));
-        gradient.copy_(gloo_.lock()->sum_sparse(share));
+        gradient.copy_(transport->sum_sparse(share));
         session_.ledger().note_route(number, method_.exact(), Exchange::kAllGather);
         session_.ledger().count_step(number, num_bytes, num_bytes);
       });

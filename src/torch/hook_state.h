@@ -4,7 +4,6 @@
 #include <torch/csrc/distributed/c10d/comm.hpp>
 #include <unordered_map>
 
-#include "torch/gloo_transport.h"
 #include "torch/session.h"
 
 namespace atomo::adapter {
@@ -16,7 +15,7 @@ class HookState {
 
   const Method& method() const { return method_; }
   Session& session() { return session_; }
-  void connect(c10::intrusive_ptr<c10d::Backend> gloo);
+  void connect(c10::intrusive_ptr<c10d::Backend> backend) { session_.connect(std::move(backend)); }
 
   /// Makes a parameter known, unless it already is. Its number selects its random words, so the
   /// caller declares a model's parameters in a fixed order, last to first. Any that it leaves out
@@ -45,7 +44,6 @@ class HookState {
 
   Method method_;
   std::unordered_map<const c10::TensorImpl*, Known> known_;
-  std::weak_ptr<GlooTransport> gloo_;
   at::Tensor reordered_;
   Session session_;  ///< Last, so that its jobs end before the rest goes.
 };

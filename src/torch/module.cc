@@ -2,6 +2,7 @@
 #include "kernels/cpu/convert.h"
 #include "reducer/worker.h"
 #include "torch/bindings.h"
+#include "torch/devices.h"
 
 namespace py = pybind11;
 
@@ -29,6 +30,9 @@ py::dict to_python(const Stats& stats) {
 PYBIND11_MODULE(_C, module) {
   module.attr("version") = atomo::kVersion;
   module.def("vector_target", &atomo::cpu::vector_target);
+  module.def("built_with_cuda", &atomo::adapter::built_with_cuda);
+  module.def("require_supported_device",
+             [](c10::Device device) { atomo::adapter::require_supported_device(device); });
   module.def("drain_workers", &atomo::Worker::drain_all, py::call_guard<py::gil_scoped_release>());
   atomo::adapter::bind_codec(module);
   atomo::adapter::bind_hook(module);

@@ -1,43 +1,51 @@
 #pragma once
 
-#include <ATen/core/ivalue.h>
-
-#include <functional>
 #include <memory>
+#include <mutex>
+#include <unordered_map>
 
-#include "codec/cpu_engine.h"
-#include "reducer/reducer.h"
-#include "reducer/worker.h"
+#include "torch/c10d_transport.h"
+#include "torch/runner.h"
 
 namespace atomo::adapter {
 
-using FuturePtr = c10::intrusive_ptr<c10::ivalue::Future>;
-
 /// A reducer as PyTorch code uses it: calls return a future at once, and run in order, beside the
-/// caller. One thread at a time submits.
+/// caller.
 class Session {
  public:
-  using Job = std::function<void(Reducer&)>;
+  using Job = Runner::Job;
 
   explicit Session(ReducerOptions options) : options_(options) {}
   Session(const Session&) = delete;
   Session& operator=(const Session&) = delete;
   ~Session();
 
-  void connect_host(std::shared_ptr<Transport> transport);
-  bool connected() const { return host_reducer_ != nullptr; }
+  /// Called once, with a Gloo backend of the session's own for CPU tensors, or with the group's
+  /// NCCL backend for CUDA tensors.
+  void connect(c10::intrusive_ptr<c10d::Backend> backend);
   Ledger& ledger() { return ledger_; }
 
   /// Runs `job` with the reducer for the tensor's device. The future then holds `result`, or the
-  /// job's error. The job keeps alive all that it touches.
+  /// job's error. The job keeps alive all that it touches. On a GPU the future completes once the
+  /// work is queued, and waiting on it holds up the waiter's stream.
   FuturePtr submit(const at::Tensor& tensor, c10::IValue result, Job job);
 
+  /// For a job that sends something other than the reducer's bytes.
+  std::shared_ptr<C10dTransport> transport(c10::Device device);
+
  private:
+  struct PerDevice {
+    std::shared_ptr<C10dTransport> transport;
+    std::unique_ptr<Runner> runner;
+  };
+
+  PerDevice& on(c10::Device device);
+
   ReducerOptions options_;
   Ledger ledger_;
-  std::shared_ptr<CpuEngine> host_engine_ = std::make_shared<CpuEngine>();
-  std::unique_ptr<Reducer> host_reducer_;
-  std::unique_ptr<Worker> worker_;
+  std::mutex mutex_;  ///< Autograd has a thread for each GPU.
+  c10::intrusive_ptr<c10d::Backend> device_backend_;
+  std::unordered_map<c10::Device, PerDevice> devices_;
 };
 
 }  // namespace atomo::adapter

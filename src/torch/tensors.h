@@ -6,6 +6,7 @@
 
 #include "atomo/tensor.h"
 #include "core/text.h"
+#include "torch/devices.h"
 
 namespace atomo::adapter {
 
@@ -26,9 +27,7 @@ inline at::ScalarType scalar_type_of(DType dtype) {
 }
 
 inline void require_supported_device(const at::Tensor& tensor) {
-  if (!tensor.is_cpu()) {
-    refuse("a tensor is on device ", tensor.device(), "; this build of Atomo takes cpu tensors");
-  }
+  require_supported_device(tensor.device());
 }
 
 inline std::byte* bytes_of(const at::Tensor& tensor) {

@@ -1,0 +1,101 @@
+#include "codec/stored_codec.h"
+
+#include <numeric>
+
+#include "codec/coder.h"
+#include "codec/envelope.h"
+
+namespace atomo {
+namespace {
+
+std::vector<Piece> pieces_of(const PayloadInfo& info) {
+  return cut_layer(info.method.options(), info.dtype, info.shape, 1);
+}
+
+bool is_aligned(const void* pointer, size_t alignment) {
+  return reinterpret_cast<uintptr_t>(pointer) % alignment == 0;
+}
+
+void check_tensor(const Tensor& tensor) {
+  if (count_entries(tensor.shape) == 0) return;
+  if (tensor.data == nullptr || !is_aligned(tensor.data, size_of(tensor.dtype))) {
+    refuse("a tensor's data is at ", tensor.data, "; it must be a non-null address aligned to ",
+           size_of(tensor.dtype), " bytes");
+  }
+}
+
+void validate_pieces(const std::vector<Piece>& pieces, std::span<const std::byte> bytes) {
+  for (const Piece& piece : pieces) bytes = bytes.subspan(make_coder(piece)->validate(bytes));
+  if (!bytes.empty()) refuse("bad payload: ", bytes.size(), " bytes follow its last piece");
+}
+
+}  // namespace
+
+size_t max_stored_bytes(const PayloadInfo& info) {
+  size_t total = envelope_bytes(info);
+  for (const Piece& piece : pieces_of(info)) total += make_coder(piece)->capacity();
+  return total;
+}
+
+size_t encode_stored(Workplace place, const Method& method, const Tensor& tensor, uint64_t seed,
+                     std::span<std::byte> payload) {
+  check_tensor(tensor);
+  const PayloadInfo info = {method, tensor.dtype, tensor.shape};
+  const size_t needed = max_stored_bytes(info);
+  if (payload.size() < needed || !is_aligned(payload.data(), kPayloadAlignment)) {
+    refuse("the payload buffer has ", payload.size(), " bytes at ", payload.data(), "; it needs ",
+           needed, ", aligned to ", kPayloadAlignment);
+  }
+  const std::unique_ptr<Batch> batch = place.engine.prepare(pieces_of(info));
+  const size_t start = envelope_bytes(info);
+  Buffer staging;
+  std::byte* pieces =
+      place.is_host ? payload.data() + start : staging.reserve(place.engine, batch->capacity());
+  const std::span<const size_t> sizes =
+      batch->encode(static_cast<const std::byte*>(tensor.data), {seed}, pieces);
+  const size_t size = std::accumulate(sizes.begin(), sizes.end(), size_t{0});
+  if (!place.is_host) {
+    place.engine.copy(payload.data() + start, pieces, size, Engine::Direction::kToHost);
+  }
+  seal_envelope(info, payload.first(start + size));
+  return start + size;
+}
+
+void decode_stored(Workplace place, const Method& method, uint64_t max_decoded_bytes,
+                   std::span<const std::byte> payload, const Codec::Destination& destination) {
+  OpenedPayload opened = open_envelope(payload);
+  const PayloadInfo& info = opened.info;
+  if (!info.method.codes_like(method)) {
+    refuse("bad payload: ", quote(info.method.str()), " wrote it, and this codec reads ",
+           quote(method.str()));
+  }
+  if (count_bytes(info.dtype, info.shape) > max_decoded_bytes) {
+    refuse("bad payload: it claims ", name_of(info.dtype), " ", spell(info.shape),
+           ", and max_decoded_bytes allows ", max_decoded_bytes, " bytes");
+  }
+  std::shared_ptr<std::byte> aligned;
+  if (!is_aligned(opened.pieces.data(), kPayloadAlignment)) {
+    aligned = allocate_aligned(opened.pieces.size());
+    std::copy(opened.pieces.begin(), opened.pieces.end(), aligned.get());
+    opened.pieces = {aligned.get(), opened.pieces.size()};
+  }
+  std::vector<Piece> pieces = pieces_of(info);
+  validate_pieces(pieces, opened.pieces);
+
+  const Tensor out = destination(info);
+  if (out.dtype != info.dtype || out.shape != info.shape) {
+    refuse("the output is ", name_of(out.dtype), " ", spell(out.shape), "; the payload needs ",
+           name_of(info.dtype), " ", spell(info.shape));
+  }
+  check_tensor(out);
+  Buffer staging;
+  if (!place.is_host) {
+    place.engine.copy(staging.reserve(place.engine, opened.pieces.size()), opened.pieces.data(),
+                      opened.pieces.size(), Engine::Direction::kFromHost);
+  }
+  place.engine.prepare(std::move(pieces))
+      ->decode({place.is_host ? opened.pieces.data() : staging.data()}, Combine::mean(1),
+               static_cast<std::byte*>(out.data));
+}
+
+}  // namespace atomo

@@ -1,0 +1,124 @@
+#include "torch/c10d_transport.h"
+
+#include <ATen/ops/empty.h>
+#include <ATen/ops/from_blob.h>
+
+#include "atomo/error.h"
+
+namespace atomo::adapter {
+namespace {
+
+// Backends throw their own types, from whichever call first meets a broken link.
+template <class Action>
+auto over_link(const Action& action) {
+  try {
+    return action();
+  } catch (const c10::Error& error) {
+    throw CommunicationError(error.what_without_backtrace());
+  } catch (const std::runtime_error& error) {
+    throw CommunicationError(error.what());
+  }
+}
+
+// torch 2.14 renamed this.
+template <class Backend>
+auto all_gather_single(Backend& backend, at::Tensor& all, at::Tensor& own) {
+  if constexpr (requires { backend.all_gather_single(all, own); }) {
+    return backend.all_gather_single(all, own);
+  } else {
+    return backend._allgather_base(all, own);
+  }
+}
+
+}  // namespace
+
+C10dTransport::C10dTransport(c10::intrusive_ptr<c10d::Backend> backend, at::Device device)
+    : backend_(std::move(backend)),
+      device_(device),
+      rank_(backend_->getRank()),
+      size_(backend_->getSize()) {}
+
+at::Tensor C10dTransport::wrap(Slice slice) const {
+  const auto options = at::TensorOptions(at::kByte).device(device_);
+  if (slice.num_bytes == 0) return at::empty({0}, options);
+  const auto size = static_cast<int64_t>(slice.num_bytes);
+  return at::for_blob(slice.data, size).options(options).target_device(device_).make_tensor();
+}
+
+void C10dTransport::start_exchange(int channel, std::span<const Slice> sends,
+                                   std::span<const Slice> receives) {
+  if (size_ == 1) return;
+  over_link([&] {
+    if (device_.is_cpu()) return post_pairwise(channel, sends, receives);
+    post_all_to_all(channel, sends, receives);
+  });
+}
+
+// Each rank starts with its own neighbour, so that no link is everyone's first.
+void C10dTransport::post_pairwise(int channel, std::span<const Slice> sends,
+                                  std::span<const Slice> receives) {
+  const auto post = [&](auto operation, std::span<const Slice> slices, int peer) {
+    if (slices[peer].num_bytes == 0) return;
+    std::vector tensors = {wrap(slices[peer])};
+    pending_.at(channel).push_back((*backend_.*operation)(tensors, peer, channel));
+  };
+  for (int distance = 1; distance < size_; ++distance) {
+    post(&c10d::Backend::recv, receives, (rank_ + size_ - distance) % size_);
+  }
+  for (int distance = 1; distance < size_; ++distance) {
+    post(&c10d::Backend::send, sends, (rank_ + distance) % size_);
+  }
+}
+
+void C10dTransport::post_all_to_all(int channel, std::span<const Slice> sends,
+                                    std::span<const Slice> receives) {
+  std::vector<at::Tensor> out;
+  std::vector<at::Tensor> in;
+  for (int peer = 0; peer < size_; ++peer) {
+    out.push_back(wrap(peer == rank_ ? Slice() : sends[peer]));
+    in.push_back(wrap(peer == rank_ ? Slice() : receives[peer]));
+  }
+  pending_.at(channel).push_back(backend_->alltoall(in, out));
+}
+
+bool C10dTransport::start_all_gather(int channel, std::byte* buffer, size_t bytes_each) {
+  if (device_.is_cpu() || size_ == 1) return false;
+  at::Tensor all = wrap({buffer, size_ * bytes_each});
+  at::Tensor own = wrap({buffer + rank_ * bytes_each, bytes_each});
+  pending_.at(channel).push_back(over_link([&] { return all_gather_single(*backend_, all, own); }));
+  return true;
+}
+
+void C10dTransport::wait(int channel) {
+  over_link([&] {
+    for (const auto& work : pending_.at(channel)) work->wait();
+  });
+  pending_.at(channel).clear();
+}
+
+// Dropping a Gloo backend closes its sockets, which the peers see at once. The model's NCCL backend
+// is not ours to abort: the stream waits for what was started, under PyTorch's watchdog.
+void C10dTransport::abandon() noexcept {
+  for (int channel = 0; channel < kChannels; ++channel) {
+    try {
+      if (!device_.is_cpu()) wait(channel);
+    } catch (const std::exception&) {
+      // The failure that led here is the one to report.
+    }
+    pending_[channel].clear();
+  }
+  backend_.reset();
+}
+
+at::Tensor C10dTransport::sum_sparse(const at::Tensor& tensor) {
+  if (!backend_) throw CommunicationError("Atomo cannot use this group after an earlier failure");
+  return over_link([&] {
+    std::vector tensors = {tensor};
+    const auto work =
+        device_.is_cpu() ? backend_->allreduce(tensors) : backend_->allreduce_sparse(tensors);
+    work->wait();
+    return work->result().at(0);
+  });
+}
+
+}  // namespace atomo::adapter

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <array>
+#include <torch/csrc/distributed/c10d/Backend.hpp>
+#include <vector>
+
+#include "transport/transport.h"
+
+namespace atomo::adapter {
+
+/// Bytes over one of PyTorch's backends.
+///
+/// Host memory goes over a Gloo backend that nothing else uses or holds, by direct sends and
+/// receives: Gloo's all-gather would allocate, copy twice and pass through a pool thread each time.
+/// Device memory goes over the model's own NCCL backend, by collectives, which start after the work
+/// on the current stream. There `wait` holds up that stream and not the host.
+class C10dTransport final : public Transport {
+ public:
+  C10dTransport(c10::intrusive_ptr<c10d::Backend> backend, at::Device device);
+
+  int rank() const override { return rank_; }
+  int size() const override { return size_; }
+  void start_exchange(int channel, std::span<const Slice> sends,
+                      std::span<const Slice> receives) override;
+  bool start_all_gather(int channel, std::byte* buffer, size_t bytes_each) override;
+  void wait(int channel) override;
+  void abandon() noexcept override;
+
+  /// The exact sum of a sparse tensor over the ranks.
+  at::Tensor sum_sparse(const at::Tensor& tensor);
+
+ private:
+  at::Tensor wrap(Slice slice) const;
+  void post_pairwise(int channel, std::span<const Slice> sends, std::span<const Slice> receives);
+  void post_all_to_all(int channel, std::span<const Slice> sends, std::span<const Slice> receives);
+
+  c10::intrusive_ptr<c10d::Backend> backend_;
+  at::Device device_;
+  int rank_;
+  int size_;
+  std::array<std::vector<c10::intrusive_ptr<c10d::Work>>, kChannels> pending_;
+};
+
+}  // namespace atomo::adapter

@@ -1,0 +1,34 @@
+#pragma once
+
+#include <ATen/core/ivalue.h>
+
+#include <functional>
+#include <memory>
+
+#include "reducer/reducer.h"
+
+namespace atomo::adapter {
+
+using FuturePtr = c10::intrusive_ptr<c10::ivalue::Future>;
+
+/// Runs one device's reducer beside the caller, in the order of the calls. Destroying it waits for
+/// what was started.
+class Runner {
+ public:
+  using Job = std::function<void(Reducer&)>;
+
+  virtual ~Runner() = default;
+  /// As Session::submit.
+  virtual FuturePtr submit(const at::Tensor& tensor, c10::IValue result, Job job) = 0;
+};
+
+/// On a worker thread.
+std::unique_ptr<Runner> make_host_runner(Ledger& ledger, std::shared_ptr<Transport> transport,
+                                         ReducerOptions options);
+
+/// On a side stream, queued from the caller's thread.
+std::unique_ptr<Runner> make_stream_runner(c10::Device device, Ledger& ledger,
+                                           std::shared_ptr<Transport> transport,
+                                           ReducerOptions options);
+
+}  // namespace atomo::adapter

@@ -25,7 +25,7 @@ def architectures() -> list[str]:
 
 
 def runtime_folders() -> list[str]:
-    """Where PyPI's torch keeps its CUDA libraries. A process has one copy of each, so we use them."""
+    """Where PyPI's torch keeps its CUDA libraries. A process has room for one copy only."""
     packages = Path(torch.__file__).parent.parent / "nvidia"
     patterns = ("*/lib/libcudart.so*", "*/lib/libcusolver.so*")
     return sorted({str(path.parent) for pattern in patterns for path in packages.glob(pattern)})

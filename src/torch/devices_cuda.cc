@@ -12,7 +12,7 @@ bool built_with_cuda() { return true; }
 
 void require_supported_device(c10::Device device) {
   if (!device.is_cpu() && !device.is_cuda()) {
-    refuse("a tensor is on ", device, "; the valid devices are cpu and cuda");
+    refuse("a tensor is on device ", device, "; the valid devices are cpu and cuda");
   }
 }
 

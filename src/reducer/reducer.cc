@@ -13,11 +13,10 @@ struct Reducer::Plan {
   };
 
   Collective collective;
-  bool is_mean;
   Intent intent;
   std::vector<Member> members;
   Schedule schedule;
-  uint64_t steps_taken = 0;
+  uint64_t steps_taken = 0;  // By every member since its mark, under this plan or another.
 };
 
 Reducer::Reducer(Ledger& ledger, std::shared_ptr<Engine> engine,
@@ -69,7 +68,7 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step)
   if (slots.empty()) return;
   attempt(name_of(collective), [&] {
     Plan& plan = plan_for(collective, slots, step.combine);
-    step.steps_taken = plan.steps_taken++;
+    step.steps_taken = plan.steps_taken;
     pipeline_.run(plan.schedule, step);
     count(plan);
   });
@@ -100,15 +99,16 @@ void Reducer::attempt(const char* name, FunctionRef<void()> action) {
 Reducer::Plan& Reducer::plan_for(Collective collective, std::span<const Slot> slots,
                                  const Combine& combine) {
   plans_.resize(ledger_.size());
-  std::shared_ptr<Plan> plan = plans_.at(slots.front().parameter);
+  const Operation operation = {collective, combine.saturate};
+  std::shared_ptr<Plan> plan = plans_.at(slots.front().parameter)[operation];
   // `known` is what all ranks see alike. Offsets and step counts may change on one rank alone, so
   // they call for a new schedule but no new comparison, which the others would not join.
-  bool known = plan && plan->collective == collective && plan->is_mean == combine.saturate &&
-               plan->members.size() == slots.size();
+  bool known = plan && plan->members.size() == slots.size();
   bool current = known;
   for (size_t i = 0; known && i < slots.size(); ++i) {
     const Plan::Member& member = plan->members[i];
     const Ledger::Mark mark = ledger_.mark(slots[i].parameter);
+    if (i == 0) plan->steps_taken = mark.step - member.mark.step;
     known = member.slot.parameter == slots[i].parameter && member.mark.revision == mark.revision;
     current &=
         known && member.slot == slots[i] && member.mark.step + plan->steps_taken == mark.step;
@@ -122,12 +122,11 @@ Reducer::Plan& Reducer::plan_for(Collective collective, std::span<const Slot> sl
       text += concat("tensor: ", name_of(spec.dtype), " ", spell(spec.shape), " by ",
                      spec.method.str(), "\n");
     }
-    plan =
-        std::make_shared<Plan>(Plan{collective, combine.saturate, Intent(std::move(text)), {}, {}});
+    plan = std::make_shared<Plan>(Plan{collective, Intent(std::move(text)), {}, {}});
   }
   if (!known || options_.compare_every_call) plan->intent.require_agreement(link_);
   if (!current) {
-    for (const Slot& slot : slots) plans_.at(slot.parameter) = plan;
+    for (const Slot& slot : slots) plans_.at(slot.parameter)[operation] = plan;
     build(*plan, slots);
   }
   return *plan;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <chrono>
+#include <map>
 #include <memory>
 #include <optional>
 #include <span>
@@ -58,6 +59,7 @@ class Reducer {
 
  private:
   using Clock = std::chrono::steady_clock;
+  using Operation = std::pair<Collective, bool>;  ///< And whether it takes a mean.
   struct Plan;
 
   void attempt(const char* name, FunctionRef<void()> action);
@@ -72,9 +74,9 @@ class Reducer {
   ReducerOptions options_;
   Link link_;
   Pipeline pipeline_;
-  /// By parameter: the plan of the last bucket that held it. A stale plan goes with its last
-  /// member.
-  std::vector<std::shared_ptr<Plan>> plans_;
+  /// By parameter and operation: the plan of the last bucket that held it. A stale plan goes with
+  /// its last member.
+  std::vector<std::map<Operation, std::shared_ptr<Plan>>> plans_;
   std::vector<uint64_t> payload_bytes_;  ///< By parameter, while a step is counted.
   Lane broadcast_lane_;
   std::optional<Clock::time_point> idle_since_;

@@ -101,6 +101,24 @@ TEST_P(Collectives, ReduceScatterAndAllGatherWorkInPlace) {
   });
 }
 
+TEST_P(Collectives, OperationsThatTakeTurnsShareTheParametersSteps) {
+  each_rank(ranks(), [](const Rank& rank) {
+    const Layers layers = {{"qsgd", {301}}, {"qsgd", {200}}};
+    Job steady(rank, layers);
+    Job mixed(rank, layers);
+    // The second round moves one parameter of the bucket on, and not the other.
+    for (const size_t count : {2, 1, 2}) {
+      const auto reduce = [&](Job& job, const Combine& combine) {
+        job.reducer.all_reduce({job.slots.data(), count}, job.bucket.data(), job.bucket.data(),
+                               combine);
+      };
+      reduce(steady, Combine::mean(ranks()));
+      reduce(mixed, Combine::sum());
+      EXPECT_TRUE(steady.step() == mixed.step());
+    }
+  });
+}
+
 TEST_P(Collectives, AnEmptyShardCostsNothing) {
   each_rank(ranks(), [](const Rank& rank) {
     Job job(rank, {{"qsgd", {0, 3}}});

@@ -12,3 +12,14 @@ target_link_libraries(atomo_collective_suite PUBLIC atomo_test_support atomo_red
 
 atomo_test(codec_cpu_test SOURCES support/cpu_engine.cc LINK atomo_codec_suite atomo_codec)
 atomo_test(collective_local_test SOURCES support/local_ranks.cc LINK atomo_collective_suite)
+
+atomo_test(cpu_test
+  SOURCES core_test.cc kernels_test.cc runtime_test.cc scaling_test.cc stored_test.cc
+          support/local_ranks.cc
+  LINK atomo_test_support atomo_reducer hwy::hwy)
+set_source_files_properties(stored_test.cc PROPERTIES
+  COMPILE_DEFINITIONS "ATOMO_TEST_DATA=\"${PROJECT_SOURCE_DIR}/tests/data\"")
+
+# On its own, since it replaces malloc.
+atomo_test(allocation_test SOURCES allocation_test.cc support/local_ranks.cc
+                           LINK atomo_test_support atomo_reducer)

@@ -1,0 +1,210 @@
+// Threads, failures and bookkeeping: the local transport, Worker, Team and Catalogue.
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include <future>
+#include <numeric>
+#include <set>
+
+#include "codec/cpu_engine.h"
+#include "reducer/catalogue.h"
+#include "reducer/worker.h"
+#include "support/job.h"
+#include "transport/local.h"
+
+namespace atomo::test {
+namespace {
+
+using namespace std::chrono_literals;
+using testing::IsSubstring;
+
+TEST(LocalTransport, MatchesOperationsByOrderAndNotByChannel) {
+  const auto ends = make_local_transports(2, 10s);
+  std::array<std::byte, 4> sent = {std::byte{1}, std::byte{2}, std::byte{3}, std::byte{4}};
+  std::array<std::byte, 4> received{};
+  for (const int rank : {0, 1}) {
+    for (const int operation : {0, 1}) {
+      const std::vector<Slice> sends(2, {&sent[2 * rank + operation], 1});
+      const std::vector<Slice> receives(2, {&received[2 * (1 - rank) + operation], 1});
+      ends[rank]->start_exchange(rank ^ operation, sends, receives);
+    }
+  }
+  for (const auto& end : ends) {
+    for (const int channel : {1, 0}) end->wait(channel);
+  }
+  EXPECT_EQ(received, sent);
+}
+
+TEST(LocalTransport, RefusesUnequalSizesAndAnEmptyGroup) {
+  const auto ends = make_local_transports(2, 10s);
+  Bytes memory(16);
+  const std::vector<Slice> eight(2, {memory.data(), 8});
+  const std::vector<Slice> four(2, {memory.data() + 8, 4});
+  ends[0]->start_exchange(0, four, four);
+  EXPECT_PRED_FORMAT2(IsSubstring, "8 bytes where 4", message_of<CommunicationError>([&] {
+                        ends[1]->start_exchange(0, eight, eight);
+                      }));
+  EXPECT_THROW(make_local_transports(0), InvalidArgument);
+}
+
+TEST(Failure, ASilentPeerTimesOutAndTheGroupStaysFailed) {
+  auto ends = make_local_transports(2, 20ms);
+  Job job({std::make_shared<CpuEngine>(), std::move(ends[0])}, fixed_size_layers());
+  const auto step = [&] { return message_of<CommunicationError>([&] { job.step(); }); };
+  EXPECT_PRED_FORMAT2(IsSubstring,
+                      "all-reduce failed on rank 0: a rank did not answer within 20 ms", step());
+  EXPECT_PRED_FORMAT2(IsSubstring, "after an earlier failure", step());
+  EXPECT_EQ(job.ledger.stats().steps, 0U);
+}
+
+TEST(Failure, APeerThatLeavesFailsAllTheOthers) {
+  for (const char* exchange : kExchanges) {
+    each_rank(4, [&](const Rank& rank) {
+      Job job(rank.with_rounds_of(1), over(exchange, fixed_size_layers()));
+      job.step();
+      if (rank.index() == 2) return;
+      EXPECT_PRED_FORMAT2(IsSubstring, "rank 2 has left",
+                          message_of<CommunicationError>([&] { job.step(); }));
+    });
+  }
+}
+
+TEST(Worker, RunsJobsInOrderOnOneOtherThread) {
+  std::vector<int> order;
+  std::set<std::thread::id> threads;
+  {
+    Worker worker;
+    for (int i = 0; i < 1000; ++i) {
+      worker.post([&, i] {
+        order.push_back(i);
+        threads.insert(std::this_thread::get_id());
+      });
+    }
+  }
+  EXPECT_EQ(order.size(), 1000U);
+  EXPECT_TRUE(std::is_sorted(order.begin(), order.end()));
+  EXPECT_EQ(threads.size(), 1U);
+  EXPECT_FALSE(threads.contains(std::this_thread::get_id()));
+}
+
+TEST(Worker, DrainingWaitsUntilJobsAreDestroyed) {
+  std::array<Worker, 2> workers;
+  const auto token = std::make_shared<int>();
+  const auto job = [&] { return [token] { std::this_thread::sleep_for(10ms); }; };
+  workers[0].post(job());
+  workers[0].drain();
+  EXPECT_EQ(token.use_count(), 1);
+  for (Worker& worker : workers) worker.post(job());
+  Worker::drain_all();
+  EXPECT_EQ(token.use_count(), 1);
+}
+
+TEST(Worker, AJobMayDrainAndDestroyItsOwnWorker) {
+  auto worker = std::make_unique<Worker>();
+  std::promise<void> posted;
+  const auto finished = std::make_shared<std::promise<void>>();
+  worker->post([&worker, go = posted.get_future().share(), finished] {
+    go.wait();
+    worker->drain();
+    worker.reset();
+    finished->set_value();
+  });
+  std::future<void> done = finished->get_future();
+  posted.set_value();
+  EXPECT_EQ(done.wait_for(30s), std::future_status::ready);
+}
+
+// As a DataLoader's process does, when it exits.
+TEST(Worker, AForkedChildDoesNotWaitForItsParentsThread) {
+  auto worker = std::make_unique<Worker>();
+  std::promise<void> started;
+  std::promise<void> release;
+  worker->post([&] {
+    const std::future<void> released = release.get_future();
+    started.set_value();
+    released.wait();
+  });
+  started.get_future().wait();
+  const pid_t child = fork();
+  if (child == 0) {
+    alarm(30);
+    worker->drain();
+    worker.reset();
+    _exit(0);
+  }
+  int status = -1;
+  if (child > 0) waitpid(child, &status, 0);
+  release.set_value();
+  worker->drain();
+  EXPECT_EQ(status, 0);
+}
+
+TEST(Team, RunsEveryTaskOnceWithScratchOfItsOwn) {
+  Team team;
+  for (const int threads : {1, 5, 2, 2, 1}) {
+    team.resize(threads);
+    for (int64_t count = 0; count < 100; ++count) {
+      std::vector<int64_t> sums(count);
+      team.run(count, [&](int64_t task, Arena& arena) {
+        auto* scratch = arena.take<int64_t>(100);
+        std::fill_n(scratch, 100, task + 1);
+        std::this_thread::yield();
+        sums[task] += std::accumulate(scratch, scratch + 100, int64_t{0});
+      });
+      for (int64_t task = 0; task < count; ++task) ASSERT_EQ(sums[task], 100 * (task + 1));
+    }
+  }
+}
+
+TEST(Team, RunsTasksAtOnceAndHandsBackAHelpersException) {
+  Team team;
+  team.resize(3);
+  std::atomic<int> arrived = 0;
+  const std::thread::id driver = std::this_thread::get_id();
+  const auto meet_and_throw = [&](int64_t /*task*/, Arena& /*arena*/) {
+    ++arrived;
+    for (int waited = 0; arrived < 3 && waited < 30000; ++waited) std::this_thread::sleep_for(1ms);
+    if (std::this_thread::get_id() != driver) throw std::runtime_error("from a helper");
+  };
+  EXPECT_EQ(message_of<std::runtime_error>([&] { team.run(3, meet_and_throw); }), "from a helper");
+  team.run(4, [&](int64_t /*task*/, Arena& /*arena*/) { ++arrived; });
+  EXPECT_EQ(arrived, 7);
+}
+
+TEST(Catalogue, NumbersTensorsByPlaceAndLook) {
+  Ledger ledger;
+  Catalogue catalogue(ledger);
+  const auto numbers = [&] {
+    return std::vector{catalogue.number(0, Method(), DType::kFloat32, {6}),
+                       catalogue.number(3, Method(), DType::kFloat32, {6}),
+                       catalogue.number(0, Method("dense"), DType::kFloat32, {6}),
+                       catalogue.number(0, Method(), DType::kFloat16, {6}),
+                       catalogue.number(0, Method(), DType::kFloat32, {2, 3})};
+  };
+  const std::vector<uint32_t> expected = {0, 1, 2, 3, 4};
+  EXPECT_EQ(numbers(), expected);
+  EXPECT_EQ(numbers(), expected);
+  EXPECT_THROW(catalogue.number(0, Method(), DType::kFloat32, {-1}), InvalidArgument);
+  EXPECT_EQ(ledger.size(), 5U);
+}
+
+TEST(Catalogue, ShapesThatNeverRepeatReuseNumbersAndStillReduce) {
+  each_rank(2, [](const Rank& rank) {
+    Ledger ledger;
+    Catalogue catalogue(ledger);
+    Reducer reducer(ledger, rank.engine, rank.transport, {});
+    const Method dense("dense");
+    for (int64_t size = 1; size <= 600; ++size) {
+      EXPECT_EQ(catalogue.number(0, dense, DType::kFloat32, {}), 0U);  // One in use is kept.
+      const Slot slot = {catalogue.number(0, dense, DType::kFloat32, {size}), 0};
+      std::vector<float> values(size, 1.0F + rank.index());
+      auto* data = reinterpret_cast<std::byte*>(values.data());
+      reducer.all_reduce({&slot, 1}, data, data, Combine::sum());
+      EXPECT_EQ(std::count(values.begin(), values.end(), 3.0F), size);
+    }
+    EXPECT_LE(ledger.size(), 256U);
+  });
+}
+
+}  // namespace
+}  // namespace atomo::test

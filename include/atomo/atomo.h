@@ -1,6 +1,7 @@
 #pragma once
 
 #include "atomo/codec.h"
+#include "atomo/communicator.h"
 #include "atomo/error.h"
 #include "atomo/method.h"
 #include "atomo/probabilities.h"

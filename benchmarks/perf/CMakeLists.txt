@@ -1,0 +1,22 @@
+add_library(atomo_perf STATIC check.cc measure.cc options.cc report.cc sweep.cc)
+target_include_directories(atomo_perf PUBLIC ..)
+target_link_libraries(atomo_perf PUBLIC atomo_communicator_mpi)
+if(ATOMO_WITH_NCCL)
+  target_sources(atomo_perf PRIVATE cuda_device.cc)
+  target_link_libraries(atomo_perf PUBLIC atomo_communicator_nccl)
+else()
+  target_sources(atomo_perf PRIVATE cpu_device.cc)
+endif()
+
+function(atomo_perf_program name collective)
+  add_executable(atomo_${name}_perf main.cc)
+  target_compile_definitions(atomo_${name}_perf PRIVATE ATOMO_COLLECTIVE=${collective})
+  target_link_libraries(atomo_${name}_perf PRIVATE atomo_perf)
+  set_target_properties(atomo_${name}_perf PROPERTIES
+    RUNTIME_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}/benchmarks")
+  install(TARGETS atomo_${name}_perf COMPONENT programs)
+endfunction()
+
+atomo_perf_program(all_reduce kAllReduce)
+atomo_perf_program(all_gather kAllGather)
+atomo_perf_program(reduce_scatter kReduceScatter)

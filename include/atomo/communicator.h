@@ -1,0 +1,126 @@
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <memory>
+#include <span>
+#include <type_traits>
+
+#include "atomo/method.h"
+#include "atomo/stats.h"
+#include "atomo/tensor.h"
+
+// What ncclComm_t and cudaStream_t point to.
+struct ncclComm;
+struct CUstream_st;
+
+namespace atomo {
+
+namespace detail {
+struct Backend;
+class Call;
+}  // namespace detail
+
+enum class Op { kSum, kMean };
+
+struct CommunicatorOptions {
+  /// With the rank and the calls made so far, this selects all random words.
+  uint64_t seed = 0;
+  /// Threads that code on the CPU. Results are the same with any number.
+  int threads = 1;
+  /// A peer that stays silent for this long has failed.
+  std::chrono::milliseconds timeout = std::chrono::minutes(30);
+  /// Ranks compare their method, operation and shapes at every call, which costs one small exchange
+  /// and, on a GPU, a wait for the stream. If false, they compare only calls that are new, and
+  /// ranks that then differ may time out or get wrong values. It is the same on all ranks.
+  bool compare_every_call = true;
+};
+
+/// A collective that may still be running. Dropping it neither cancels nor waits for the work.
+class [[nodiscard]] Request {
+ public:
+  /// One that has finished.
+  Request() = default;
+
+  /// Both throw CommunicationError if the collective failed.
+  void wait();
+  bool finished();
+
+ private:
+  friend class Communicator;
+  explicit Request(std::shared_ptr<detail::Call> call) : call_(std::move(call)) {}
+
+  std::shared_ptr<detail::Call> call_;
+};
+
+/// Compressed collectives. All ranks make the same calls in the same order, and end with the same
+/// bits. One thread at a time uses a communicator and its requests.
+///
+/// A bad argument throws InvalidArgument before anything is sent. A call that has been made before
+/// allocates nothing.
+class Communicator {
+ public:
+  /// A model's gradients. Biases and norms' weights, which are the tensors with fewer than two
+  /// dimensions and at most 65,536 entries, travel exact.
+  using Layers = std::span<const Tensor>;
+
+  /// For host memory. `comm` is an MPI_Comm, whose type differs between MPI libraries. All of its
+  /// ranks call this together, and get a duplicate that their own messages cannot disturb.
+  template <class MpiComm, class = std::enable_if_t<std::is_scalar_v<MpiComm>>>
+  explicit Communicator(MpiComm comm, Method method = Method(), CommunicatorOptions options = {});
+  /// For the memory of `comm`'s device. Calls are ordered with the other work on `stream`. Both
+  /// outlive the communicator.
+  Communicator(ncclComm* comm, CUstream_st* stream, Method method = Method(),
+               CommunicatorOptions options = {});
+  Communicator(Communicator&&) noexcept;
+  Communicator& operator=(Communicator&&) noexcept;
+  /// Waits for the calls that have been started.
+  ~Communicator();
+
+  int rank() const;
+  int size() const;
+  const Method& method() const;
+  /// For the calls that follow.
+  void set_method(Method method);
+  /// Of the calls that have run.
+  Stats stats() const;
+  /// Whether a peer or a link has failed, after which every call throws. An ncclComm_t has then
+  /// been aborted, and must not be used or destroyed.
+  bool failed() const;
+
+  // Each `start_` call returns early where it can, and its tensors' memory is in use until its
+  // request has finished. Calls run in the order they were made.
+
+  /// `output` is `input`, or does not overlap it.
+  void all_reduce(const Tensor& input, const Tensor& output, Op op = Op::kSum);
+  void all_reduce(Layers inputs, Layers outputs, Op op = Op::kSum);
+  Request start_all_reduce(const Tensor& input, const Tensor& output, Op op = Op::kSum);
+  Request start_all_reduce(Layers inputs, Layers outputs, Op op = Op::kSum);
+
+  /// `output` gets every rank's estimate, end to end. `input` may be one of its shards.
+  void all_gather(const Tensor& input, const Tensor& output);
+  void all_gather(Layers inputs, Layers outputs);
+  Request start_all_gather(const Tensor& input, const Tensor& output);
+  Request start_all_gather(Layers inputs, Layers outputs);
+
+  /// `input` holds a shard of `output`'s shape for each rank. `output` may be one of them.
+  void reduce_scatter(const Tensor& input, const Tensor& output, Op op = Op::kSum);
+  void reduce_scatter(Layers inputs, Layers outputs, Op op = Op::kSum);
+  Request start_reduce_scatter(const Tensor& input, const Tensor& output, Op op = Op::kSum);
+  Request start_reduce_scatter(Layers inputs, Layers outputs, Op op = Op::kSum);
+
+  // The two halves of a step under a dedicated parameter server, which is rank 0.
+
+  /// The server's gradients become the mean of the workers', which stay as they are.
+  void reduce_to_server(Layers gradients);
+  /// Copies the server's tensors to the workers, exact.
+  void broadcast_from_server(Layers parameters);
+
+ private:
+  struct Impl;
+  Communicator(detail::Backend backend, Method method, const CommunicatorOptions& options);
+
+  std::unique_ptr<Impl> impl_;
+};
+
+}  // namespace atomo

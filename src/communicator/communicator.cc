@@ -1,0 +1,172 @@
+#include "atomo/communicator.h"
+
+#include <mutex>
+#include <optional>
+
+#include "communicator/call.h"
+#include "reducer/worker.h"
+
+namespace atomo {
+namespace {
+
+using detail::Arguments;
+using detail::Call;
+using detail::Kind;
+
+// A catalogue hands a number to another shape after 256 calls at the soonest. By then the calls
+// that hold it must have run.
+constexpr ptrdiff_t kMostInFlight = 200;
+
+Arguments one(Kind kind, const Tensor& input, const Tensor& output, Op op = Op::kSum) {
+  return {kind, op, false, {&input, 1}, {&output, 1}};
+}
+
+Arguments many(Kind kind, Communicator::Layers inputs, Communicator::Layers outputs,
+               Op op = Op::kSum) {
+  return {kind, op, true, inputs, outputs};
+}
+
+void keep_for_ever(std::shared_ptr<void> memory) {
+  static std::mutex mutex;
+  static auto* const kept = new std::vector<std::shared_ptr<void>>;
+  const std::lock_guard lock(mutex);
+  kept->push_back(std::move(memory));
+}
+
+}  // namespace
+
+void Request::wait() {
+  if (call_) call_->wait();
+  call_.reset();
+}
+
+bool Request::finished() {
+  if (call_ && call_->finished()) call_.reset();
+  return !call_;
+}
+
+struct Communicator::Impl {
+  Impl(detail::Backend given, Method method, const CommunicatorOptions& options)
+      : backend(std::move(given)),
+        planner(ledger, backend.transport->size(), std::move(method)),
+        reducer(
+            std::make_shared<Reducer>(ledger, backend.engine, backend.transport,
+                                      ReducerOptions{options.seed, options.compare_every_call})) {}
+
+  ~Impl() {
+    worker.reset();
+    for (const auto& call : calls) call->retire();
+    if (failed && backend.strands_memory) keep_for_ever(reducer);
+  }
+
+  std::shared_ptr<Call> begin(const Arguments& arguments) {
+    auto call = std::find_if(calls.begin(), calls.end(), [](const std::shared_ptr<Call>& known) {
+      return known.use_count() == 1 && !known->busy();
+    });
+    if (call == calls.end()) {
+      call = calls.insert(
+          call, std::make_shared<Call>(backend.make_fence ? backend.make_fence() : nullptr));
+    }
+    if (backend.check_memory) {
+      for (const Tensor& input : arguments.inputs) backend.check_memory(input);
+      for (const Tensor& output : arguments.outputs) backend.check_memory(output);
+    }
+    planner.plan(arguments, (*call)->task());
+    (*call)->begin();
+    return *call;
+  }
+
+  // On a GPU, the work is only queued when this returns.
+  Request run_here(const Arguments& arguments) {
+    if (worker) worker->drain();
+    std::shared_ptr<Call> call = begin(arguments);
+    call->run(*reducer, *backend.engine, failed);
+    call->rethrow();
+    return Request(std::move(call));
+  }
+
+  void run(const Arguments& arguments) { run_here(arguments).wait(); }
+
+  Request start(const Arguments& arguments) {
+    if (!backend.may_use_thread) return run_here(arguments);
+    if (!worker) worker.emplace();
+    const auto busy = [](const std::shared_ptr<Call>& call) { return call->busy(); };
+    if (std::count_if(calls.begin(), calls.end(), busy) >= kMostInFlight) worker->drain();
+    std::shared_ptr<Call> call = begin(arguments);
+    // Two pointers fit in a std::function without an allocation.
+    worker->post([this, job = call.get()] { job->run(*reducer, *backend.engine, failed); });
+    return Request(std::move(call));
+  }
+
+  detail::Backend backend;
+  Ledger ledger;
+  detail::Planner planner;
+  std::shared_ptr<Reducer> reducer;
+  std::vector<std::shared_ptr<Call>> calls;
+  std::atomic<bool> failed = false;
+  std::optional<Worker> worker;
+};
+
+Communicator::Communicator(detail::Backend backend, Method method,
+                           const CommunicatorOptions& options)
+    : impl_(std::make_unique<Impl>(std::move(backend), std::move(method), options)) {}
+Communicator::Communicator(Communicator&&) noexcept = default;
+Communicator& Communicator::operator=(Communicator&&) noexcept = default;
+Communicator::~Communicator() = default;
+
+int Communicator::rank() const { return impl_->reducer->rank(); }
+int Communicator::size() const { return impl_->reducer->size(); }
+const Method& Communicator::method() const { return impl_->planner.method(); }
+void Communicator::set_method(Method method) { impl_->planner.set_method(std::move(method)); }
+Stats Communicator::stats() const { return impl_->ledger.stats(); }
+bool Communicator::failed() const {
+  return impl_->failed || (impl_->backend.failed && impl_->backend.failed());
+}
+
+void Communicator::all_reduce(const Tensor& input, const Tensor& output, Op op) {
+  impl_->run(one(Kind::kAllReduce, input, output, op));
+}
+void Communicator::all_reduce(Layers inputs, Layers outputs, Op op) {
+  impl_->run(many(Kind::kAllReduce, inputs, outputs, op));
+}
+Request Communicator::start_all_reduce(const Tensor& input, const Tensor& output, Op op) {
+  return impl_->start(one(Kind::kAllReduce, input, output, op));
+}
+Request Communicator::start_all_reduce(Layers inputs, Layers outputs, Op op) {
+  return impl_->start(many(Kind::kAllReduce, inputs, outputs, op));
+}
+
+void Communicator::all_gather(const Tensor& input, const Tensor& output) {
+  impl_->run(one(Kind::kAllGather, input, output));
+}
+void Communicator::all_gather(Layers inputs, Layers outputs) {
+  impl_->run(many(Kind::kAllGather, inputs, outputs));
+}
+Request Communicator::start_all_gather(const Tensor& input, const Tensor& output) {
+  return impl_->start(one(Kind::kAllGather, input, output));
+}
+Request Communicator::start_all_gather(Layers inputs, Layers outputs) {
+  return impl_->start(many(Kind::kAllGather, inputs, outputs));
+}
+
+void Communicator::reduce_scatter(const Tensor& input, const Tensor& output, Op op) {
+  impl_->run(one(Kind::kReduceScatter, input, output, op));
+}
+void Communicator::reduce_scatter(Layers inputs, Layers outputs, Op op) {
+  impl_->run(many(Kind::kReduceScatter, inputs, outputs, op));
+}
+Request Communicator::start_reduce_scatter(const Tensor& input, const Tensor& output, Op op) {
+  return impl_->start(one(Kind::kReduceScatter, input, output, op));
+}
+Request Communicator::start_reduce_scatter(Layers inputs, Layers outputs, Op op) {
+  return impl_->start(many(Kind::kReduceScatter, inputs, outputs, op));
+}
+
+void Communicator::reduce_to_server(Layers gradients) {
+  impl_->run(many(Kind::kReduceToServer, gradients, gradients));
+}
+void Communicator::broadcast_from_server(Layers parameters) {
+  impl_->run(many(Kind::kBroadcast, parameters, parameters));
+}
+
+}  // namespace atomo

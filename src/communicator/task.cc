@@ -1,0 +1,180 @@
+#include "communicator/task.h"
+
+#include <algorithm>
+#include <tuple>
+
+#include "core/text.h"
+
+namespace atomo::detail {
+namespace {
+
+// A longer vector in a list is a flattened bucket, and no bias.
+constexpr int64_t kLongestBias = 1 << 16;
+constexpr size_t kMostCatalogues = 256;
+
+uintptr_t address(const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); }
+
+// Layers are separate allocations, between which pointers may not be subtracted.
+ptrdiff_t distance(const void* from, const void* to) {
+  return static_cast<ptrdiff_t>(address(to) - address(from));
+}
+
+size_t checked_bytes(const Tensor& tensor, const char* role, size_t layer) {
+  const size_t num_bytes = count_bytes(tensor.dtype, tensor.shape);
+  const size_t alignment = size_of(tensor.dtype);
+  if (num_bytes > 0 && (tensor.data == nullptr || address(tensor.data) % alignment != 0)) {
+    refuse(role, " ", layer, " is at ", tensor.data, "; it must be a non-null address aligned to ",
+           alignment, " bytes");
+  }
+  return num_bytes;
+}
+
+// The tensor whose shape the method sees: a shard, where there are shards.
+const Tensor& coded_tensor(const Arguments& call, size_t layer) {
+  return call.kind == Kind::kReduceScatter ? call.outputs[layer] : call.inputs[layer];
+}
+
+}  // namespace
+
+Planner::Planner(Ledger& ledger, int ranks, Method method)
+    : ledger_(ledger), ranks_(ranks), method_(std::move(method)), exact_(method_.exact()) {}
+
+void Planner::set_method(Method method) {
+  exact_ = method.exact();
+  method_ = std::move(method);
+}
+
+void Planner::check(const Arguments& call) {
+  if (call.op != Op::kSum && call.op != Op::kMean) {
+    refuse("unknown operation ", static_cast<int>(call.op), "; valid: Op::kSum, Op::kMean");
+  }
+  if (call.inputs.size() != call.outputs.size()) {
+    refuse("there are ", call.inputs.size(), " inputs and ", call.outputs.size(),
+           " outputs; each input needs one output");
+  }
+  if (call.kind == Kind::kReduceToServer && ranks_ < 2) {
+    refuse("a dedicated server needs 2 ranks or more, and there is ", ranks_);
+  }
+  const size_t input_shards = call.kind == Kind::kReduceScatter ? ranks_ : 1;
+  const size_t output_shards = call.kind == Kind::kAllGather ? ranks_ : 1;
+  extents_.clear();
+  for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
+    const Tensor& input = call.inputs[layer];
+    const Tensor& output = call.outputs[layer];
+    const size_t input_bytes = checked_bytes(input, "input", layer);
+    const size_t output_bytes = checked_bytes(output, "output", layer);
+    if (input.dtype != output.dtype || input_bytes * output_shards != output_bytes * input_shards) {
+      refuse("input ", layer, " is ", name_of(input.dtype), " ", spell(input.shape),
+             " and its output ", name_of(output.dtype), " ", spell(output.shape),
+             "; they need one dtype, and entries in the ratio ", input_shards, ":", output_shards);
+    }
+    if (input_bytes == 0) continue;
+    const Extent read = {address(input.data), address(input.data) + input_bytes, layer, false};
+    const Extent written = {address(output.data), address(output.data) + output_bytes, layer, true};
+    const auto& [shard, whole] =
+        input_bytes < output_bytes ? std::tie(read, written) : std::tie(written, read);
+    if (shard.begin >= whole.begin && shard.end <= whole.end &&
+        (shard.begin - whole.begin) % (shard.end - shard.begin) == 0) {
+      extents_.push_back({whole.begin, whole.end, layer, true});  // In place.
+    } else {
+      extents_.insert(extents_.end(), {read, written});
+    }
+  }
+
+  std::sort(extents_.begin(), extents_.end(),
+            [](const Extent& a, const Extent& b) { return a.begin < b.begin; });
+  Extent furthest = {};
+  Extent furthest_written = {};
+  for (const Extent& extent : extents_) {
+    const Extent& rival = extent.written ? furthest : furthest_written;
+    if (extent.begin < rival.end) {
+      refuse(rival.written ? "output " : "input ", rival.layer, " overlaps ",
+             extent.written ? "output " : "input ", extent.layer,
+             "; an output lies apart from every other tensor, or in place on its own input");
+    }
+    if (extent.end > furthest.end) furthest = extent;
+    if (extent.written) furthest_written = extent;
+  }
+}
+
+// The reducer keeps one plan for each parameter. So each kind of call, and each list, numbers its
+// tensors apart, or calls that take turns would keep evicting each other's plans.
+Catalogue& Planner::catalogue_for(const Arguments& call) {
+  uint64_t key = 0;
+  const auto mix = [&](auto value) {
+    key = (key + static_cast<uint64_t>(value) + 1) * 0x9e3779b97f4a7c15U;
+    key ^= key >> 32;
+  };
+  mix(call.kind);
+  mix(call.op);
+  if (call.is_list) {
+    for (const char letter : method_.str()) mix(letter);
+    for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
+      const Tensor& tensor = coded_tensor(call, layer);
+      mix(tensor.dtype);
+      mix(tensor.shape.size());
+      for (const int64_t size : tensor.shape) mix(size);
+    }
+  }
+  for (auto& [known, catalogue] : catalogues_) {
+    if (known == key) return catalogue;
+  }
+  if (catalogues_.size() == kMostCatalogues) return catalogues_[key % kMostCatalogues].second;
+  return catalogues_.emplace_back(key, Catalogue(ledger_)).second;
+}
+
+void Planner::plan(const Arguments& call, Task& task) {
+  check(call);
+  task.kind = call.kind;
+  task.combine = call.op == Op::kMean ? Combine::mean(ranks_) : Combine::sum();
+  task.items.clear();
+  task.slots.clear();
+  task.origin = {};
+  for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
+    const Tensor& output = call.outputs[layer];
+    task.items.push_back({static_cast<const std::byte*>(call.inputs[layer].data),
+                          static_cast<std::byte*>(output.data),
+                          count_bytes(output.dtype, output.shape)});
+    if (task.origin.output_bytes == 0) task.origin = task.items.back();
+  }
+  if (call.kind == Kind::kBroadcast) return;
+
+  Catalogue& catalogue = catalogue_for(call);
+  for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
+    const Tensor& tensor = coded_tensor(call, layer);
+    const Task::Item& item = task.items[layer];
+    const bool is_bias =
+        call.is_list && tensor.shape.size() < 2 && count_entries(tensor.shape) <= kLongestBias;
+    task.slots.push_back(
+        {catalogue.number(layer, is_bias ? exact_ : method_, tensor.dtype, tensor.shape),
+         item.output_bytes == 0 ? 0 : distance(task.origin.output, item.output)});
+  }
+}
+
+void Task::run(Reducer& reducer, Engine& engine) const {
+  if (kind == Kind::kReduceToServer) return reducer.collect(slots, origin.output);
+  if (kind == Kind::kAllReduce) {
+    // The reducer wants inputs and outputs laid out alike. Where they are not, it works in place.
+    const bool alike = std::all_of(items.begin(), items.end(), [&](const Item& item) {
+      return item.output_bytes == 0 ||
+             distance(item.input, item.output) == distance(origin.input, origin.output);
+    });
+    for (const Item& item : items) {
+      if (alike || item.input == item.output || item.output_bytes == 0) continue;
+      engine.copy(item.output, item.input, item.output_bytes, Engine::Direction::kWithin);
+    }
+    return reducer.all_reduce(slots, alike ? origin.input : origin.output, origin.output, combine);
+  }
+  for (size_t layer = 0; layer < items.size(); ++layer) {
+    const Item& item = items[layer];
+    if (kind == Kind::kBroadcast) {
+      reducer.broadcast(item.output, item.output_bytes);
+    } else if (kind == Kind::kAllGather) {
+      reducer.all_gather(slots[layer].parameter, item.input, item.output);
+    } else {
+      reducer.reduce_scatter(slots[layer].parameter, item.input, item.output, combine);
+    }
+  }
+}
+
+}  // namespace atomo::detail

@@ -1,0 +1,69 @@
+#pragma once
+
+#include <vector>
+
+#include "atomo/communicator.h"
+#include "reducer/catalogue.h"
+#include "reducer/reducer.h"
+
+namespace atomo::detail {
+
+enum class Kind { kAllReduce, kAllGather, kReduceScatter, kReduceToServer, kBroadcast };
+
+/// A call as the caller made it.
+struct Arguments {
+  Kind kind;
+  Op op;
+  bool is_list;
+  Communicator::Layers inputs;
+  Communicator::Layers outputs;
+};
+
+/// A call that has been checked, and no longer refers to the caller's Tensor objects.
+struct Task {
+  struct Item {
+    const std::byte* input;
+    std::byte* output;
+    size_t output_bytes;
+  };
+
+  void run(Reducer& reducer, Engine& engine) const;
+
+  Kind kind = Kind::kAllReduce;
+  Combine combine;
+  std::vector<Item> items;
+  /// One for each item. Offsets are from `origin`'s output.
+  std::vector<Slot> slots;
+  Item origin = {};
+};
+
+/// Checks calls and numbers their tensors.
+class Planner {
+ public:
+  Planner(Ledger& ledger, int ranks, Method method);
+
+  const Method& method() const { return method_; }
+  void set_method(Method method);
+  /// Overwrites `task`, in the memory that it has.
+  void plan(const Arguments& call, Task& task);
+
+ private:
+  struct Extent {
+    uintptr_t begin;
+    uintptr_t end;
+    size_t layer;
+    bool written;
+  };
+
+  void check(const Arguments& call);
+  Catalogue& catalogue_for(const Arguments& call);
+
+  Ledger& ledger_;
+  int ranks_;
+  Method method_;
+  Method exact_;
+  std::vector<std::pair<uint64_t, Catalogue>> catalogues_;
+  std::vector<Extent> extents_;
+};
+
+}  // namespace atomo::detail

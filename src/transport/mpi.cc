@@ -1,0 +1,239 @@
+#include "transport/mpi.h"
+
+#include <algorithm>
+#include <array>
+#include <utility>
+#include <vector>
+
+#include "core/portable.h"
+#include "core/text.h"
+#include "transport/patience.h"
+
+namespace atomo {
+namespace {
+
+// Messages between two ranks match by order alone, and a receive takes any tag. So a rank that
+// leaves says so in place of its next message, and a peer that wanted more from it fails at once.
+constexpr int kDataTag = 0;
+constexpr int kFarewellTag = 1;
+
+// Over TCP, MPI hands a message of under 64 KiB straight to the kernel, which sends it while we
+// code. A longer one waits for a handshake that advances only inside MPI's calls. So a slice goes
+// in short messages, unless that would take very many; and no message's count passes an int.
+constexpr size_t kShortMessageBytes = size_t{63} << 10;
+constexpr size_t kMostShortMessages = 64;
+constexpr size_t kLongestMessageBytes = size_t{1} << 30;
+
+size_t message_bytes(size_t slice_bytes) {
+  return std::clamp(ceil_div(slice_bytes, kMostShortMessages), kShortMessageBytes,
+                    kLongestMessageBytes);
+}
+
+std::string describe(int code) {
+  std::array<char, MPI_MAX_ERROR_STRING> text = {};
+  int length = 0;
+  if (MPI_Error_string(code, text.data(), &length) != MPI_SUCCESS) return concat("error ", code);
+  return {text.data(), static_cast<size_t>(length)};
+}
+
+void check(int code, const char* call) {
+  if (code != MPI_SUCCESS) throw CommunicationError(concat(call, " failed: ", describe(code)));
+}
+
+bool mpi_is_running() {
+  int initialised = 0;
+  int finalised = 0;
+  MPI_Initialized(&initialised);
+  MPI_Finalized(&finalised);
+  return initialised != 0 && finalised == 0;
+}
+
+MPI_Comm duplicate(MPI_Comm comm, Patience::Timeout timeout) {
+  if (!mpi_is_running()) refuse("MPI is not running; call MPI_Init first, and MPI_Finalize last");
+  if (comm == MPI_COMM_NULL) refuse("the communicator is MPI_COMM_NULL; it must hold this rank");
+  int joins_two_groups = 0;
+  check(MPI_Comm_test_inter(comm, &joins_two_groups), "MPI_Comm_test_inter");
+  if (joins_two_groups != 0) refuse("an intercommunicator is not valid; use MPI_Intercomm_merge");
+
+  auto copy = std::make_unique<MPI_Comm>();
+  MPI_Request request = MPI_REQUEST_NULL;
+  check(MPI_Comm_idup(comm, copy.get(), &request), "MPI_Comm_idup");
+  for (const Patience patience(timeout); !patience.exhausted(); patience.pause()) {
+    int done = 0;
+    check(MPI_Test(&request, &done, MPI_STATUS_IGNORE), "MPI_Comm_idup");
+    if (done != 0) return *copy;
+  }
+  [[maybe_unused]] const MPI_Comm* still_written_by_mpi = copy.release();
+  throw CommunicationError(concat("a rank did not join within ", timeout.count(), " ms"));
+}
+
+class MpiTransport final : public Transport {
+ public:
+  MpiTransport(MPI_Comm comm, Patience::Timeout timeout)
+      : timeout_(Patience::checked(timeout)), comm_(duplicate(comm, timeout)) {
+    check(MPI_Comm_set_errhandler(comm_, MPI_ERRORS_RETURN), "MPI_Comm_set_errhandler");
+    check(MPI_Comm_rank(comm_, &rank_), "MPI_Comm_rank");
+    check(MPI_Comm_size(comm_, &size_), "MPI_Comm_size");
+  }
+
+  ~MpiTransport() override {
+    if (std::any_of(channels_.begin(), channels_.end(),
+                    [](const Channel& channel) { return !channel.requests.empty(); })) {
+      abandon();
+    }
+    // An abandoned communicator is never freed: its stray messages could reach its successor.
+    if (abandoned_ || !mpi_is_running()) return;
+    say_farewell();
+    for (int peer = 0; peer < size_; ++peer) {
+      if (peer != rank_) post_and_forget(MPI_Irecv, peer);
+    }
+    MPI_Comm_free(&comm_);
+  }
+
+  int rank() const override { return rank_; }
+  int size() const override { return size_; }
+
+  void start_exchange(int index, std::span<const Slice> sends,
+                      std::span<const Slice> receives) override {
+    if (!mpi_is_running()) throw CommunicationError("MPI_Finalize has been called");
+    Channel& channel = channels_.at(index);
+    // Each rank starts with its own neighbour, so that no link is everyone's first.
+    for (int distance = 1; distance < size_; ++distance) {
+      const int peer = (rank_ + size_ - distance) % size_;
+      post(channel, receives[peer], peer, true);
+    }
+    for (int distance = 1; distance < size_; ++distance) {
+      const int peer = (rank_ + distance) % size_;
+      post(channel, sends[peer], peer, false);
+    }
+    channel.unfinished = channel.requests.size();
+    if (finished_.size() < channel.unfinished) {
+      finished_.resize(channel.unfinished);
+      statuses_.resize(channel.unfinished);
+    }
+    poll(channel);  // Advances every other channel too, before the caller goes back to coding.
+  }
+
+  void wait(int index) override {
+    Channel& channel = channels_.at(index);
+    for (Patience patience(timeout_); channel.unfinished > 0;) {
+      if (poll(channel)) {
+        patience.note_progress();
+      } else if (patience.exhausted()) {
+        const auto silent = std::find_if(channel.requests.begin(), channel.requests.end(),
+                                         [](MPI_Request r) { return r != MPI_REQUEST_NULL; });
+        throw CommunicationError(concat("rank ",
+                                        channel.messages[silent - channel.requests.begin()].peer,
+                                        " did not answer within ", timeout_.count(), " ms"));
+      } else {
+        patience.pause();
+      }
+    }
+    channel.requests.clear();
+    channel.messages.clear();
+  }
+
+  void abandon() noexcept override {
+    if (std::exchange(abandoned_, true) || !mpi_is_running()) return;
+    for (Channel& channel : channels_) {
+      for (size_t i = 0; i < channel.requests.size(); ++i) {
+        if (channel.requests[i] == MPI_REQUEST_NULL) continue;
+        if (channel.messages[i].incoming) MPI_Cancel(&channel.requests[i]);
+        MPI_Request_free(&channel.requests[i]);
+      }
+    }
+    say_farewell();
+  }
+
+ private:
+  struct Message {
+    int peer;
+    int num_bytes;
+    bool incoming;
+  };
+  struct Channel {
+    std::vector<MPI_Request> requests;
+    std::vector<Message> messages;  // One for each request.
+    size_t unfinished = 0;
+  };
+
+  void post(Channel& channel, Slice slice, int peer, bool incoming) {
+    const size_t step = message_bytes(slice.num_bytes);
+    for (size_t first = 0; first < slice.num_bytes; first += step) {
+      const auto count = static_cast<int>(std::min(step, slice.num_bytes - first));
+      channel.messages.push_back({peer, count, incoming});
+      MPI_Request* request = &channel.requests.emplace_back(MPI_REQUEST_NULL);
+      std::byte* data = slice.data + first;
+      if (incoming) {
+        check(MPI_Irecv(data, count, MPI_BYTE, peer, MPI_ANY_TAG, comm_, request), "MPI_Irecv");
+      } else {
+        check(MPI_Isend(data, count, MPI_BYTE, peer, kDataTag, comm_, request), "MPI_Isend");
+      }
+    }
+  }
+
+  // Returns whether any message finished.
+  bool poll(Channel& channel) {
+    if (channel.unfinished == 0) return false;
+    int count = 0;
+    const int code =
+        MPI_Testsome(static_cast<int>(channel.requests.size()), channel.requests.data(), &count,
+                     finished_.data(), statuses_.data());
+    if (code != MPI_ERR_IN_STATUS) check(code, "MPI_Testsome");
+    for (int i = 0; i < count; ++i) {
+      const Message& message = channel.messages[finished_[i]];
+      if (code == MPI_ERR_IN_STATUS && statuses_[i].MPI_ERROR != MPI_SUCCESS) {
+        throw CommunicationError(concat("a message ", message.incoming ? "from" : "to", " rank ",
+                                        message.peer,
+                                        " failed: ", describe(statuses_[i].MPI_ERROR)));
+      }
+      if (message.incoming) check_arrival(message, statuses_[i]);
+    }
+    channel.unfinished -= count;
+    return count > 0;
+  }
+
+  static void check_arrival(const Message& message, const MPI_Status& status) {
+    if (status.MPI_TAG == kFarewellTag) {
+      throw CommunicationError(concat("rank ", message.peer, " has left the group"));
+    }
+    int arrived = 0;
+    check(MPI_Get_count(&status, MPI_BYTE, &arrived), "MPI_Get_count");
+    if (arrived != message.num_bytes) {
+      throw CommunicationError(concat("rank ", message.peer, " sent ", arrived, " bytes where ",
+                                      message.num_bytes, " were expected"));
+    }
+  }
+
+  void say_farewell() noexcept {
+    for (int peer = 0; peer < size_; ++peer) {
+      if (peer != rank_) post_and_forget(MPI_Isend, peer);
+    }
+  }
+
+  // A farewell is empty, so MPI can finish it with no memory of ours.
+  template <class Post>
+  void post_and_forget(Post operation, int peer) noexcept {
+    MPI_Request request = MPI_REQUEST_NULL;
+    if (operation(nullptr, 0, MPI_BYTE, peer, kFarewellTag, comm_, &request) == MPI_SUCCESS) {
+      MPI_Request_free(&request);
+    }
+  }
+
+  Patience::Timeout timeout_;
+  MPI_Comm comm_;
+  int rank_ = 0;
+  int size_ = 1;
+  bool abandoned_ = false;
+  std::array<Channel, kChannels> channels_;
+  std::vector<int> finished_;
+  std::vector<MPI_Status> statuses_;
+};
+
+}  // namespace
+
+std::unique_ptr<Transport> make_mpi_transport(MPI_Comm comm, std::chrono::milliseconds timeout) {
+  return std::make_unique<MpiTransport>(comm, timeout);
+}
+
+}  // namespace atomo

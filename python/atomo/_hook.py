@@ -56,9 +56,11 @@ class HookState:
     def _model_of(self, parameter: torch.Tensor) -> DistributedDataParallel | None:
         """The model whose bucket holds `parameter`, adopted on first sight; None if hidden."""
         if parameter in self._models:
-            reference = self._models[parameter]
-            model: DistributedDataParallel | None = reference and reference()
-            if reference is None or model is not None:
+            if (reference := self._models[parameter]) is None:
+                return None
+            model: DistributedDataParallel | None = reference()
+            if model is not None:
+                self._connect(model.process_group, model.device)  # DDP's group can be replaced.
                 return model
         if (model := find_model(parameter, self)) is not None:
             self._adopt(model)

@@ -2,17 +2,22 @@
 
 #include <torch/csrc/distributed/c10d/reducer.hpp>
 
+#include "core/text.h"
 #include "torch/bindings.h"
 #include "torch/hook_state.h"
 
 namespace atomo::adapter {
 namespace {
 
-// Under join(divide_by_initial_world_size=False), DDP counts the ranks that are still training, but
-// tells no hook. The count is a protected member, which a subclass may name.
-struct ActiveRanks : c10d::Reducer {
-  static std::optional<int> of(const c10d::Reducer& reducer) {
-    const int count = reducer.*&ActiveRanks::div_factor_;
+// What DDP tells no hook. These are protected members, which a subclass may name.
+struct Ddp : c10d::Reducer {
+  static const c10d::ProcessGroup* group(const c10d::Reducer& reducer) {
+    return (reducer.*&Ddp::process_group_).get();
+  }
+
+  // Under join(divide_by_initial_world_size=False), the ranks that are still training.
+  static std::optional<int> divisor(const c10d::Reducer& reducer) {
+    const int count = reducer.*&Ddp::div_factor_;
     return count > 0 ? std::optional(count) : std::nullopt;
   }
 };
@@ -20,14 +25,20 @@ struct ActiveRanks : c10d::Reducer {
 class NativeHook final : public c10d::CppCommHookInterface<std::shared_ptr<HookState>> {
  public:
   NativeHook(std::shared_ptr<HookState> state, const c10d::Reducer& owner)
-      : CppCommHookInterface(std::move(state)), owner_(owner) {}
+      : CppCommHookInterface(std::move(state)), owner_(owner), group_(Ddp::group(owner)) {}
 
   FuturePtr runHook(c10d::GradBucket& bucket) override {
-    return state_->reduce(bucket, bucket.getBuffer(), ActiveRanks::of(owner_));
+    if (Ddp::group(owner_) != group_) {
+      refuse(
+          "the model's process group has changed since atomo.register; wrap the module in a new "
+          "DistributedDataParallel, and register that");
+    }
+    return state_->reduce(bucket, bucket.getBuffer(), Ddp::divisor(owner_));
   }
 
  private:
   const c10d::Reducer& owner_;
+  const c10d::ProcessGroup* group_;
 };
 
 void attach(std::shared_ptr<HookState> state, const std::shared_ptr<c10d::Reducer>& reducer) {
@@ -43,7 +54,7 @@ std::shared_ptr<torch::jit::PythonFutureWrapper> run_from_python(HookState& stat
       torch::jit::toIValue(pybind11::cast(bucket.getBuffer()), c10::PyObjectType::get());
   const pybind11::gil_scoped_release release;
   return std::make_shared<torch::jit::PythonFutureWrapper>(state.reduce(
-      bucket, std::move(result), owner != nullptr ? ActiveRanks::of(*owner) : std::nullopt));
+      bucket, std::move(result), owner != nullptr ? Ddp::divisor(*owner) : std::nullopt));
 }
 
 }  // namespace

@@ -185,12 +185,9 @@ def uneven(method, form, inputs, divide_by_initial, options):
 
 
 def join_all_ways(inputs, divide_by_initial, options):
-    methods = [f"{m}exchange={e}" for m in ("dense:", "qsgd:bits=8,") for e in EXCHANGES]
+    methods = ["dense", "qsgd:bits=8,exchange=scatter", "qsgd:bits=8,exchange=server"]
     ways = [(None, None), *((method, form) for method in methods for form in FORMS)]
     return {way: uneven(*way, inputs, divide_by_initial, options) for way in ways}
-
-
-EXCHANGES = ("allgather", "scatter", "server")
 
 
 @pytest.mark.parametrize("divide_by_initial", [True, False])

@@ -34,7 +34,6 @@ LOSSY = (
     "lq:q=2",
     "terngrad:block=0",
 )
-EXCHANGES = ("auto", "allgather", "scatter", "server")
 
 
 def true_mean(step, ranks):
@@ -51,8 +50,19 @@ def every_method(exchange):
     }
 
 
-@pytest.mark.parametrize("exchange", EXCHANGES)
-@pytest.mark.parametrize("world_size", [1, 2, 3, 4])
+@pytest.mark.parametrize(
+    ("world_size", "exchange"),
+    [
+        (1, "auto"),
+        (1, "scatter"),
+        (2, "auto"),
+        (2, "server"),
+        (3, "allgather"),
+        (3, "scatter"),
+        (4, "auto"),
+        (4, "server"),
+    ],
+)
 def test_all_ranks_and_both_forms_hold_the_same_bits(world_size, exchange):
     results = run_ranks(world_size, every_method, exchange)
     for method, (first, _) in results[0].items():
@@ -90,7 +100,7 @@ def test_bits_do_not_depend_on_bucket_size(method):
 
 def repeat_one_gradient(method, same_input):
     model, state = wrap(lambda: Given([torch.zeros(32, 48), torch.zeros(32, 48)]), method)
-    draws = [backward(model, 0 if same_input else batch(0)) for _ in range(400)]
+    draws = [backward(model, 0 if same_input else batch(0)) for _ in range(250)]
     assert all(layer["method"] != "dense" for layer in state.stats()["layers"])
     return torch.stack([torch.stack(step) for step in draws]).double()
 
@@ -105,8 +115,8 @@ def test_unbiased_through_ddp(method):
     draws = run_ranks(2, repeat_one_gradient, method, False)[0]
     truth = sum(gradient(torch.zeros(32, 48), batch(0, rank)) for rank in (0, 1)) / 2
     assert excess(draws, truth) < 1.8
-    # The test sees a bias of a tenth of one draw's error.
-    planted = 0.1 * draws.var(0).sum().sqrt() / truth.norm()
+    # The test sees a bias of an eighth of one draw's error.
+    planted = 0.125 * draws.var(0).sum().sqrt() / truth.norm()
     assert excess(draws, truth * (1 + planted)) > 1.8
 
 

@@ -76,3 +76,18 @@ def test_a_model_that_the_hook_cannot_find(subgroup, named):
             assert "cannot tell which process group the model uses" in str(error)
         else:
             assert error is None
+
+
+def move_to_another_group(form):
+    model, _ = wrap(matrices, "dense", form)
+    train(model, 2)
+    model._update_process_group(pair())
+    return error_of(train, model)
+
+
+@pytest.mark.parametrize(
+    ("form", "message"), [("register", "group has changed"), ("hook", "but the model is on ranks")]
+)
+def test_a_model_that_moves_to_another_group_is_refused(form, message):
+    for error in run_ranks(4, move_to_another_group, form):
+        assert message in str(error)

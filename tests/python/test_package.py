@@ -4,6 +4,8 @@ import importlib.metadata
 import json
 import runpy
 import shlex
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -109,3 +111,16 @@ def test_the_build_refuses_another_pybind11_than_torchs(tmp_path):
     header.write_text("#    define PYBIND11_INTERNALS_VERSION 12\n")
     with pytest.raises(SystemExit, match=r"version 11 .* version 12\. .* pybind11-abi=11"):
         require([tmp_path], library)
+
+
+@pytest.mark.skipif(shutil.which("cmake") is None, reason="cmake is not on PATH")
+def test_a_dependency_that_is_neither_installed_nor_at_its_url(tmp_path):
+    url = (tmp_path / "none.tar.gz").as_uri()
+    options = ["-DCMAKE_DISABLE_FIND_PACKAGE_hwy=ON", f"-DATOMO_HIGHWAY_URL={url}"]
+    done = subprocess.run(
+        ["cmake", "-S", ROOT, "-B", tmp_path, *options], capture_output=True, text=True
+    )
+    message = " ".join(done.stderr.split())
+    assert done.returncode != 0
+    assert f"Atomo needs Highway, which is not installed, and downloading {url} gave" in message
+    assert "apt-get install libhwy-dev" in message

@@ -5,7 +5,7 @@ import re
 import sys
 from pathlib import Path
 
-OLDEST_TORCH = (2, 7)  # The first whose Linux wheels all use the C++11 ABI.
+OLDEST_TORCH = (2, 7)  # The oldest that the tests have run on; older wheels lack the C++11 ABI.
 INSTALL = "pip install torch scikit-build-core && pip install --no-build-isolation ."
 
 

@@ -73,7 +73,10 @@ def _private_gloo(group: dist.ProcessGroup) -> Any:
     Collectives match by their order. On connections of its own, Atomo's worker cannot change
     places with what DDP or the user's code sends meanwhile.
     """
-    store = group.get_group_store()
+    if hasattr(group, "get_group_store"):
+        store = group.get_group_store()
+    else:  # As in torch 2.7.
+        store = dist.distributed_c10d._get_process_group_store(group)
     number = store.add(f"atomo/connections/{group.rank()}", 1)
     own_store = dist.PrefixStore(f"atomo/{number}", store)
     with _new_threads_wait_their_turn():

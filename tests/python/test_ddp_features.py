@@ -164,6 +164,8 @@ def run_case(name):
 def test_feature(name):
     if lacking := CASES[name][2].keys() - inspect.signature(DistributedDataParallel).parameters:
         pytest.skip(f"this torch's DDP has no {lacking}")
+    if name == "complex" and torch.__version__ < "2.8":
+        pytest.skip("this torch's DDP cannot broadcast complex parameters over Gloo")
     runs, others = run_ranks(2, run_case, name)
 
     for method in METHODS:

@@ -163,6 +163,8 @@ def wrapped_in(wrapper, method):
     [("fp16_compress_wrapper", "float16"), ("bf16_compress_wrapper", "bfloat16")],
 )
 def test_inside_a_wrapper_that_casts(wrapper, dtype):
+    if dtype == "bfloat16" and torch.__version__ < "2.8":
+        pytest.skip("this torch allows its bfloat16 wrapper only on NCCL")
     (steps, stats), (others, _) = run_ranks(2, wrapped_in, wrapper, "qsgd:bits=8")
     assert same_bits(steps, others)
     for step, gradients in enumerate(steps):

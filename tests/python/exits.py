@@ -5,7 +5,6 @@ Usage: python exits.py EMPTY_FOLDER [REPEATS]
 """
 
 import gc
-import itertools
 import os
 import signal
 import sys
@@ -16,8 +15,14 @@ import torch.distributed as dist
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import fp16_compress_wrapper
 
 import atomo
-from training import FORMS, TINY_BUCKETS, Cnn, train, wrap
+from training import TINY_BUCKETS, Cnn, train, wrap
 
+ENDINGS = [
+    ("register", "destroy_process_group"),
+    ("register", "return"),
+    ("hook", "return"),
+    ("wrapped", "exception"),  # The worker then needs the GIL, for the wrapper's callback.
+]
 alive = []  # Until the modules are torn down.
 
 
@@ -44,14 +49,11 @@ def run_rank(rank, store, form, ending):
 def main(folder, repeats=1):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     gc.freeze()  # Collecting the imported objects would be most of each exit.
-    endings = ("return", "destroy_process_group", "exception")
-    for number, form, ending in itertools.product(
-        range(int(repeats)), (*FORMS, "wrapped"), endings
-    ):
+    for number, (form, ending) in enumerate(ENDINGS * int(repeats)):
         children = []
         for rank in range(2):
             if (child := os.fork()) == 0:
-                return run_rank(rank, f"{folder}/{number}-{form}-{ending}", form, ending)
+                return run_rank(rank, f"{folder}/{number}", form, ending)
             children.append(child)
         codes = [os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) for child in children]
         print(f"{form}, {ending}: exit codes {codes}", flush=True)

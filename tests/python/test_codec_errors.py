@@ -129,7 +129,7 @@ def test_another_methods_payload():
         (X.double(), ["output is float64 [20, 30]", "needs float32 [20, 30]"]),
         (torch.zeros(30, 20).T, ["must be dense and contiguous"]),
         (X.to_sparse(), ["must be dense and contiguous"]),
-        (X.to("meta"), ["on device meta", "cpu"]),
+        (X.to("meta"), ["on meta", "on cpu"]),
         (X.clone().requires_grad_(), ["`out` requires grad", "torch.no_grad()"]),
     ],
 )

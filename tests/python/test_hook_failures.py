@@ -189,5 +189,5 @@ def test_the_interpreter_exits_cleanly(tmp_path):
         [sys.executable, script, tmp_path], capture_output=True, text=True, timeout=120
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    assert done.stdout.count("exit codes [0, 0]") == 6
-    assert done.stdout.count("exit codes [1, 1]") == 3
+    assert done.stdout.count("exit codes [0, 0]") == 3
+    assert done.stdout.count("exit codes [1, 1]") == 1

@@ -1,11 +1,24 @@
 """Unbiased gradient compression for data-parallel training on slow links."""
 
 from atomo._codec import Codec, probabilities
+from atomo._collectives import all_gather, all_reduce
 from atomo._ddp import register
 from atomo._hook import HookState, hook
 from atomo._native import native
+from atomo._server import ParameterServer
 from atomo._stats import LayerStats, Stats
 
 __version__: str = native.version
 
-__all__ = ["Codec", "HookState", "LayerStats", "Stats", "hook", "probabilities", "register"]
+__all__ = [
+    "Codec",
+    "HookState",
+    "LayerStats",
+    "ParameterServer",
+    "Stats",
+    "all_gather",
+    "all_reduce",
+    "hook",
+    "probabilities",
+    "register",
+]

@@ -41,6 +41,12 @@ def has_subgroups() -> bool:
     )
 
 
+def store_of(group: dist.ProcessGroup) -> Any:
+    if hasattr(group, "get_group_store"):
+        return group.get_group_store()
+    return dist.distributed_c10d._get_process_group_store(group)  # As in torch 2.7.
+
+
 def timeout_of(group: dist.ProcessGroup) -> timedelta:
     for device in group._device_types:
         options = getattr(group._get_backend(device), "options", None)
@@ -73,18 +79,15 @@ def _private_gloo(group: dist.ProcessGroup) -> Any:
     Collectives match by their order. On connections of its own, Atomo's worker cannot change
     places with what DDP or the user's code sends meanwhile.
     """
-    if hasattr(group, "get_group_store"):
-        store = group.get_group_store()
-    else:  # As in torch 2.7.
-        store = dist.distributed_c10d._get_process_group_store(group)
+    store = store_of(group)
     number = store.add(f"atomo/connections/{group.rank()}", 1)
     own_store = dist.PrefixStore(f"atomo/{number}", store)
-    with _new_threads_wait_their_turn():
+    with new_threads_wait_their_turn():
         return dist.ProcessGroupGloo(own_store, group.rank(), group.size(), timeout_of(group))
 
 
 @contextlib.contextmanager
-def _new_threads_wait_their_turn() -> Iterator[None]:
+def new_threads_wait_their_turn() -> Iterator[None]:
     """Threads started inside inherit SCHED_BATCH, under which waking one preempts nobody.
 
     Gloo's event loop spins while a sender holds a socket's lock. Where cores are few, it would

@@ -34,10 +34,14 @@ def find_model(parameter: torch.Tensor, state: object) -> DistributedDataParalle
     return models[0] if len(models) == 1 else None
 
 
+def norm_parameters(model: nn.Module) -> set[nn.Parameter]:
+    norms = [module for module in model.modules() if isinstance(module, _NORMS)]
+    return {parameter for norm in norms for parameter in norm.parameters(recurse=False)}
+
+
 def trained_parameters(model: DistributedDataParallel) -> list[tuple[str, nn.Parameter, bool]]:
     """Each parameter that DDP averages, with its name and whether it belongs to a norm."""
-    norms = [module for module in model.module.modules() if isinstance(module, _NORMS)]
-    of_norms = {parameter for norm in norms for parameter in norm.parameters(recurse=False)}
+    of_norms = norm_parameters(model.module)
     return [
         (name, parameter, parameter in of_norms)
         for name, parameter in model.module.named_parameters()

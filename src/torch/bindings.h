@@ -9,6 +9,7 @@
 namespace atomo::adapter {
 
 void bind_codec(pybind11::module_& module);
+void bind_collectives(pybind11::module_& module);
 void bind_hook(pybind11::module_& module);
 
 pybind11::dict to_python(const Stats& stats);

@@ -35,5 +35,6 @@ PYBIND11_MODULE(_C, module) {
              [](c10::Device device) { atomo::adapter::require_supported_device(device); });
   module.def("drain_workers", &atomo::Worker::drain_all, py::call_guard<py::gil_scoped_release>());
   atomo::adapter::bind_codec(module);
+  atomo::adapter::bind_collectives(module);
   atomo::adapter::bind_hook(module);
 }

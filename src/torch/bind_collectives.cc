@@ -1,0 +1,136 @@
+#include <ATen/MemoryOverlap.h>
+#include <c10/core/InferenceMode.h>
+#include <torch/csrc/jit/python/pybind_utils.h>
+
+#include <memory>
+
+#include "reducer/catalogue.h"
+#include "torch/bindings.h"
+#include "torch/session.h"
+#include "torch/tensors.h"
+
+namespace atomo::adapter {
+namespace {
+
+// The reducer's collectives, for Python callers that are not DDP. All tensors that one of these
+// sees are on one kind of device. Each call returns a future of a list of tensors, as a c10d::Work
+// does.
+class Collectives {
+ public:
+  using Future = std::shared_ptr<torch::jit::PythonFutureWrapper>;
+  // Declared parameters' numbers, each with its offset in bytes.
+  using Layout = std::vector<std::pair<uint32_t, ptrdiff_t>>;
+
+  Collectives(uint64_t seed, bool compare_every_call)
+      : session_({.seed = seed, .compare_every_call = compare_every_call}) {
+    catalogue_ = std::make_unique<Catalogue>(session_.ledger());
+  }
+
+  Session& session() { return session_; }
+
+  // Refuses now what a job would refuse later, when it could only fail the future.
+  static void check(const at::Tensor& tensor, bool in_place) {
+    require_supported_device(tensor);
+    if (tensor.layout() != at::kStrided) {
+      refuse("a tensor has layout ", tensor.layout(), "; only dense (strided) tensors are valid");
+    }
+    count_bytes(dtype_of(tensor), tensor.sizes().vec());
+    if (in_place && at::has_internal_overlap(tensor) == at::MemOverlap::Yes) {
+      refuse("a tensor of shape ", tensor.sizes(), " and strides ", tensor.strides(),
+             " has entries that share memory, so it cannot be written in place; clone it first");
+    }
+  }
+
+  Future all_reduce(const at::Tensor& tensor, const std::string& text, bool mean) {
+    return submit(tensor, {tensor}, [this, tensor, method = Method(text), mean](Reducer& reducer) {
+      const c10::InferenceMode may_write_any_tensor;
+      const at::Tensor values = tensor.resolve_neg().contiguous();
+      const Slot slot = {number_of(values, method), 0};
+      reducer.all_reduce({&slot, 1}, bytes_of(values), bytes_of(values), combine(reducer, mean));
+      if (!values.is_same(tensor)) tensor.copy_(values);
+    });
+  }
+
+  // `output` is contiguous, and has one more dimension, for the ranks.
+  Future all_gather(const at::Tensor& tensor, const std::string& text, const at::Tensor& output) {
+    return submit(
+        tensor, {output}, [this, tensor, method = Method(text), output](Reducer& reducer) {
+          const at::Tensor values = tensor.resolve_neg().contiguous();
+          reducer.all_gather(number_of(values, method), bytes_of(values), bytes_of(output));
+        });
+  }
+
+  uint32_t declare(const std::string& name, const at::Tensor& like, const std::string& text,
+                   bool exact) {
+    const Method method(text);
+    return session_.ledger().add(
+        {name, like.sizes().vec(), dtype_of(like), exact ? method.exact() : method});
+  }
+
+  Future all_reduce_bucket(const at::Tensor& bucket, const Layout& layout, bool mean) {
+    return submit(bucket, {bucket}, [bucket, slots = slots_of(layout), mean](Reducer& reducer) {
+      reducer.all_reduce(slots, bytes_of(bucket), bytes_of(bucket), combine(reducer, mean));
+    });
+  }
+
+  Future collect(const at::Tensor& bucket, const Layout& layout) {
+    return submit(bucket, {bucket}, [bucket, slots = slots_of(layout)](Reducer& reducer) {
+      reducer.collect(slots, bytes_of(bucket));
+    });
+  }
+
+  Future broadcast(const at::Tensor& bucket) {
+    return submit(bucket, {bucket}, [bucket](Reducer& reducer) {
+      reducer.broadcast(bytes_of(bucket), bucket.nbytes());
+    });
+  }
+
+ private:
+  static Combine combine(const Reducer& reducer, bool mean) {
+    return mean ? Combine::mean(reducer.size()) : Combine::sum();
+  }
+
+  static std::vector<Slot> slots_of(const Layout& layout) {
+    std::vector<Slot> slots;
+    slots.reserve(layout.size());
+    for (const auto& [parameter, offset] : layout) slots.push_back({parameter, offset});
+    return slots;
+  }
+
+  // Only jobs call this: the catalogue may hand an old number to a new shape, which must not happen
+  // while a job that uses it is queued.
+  uint32_t number_of(const at::Tensor& tensor, const Method& method) {
+    return catalogue_->number(0, method, dtype_of(tensor), tensor.sizes().vec());
+  }
+
+  Future submit(const at::Tensor& tensor, const std::vector<at::Tensor>& result, Session::Job job) {
+    return std::make_shared<torch::jit::PythonFutureWrapper>(
+        session_.submit(tensor, result, std::move(job)));
+  }
+
+  std::unique_ptr<Catalogue> catalogue_;
+  Session session_;  ///< Last, so that its jobs end before the rest goes.
+};
+
+}  // namespace
+
+void bind_collectives(pybind11::module_& module) {
+  using WithoutGil = pybind11::call_guard<pybind11::gil_scoped_release>;
+  module.def("canonical_method", [](const std::string& text) { return Method(text).str(); });
+  pybind11::class_<Collectives>(module, "Collectives")
+      .def(pybind11::init<uint64_t, bool>())
+      .def_static("check", &Collectives::check)
+      .def("connect",
+           [](Collectives& self, c10::intrusive_ptr<c10d::Backend> backend) {
+             self.session().connect(std::move(backend));
+           })
+      .def("declare", &Collectives::declare)
+      .def("all_reduce", &Collectives::all_reduce, WithoutGil())
+      .def("all_gather", &Collectives::all_gather, WithoutGil())
+      .def("all_reduce_bucket", &Collectives::all_reduce_bucket, WithoutGil())
+      .def("collect", &Collectives::collect, WithoutGil())
+      .def("broadcast", &Collectives::broadcast, WithoutGil())
+      .def("stats", [](Collectives& self) { return to_python(self.session().ledger().stats()); });
+}
+
+}  // namespace atomo::adapter

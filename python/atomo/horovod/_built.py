@@ -1,0 +1,28 @@
+"""Which libraries move the tensors. MPI may start the ranks, but never carries their data."""
+
+import torch.distributed as dist
+
+from atomo._native import native
+
+
+def gloo_built(verbose: bool = False) -> bool:
+    return dist.is_gloo_available()
+
+
+def gloo_enabled() -> bool:
+    return gloo_built()
+
+
+def cuda_built(verbose: bool = False) -> bool:
+    return bool(native.built_with_cuda())
+
+
+def nccl_built(verbose: bool = False) -> bool:
+    return cuda_built() and dist.is_nccl_available()
+
+
+def _never(verbose: bool = False) -> bool:
+    return False
+
+
+mpi_built = mpi_enabled = mpi_threads_supported = ccl_built = ddl_built = rocm_built = _never

@@ -1,0 +1,238 @@
+"""The thread that finds which operations all ranks have called, and runs them in one order.
+
+It works in rounds. In each, the ranks swap their news, and all then run what that has completed. A
+rank stays out while it has nothing pending, since nothing could complete without it: so an idle
+job sends nothing, and a lone operation costs one round.
+"""
+
+import itertools
+import threading
+import time
+import weakref
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from atomo.horovod._handles import CPU, Handle, HorovodInternalError, Signature
+from atomo.horovod._matching import Match, Table, key_of
+from atomo.horovod._wire import Wire
+
+# A rank with operations pending and no news of its own enters a round this often, to hear others'.
+_SHORTEST_PAUSE_SECONDS = 0.0005
+_LONGEST_PAUSE_SECONDS = 0.05
+# All ranks must be stuck for this long, in case a thread that has never waited is about to call.
+_DEADLOCK_SECONDS = 2.0
+_STOP_SECONDS = 2.0
+
+
+@dataclass
+class _Join:
+    handle: Handle
+    stand_in: Callable[[Signature], Handle]
+    since: float | None  # Until the others have been told.
+
+
+class Coordinator:
+    def __init__(self, wire: Wire) -> None:
+        self._wire = wire
+        self._table = Table(wire.size)
+        self._pending: dict[str, deque[Handle]] = {}
+        self._streams: dict[torch.device, torch.cuda.Stream] = {}
+        self._stuck_since: float | None = None
+
+        self.shared: dict[int, Any] = {}
+        self._numbers = itertools.count()
+        self._released: deque[int] = deque()
+        self._releases: Counter[int] = Counter()
+
+        self._changed = threading.Condition()  # Guards the rest.
+        self._news: list[Handle] = []
+        self._named = weakref.WeakValueDictionary[str, Handle]()
+        self._join: _Join | None = None
+        self._awaited = weakref.WeakKeyDictionary[threading.Thread, Handle]()
+        self._closed: str | None = None
+        self._thread = threading.Thread(target=self._serve, name="atomo.horovod", daemon=True)
+        self._thread.start()
+
+    def submit(self, handle: Handle) -> Handle:
+        with self._changed:
+            self._require_open()
+            if handle.name is not None:
+                key = key_of(handle.name, handle.signature)
+                if (last := self._named.get(key)) is not None and not last.done.is_set():
+                    raise ValueError(f"{key} is already in flight; give this one another name")
+                self._named[key] = handle
+            self._news.append(handle)
+            self._changed.notify()
+        return handle
+
+    def wait(self, handle: Handle) -> Any:
+        with self._changed:
+            self._awaited[threading.current_thread()] = handle
+        try:
+            handle.done.wait()
+        finally:
+            with self._changed:
+                self._awaited[threading.current_thread()] = _NOTHING
+        return handle.result()
+
+    def join(self, stand_in: Callable[[Signature], Handle]) -> int:
+        """Answer the others' operations with `stand_in` until all have joined; return the last."""
+        handle = Handle(None, {"operation": "join"}, lambda _, ranks: ranks[-1])
+        with self._changed:
+            self._require_open()
+            self._join = _Join(handle, stand_in, time.time())
+            self._changed.notify()
+        return int(self.wait(handle))
+
+    def share(self, item: object) -> int:
+        """Keep something that a joined rank may need, under a number that all ranks agree on.
+
+        Only an action calls this. The item stays until every rank has released it.
+        """
+        number = next(self._numbers)
+        self.shared[number] = item
+        return number
+
+    def release(self, number: int) -> None:
+        """This takes no lock, so a finaliser may call it."""
+        self._released.append(number)
+
+    def stop(self) -> None:
+        """Fail what one more round does not complete, or everything if a peer holds it up."""
+        with self._changed:
+            self._closed = self._closed or "hvd.shutdown() has been called"
+            self._changed.notify()
+        self._thread.join(_STOP_SECONDS)
+        if self._thread.is_alive():
+            # A thread that woke from Gloo in a finalising interpreter would abort the process.
+            self._wire.interrupt()
+            self._thread.join()
+        # Optimizers may keep the coordinator, but not its sockets.
+        self.shared.clear()
+        del self._wire
+
+    def _require_open(self) -> None:
+        if self._closed is not None:
+            raise HorovodInternalError(self._closed)
+
+    def _serve(self) -> None:
+        torch.set_grad_enabled(False)
+        pause = _SHORTEST_PAUSE_SECONDS
+        try:
+            while (message := self._next_message(pause)) is not None:
+                messages = self._wire.swap(message)
+                quiet = not any(other["calls"] or other["joins"] for other in messages)
+                self._take(messages)
+                self._watch(quiet and all(other["stuck"] for other in messages), messages[0])
+                pause = min(2 * pause, _LONGEST_PAUSE_SECONDS) if quiet else _SHORTEST_PAUSE_SECONDS
+                if message["last"]:
+                    break
+        except Exception as error:
+            with self._changed:
+                self._closed = self._closed or (
+                    f"rank {self._wire.rank} can no longer work with the others, perhaps because "
+                    f"one has exited or shut down: {error}"
+                )
+        with self._changed:
+            self._enlist_news()
+            self._fail_all(str(self._closed))
+
+    def _next_message(self, pause: float) -> dict[str, Any] | None:
+        with self._changed:
+            self._changed.wait_for(
+                lambda: self._news or self._closed or (self._join and self._join.since),
+                pause if self._pending or self._join else None,
+            )
+            if self._closed and not (self._news or self._pending):
+                return None
+            joins = None
+            if self._join is not None:
+                joins, self._join.since = self._join.since, None
+            awaited = [handle for thread, handle in self._awaited.items() if _is_alive(thread)]
+            return {
+                "calls": self._enlist_news(),
+                "joins": joins,
+                "releases": [self._released.popleft() for _ in range(len(self._released))],
+                "stuck": bool(awaited) and not any(handle.done.is_set() for handle in awaited),
+                "last": self._closed is not None,
+                "clock": time.monotonic(),
+            }
+
+    def _enlist_news(self) -> list[Any]:
+        calls = []
+        for handle in self._news:
+            key = key_of(handle.name, handle.signature)
+            self._pending.setdefault(key, deque()).append(handle)
+            calls.append([key, handle.signature, handle.detail])
+        self._news.clear()
+        return calls
+
+    def _take(self, messages: list[Any]) -> None:
+        for rank, message in enumerate(messages):
+            for call in message["calls"]:
+                self._table.add(rank, *call)
+        joins = [(m["joins"], rank) for rank, m in enumerate(messages) if m["joins"] is not None]
+        self._table.joined += [rank for _, rank in sorted(joins)]
+        for match in self._table.take_matches():
+            self._run(match)
+        for number in itertools.chain.from_iterable(m["releases"] for m in messages):
+            self._releases[number] += 1
+            if self._releases[number] == self._wire.size:
+                del self._releases[number], self.shared[number]
+        if len(self._table.joined) == self._wire.size and self._join is not None:
+            with self._changed:
+                handle, self._join = self._join.handle, None
+            handle.run(self._wire, self._table.joined, None)
+            self._table.joined.clear()
+
+    def _run(self, match: Match) -> None:
+        queue = self._pending.get(match.key)
+        if queue is None:
+            if match.error is None and self._join is not None:
+                self._run_on_its_stream(self._join.stand_in(match.signature), match)
+            return
+        # It stays pending meanwhile, so that a failure reaches it.
+        if match.error is None:
+            self._run_on_its_stream(queue[0], match)
+        else:
+            queue[0].fail(match.error)
+        queue.popleft()
+        if not queue:
+            del self._pending[match.key]
+
+    def _run_on_its_stream(self, handle: Handle, match: Match) -> None:
+        if handle.device != CPU and handle.device not in self._streams:
+            self._streams[handle.device] = torch.cuda.Stream(handle.device)
+        handle.run(self._wire, match.details, self._streams.get(handle.device))
+
+    def _watch(self, stuck: bool, first: dict[str, Any]) -> None:
+        """Rank 0's clock decides, so that all ranks give up in the same round."""
+        if not stuck:
+            self._stuck_since = None
+        elif self._stuck_since is None:
+            self._stuck_since = first["clock"]
+        elif first["clock"] - self._stuck_since > _DEADLOCK_SECONDS:
+            self._stuck_since = None
+            with self._changed:
+                self._fail_all(self._table.give_up())
+
+    def _fail_all(self, message: str) -> None:
+        for handle in itertools.chain.from_iterable(self._pending.values()):
+            handle.fail(message)
+        self._pending.clear()
+        if self._join is not None:
+            self._join.handle.fail(message)
+            self._join = None
+
+
+def _is_alive(thread: threading.Thread) -> bool:
+    # Autograd's threads are not Python's. They wait only while backward's caller does.
+    return not isinstance(thread, threading._DummyThread) and thread.is_alive()
+
+
+_NOTHING = Handle(None, {}, lambda *_: None)
+_NOTHING.done.set()

@@ -1,0 +1,119 @@
+"""One rank's part in an operation, from its call to its result."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from atomo._checks import check_tensor
+from atomo._native import native
+from atomo.horovod._wire import Wire
+
+Signature = dict[str, Any]
+"""What all ranks must agree on, in JSON's types. It holds at least the "operation"."""
+
+Action = Callable[[Wire, list[Any]], Any]
+"""Does the operation, given every rank's detail, which is None for a rank that has joined."""
+
+CPU = torch.device("cpu")
+
+
+class HorovodInternalError(RuntimeError):
+    """A peer or a link failed, or the ranks asked for operations that do not match."""
+
+
+class Handle:
+    """The caller makes this and waits for it. The coordinator's thread runs it in between."""
+
+    def __init__(
+        self,
+        name: str | None,
+        signature: Signature,
+        action: Action,
+        device: torch.device = CPU,
+        detail: Any = None,
+    ) -> None:
+        if name is not None and not isinstance(name, str):
+            raise ValueError(f"name must be a string or None, not {name!r}")
+        self.name = name
+        self.signature = {**signature, "device": device.type}
+        self.detail = detail
+        self.device = device
+        self.unwrap = False
+        """Whether the caller wants the result's one item, and not the list."""
+        self.done = threading.Event()
+        self._action = action
+        self._result: Any = None
+        self._error: str | None = None
+        # On a GPU this marks where the inputs are ready and, after `run`, where the result is.
+        self._event = None if device == CPU else torch.cuda.current_stream(device).record_event()
+
+    def run(self, wire: Wire, details: list[Any], stream: "torch.cuda.Stream | None") -> None:
+        if stream is None or self._event is None:
+            self._result = self._action(wire, details)
+        else:
+            with torch.cuda.device(self.device), torch.cuda.stream(stream):
+                stream.wait_event(self._event)
+                self._result = self._action(wire, details)
+                self._event = stream.record_event()
+        self.done.set()
+
+    def fail(self, message: str) -> None:
+        self._error = message
+        self.done.set()
+
+    def result(self) -> Any:
+        """Call this once it is done. On a GPU, the current stream then waits for the result."""
+        if self._error is not None:
+            raise HorovodInternalError(self._error)
+        if self._event is not None:
+            stream = torch.cuda.current_stream(self.device)
+            stream.wait_event(self._event)
+            for item in self._result if isinstance(self._result, list) else [self._result]:
+                if isinstance(item, torch.Tensor):
+                    for part in [item._indices(), item._values()] if item.is_sparse else [item]:
+                        part.record_stream(stream)
+        return self._result
+
+
+def check_dense(tensor: object) -> torch.Tensor:
+    dense = check_tensor("tensor", tensor)
+    native.require_supported_device(dense.device)
+    if dense.layout != torch.strided or dense.is_quantized:
+        raise ValueError(
+            "a tensor is sparse or quantized; only plain dense ones are valid, except in "
+            "sparse_allreduce_async"
+        )
+    return dense
+
+
+def check_writable(tensor: object) -> torch.Tensor:
+    dense = check_dense(tensor)
+    steps = zip(dense.shape, dense.stride(), strict=True)
+    if dense.numel() and any(count > 1 and step == 0 for count, step in steps):
+        raise ValueError(
+            f"a tensor of shape {list(dense.shape)} and strides {list(dense.stride())} has "
+            "entries that share memory, so it cannot be written in place; clone it first"
+        )
+    return dense
+
+
+def snapshot(tensor: object) -> torch.Tensor:
+    """What an operation that is not in place works on, so that the input is free at once."""
+    return check_dense(tensor).detach().clone(memory_format=torch.contiguous_format)
+
+
+def is_plain(tensor: torch.Tensor) -> bool:
+    """Whether a collective may use the tensor's memory as it lies."""
+    lazy = tensor.is_conj() or tensor.is_neg()
+    return tensor.is_contiguous() and not lazy and not tensor.is_inference()
+
+
+def write(target: torch.Tensor, source: torch.Tensor) -> None:
+    with torch.inference_mode():  # The one mode in which every tensor may be written.
+        target.copy_(source)
+
+
+def describe(dtype: torch.dtype, shape: Sequence[int]) -> list[Any]:
+    return [str(dtype).removeprefix("torch."), list(shape)]

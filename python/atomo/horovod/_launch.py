@@ -1,0 +1,123 @@
+"""Reads the launcher's environment, and finds the store through which the ranks meet."""
+
+import functools
+import hashlib
+import os
+import socket
+import stat
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch._C._distributed_c10d import FileStore, HashStore, PrefixStore, Store
+from torch.distributed.rendezvous import rendezvous
+
+
+@dataclass(frozen=True)
+class Launch:
+    rank: int = 0
+    size: int = 1
+    local_rank: int | None = None
+    local_size: int | None = None
+    job: str | None = None
+    """Where all ranks are known to share a host: a text that they share with no other job there."""
+
+
+# The variables for the rank, the size, the local rank and the local size.
+_TORCH = ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE")
+_OPEN_MPI = tuple(f"OMPI_COMM_WORLD_{x}" for x in ("RANK", "SIZE", "LOCAL_RANK", "LOCAL_SIZE"))
+_HYDRA = ("PMI_RANK", "PMI_SIZE", "MPI_LOCALRANKID", "MPI_LOCALNRANKS")
+# Only srun sets the step's count. A batch script has SLURM_NTASKS too, but is one process.
+_SLURM = ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_LOCALID", "")
+
+_OPEN_MPI_JOB = ("PMIX_NAMESPACE", "PMIX_SERVER_TMPDIR", "OMPI_MCA_orte_precondition_transports")
+_SLURM_JOB = ("SLURM_CLUSTER_NAME", "SLURM_JOB_ID", "SLURM_RESTART_COUNT", "SLURM_STEP_ID")
+_HYDRA_PROXIES = ("hydra_pmi_proxy", "pmi_proxy")
+
+
+def read_launch(env: Mapping[str, str]) -> Launch:
+    """Launchers nest, and their variables are inherited, so the innermost is tried first."""
+    order: list[tuple[str, ...]] = [_TORCH] if "TORCHELASTIC_RUN_ID" in env else []
+    order += [_OPEN_MPI, *([_HYDRA] if "MPI_LOCALNRANKS" in env else [])]
+    order += [_TORCH, _SLURM, _HYDRA]
+    names = next((names for names in order if names[0] in env and names[1] in env), None)
+    if names is None:
+        return Launch()
+    rank, size = _number(env, names[0]), _number(env, names[1])
+    if rank >= size:
+        raise ValueError(f"{names[0]} is {rank}; it must be below {names[1]}, which is {size}")
+    local_rank, local_size = (_number(env, name) if name in env else None for name in names[2:])
+
+    job = None
+    if names is _OPEN_MPI and local_size == size:
+        job = " ".join(env[name] for name in _OPEN_MPI_JOB if name in env) or _launcher_process()
+    elif names is _HYDRA and local_size == size:
+        job = _launcher_process()
+    elif names is _SLURM and env.get("SLURM_STEP_NUM_NODES") == "1":
+        job = " ".join(env.get(name, "") for name in _SLURM_JOB)
+    return Launch(rank, size, local_rank, local_size, job)
+
+
+def _number(env: Mapping[str, str], name: str) -> int:
+    if not env[name].strip().isdecimal():
+        raise ValueError(f"{name} is {env[name]!r}; it must be a whole number")
+    return int(env[name])
+
+
+def _launcher_process() -> str:
+    """MPICH names no job, but one proxy starts all ranks of a host, perhaps through wrappers."""
+    ancestors = []
+    process = os.getppid()
+    while process > 0:
+        try:
+            head, _, tail = Path(f"/proc/{process}/stat").read_text().rpartition(")")
+        except OSError:
+            break
+        fields = tail.split()
+        ancestors.append(f"process {process} since {fields[19]}")  # Numbers alone are reused.
+        if head.partition("(")[2] in _HYDRA_PROXIES:
+            return ancestors[-1]
+        process = int(fields[1])
+    return ancestors[0] if ancestors else f"process {os.getppid()}"
+
+
+def open_store(launch: Launch) -> Store:
+    """A store with none of the keys that an earlier init() or an earlier attempt has left."""
+    store = _lasting_store(launch)
+    attempt = f"atomo/horovod/{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}"
+    count = store.add(f"{attempt}/inits/{launch.rank}", 1)
+    return PrefixStore(f"{attempt}/{count}", store)
+
+
+# It outlives shutdown(), or a quick rank's next init() could reach a store that is about to close.
+@functools.cache
+def _lasting_store(launch: Launch) -> Store:
+    if launch.size == 1:
+        return HashStore()
+    if launch.job is not None:
+        name = hashlib.sha256(f"{socket.gethostname()} {launch.job}".encode()).hexdigest()[:32]
+        return FileStore(str(_private_folder() / name), launch.size)  # Its last user removes it.
+    if not (os.environ.get("MASTER_ADDR") and os.environ.get("MASTER_PORT")):
+        raise ValueError(
+            f"the {launch.size} ranks may be on several hosts, so hvd.init() needs two variables "
+            "on every rank: MASTER_ADDR, the host of rank 0, and MASTER_PORT, a free port there. "
+            "Open MPI: mpirun -x MASTER_ADDR=HOST -x MASTER_PORT=29500 ...; "
+            "MPICH: mpiexec -genv MASTER_ADDR HOST -genv MASTER_PORT 29500 ...; "
+            "Slurm: export both before srun"
+        )
+    store: Store = next(rendezvous("env://", launch.rank, launch.size))[0]
+    return store
+
+
+def _private_folder() -> Path:
+    """Ranks unpickle what their peers send, so no other user may write where they meet."""
+    folder = Path(tempfile.gettempdir(), f"atomo-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid() or status.st_mode & 0o022:
+        raise RuntimeError(
+            f"the ranks meet in {folder}, which must be a folder that only you can write to; "
+            "remove it, or set TMPDIR to another place"
+        )
+    return folder

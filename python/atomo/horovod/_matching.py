@@ -1,0 +1,90 @@
+"""Pairs the ranks' operations by name. Every rank keeps one table, and feeds it the same news."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from atomo.horovod._handles import Signature
+
+# Those to which a rank that has joined can add nothing, without being asked.
+_JOINABLE = ("allreduce", "sparse_allreduce", "gradients", "barrier")
+_UNNAMED = "an unnamed operation"
+
+
+def key_of(name: str | None, signature: Signature) -> str:
+    """Operations with one key pair in the order of their calls."""
+    if signature["operation"] == "barrier":
+        return "barrier"
+    return _UNNAMED if name is None else f"{signature['operation']} {name!r}"
+
+
+@dataclass
+class Match:
+    key: str
+    signature: Signature
+    details: list[Any]
+    error: str | None
+
+
+class Table:
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._queues: dict[str, dict[int, deque[tuple[Signature, Any]]]] = {}
+        self.joined: list[int] = []
+        """In the order in which they joined."""
+
+    def add(self, rank: int, key: str, signature: Signature, detail: Any) -> None:
+        self._queues.setdefault(key, {}).setdefault(rank, deque()).append((signature, detail))
+
+    def take_matches(self) -> Iterator[Match]:
+        """Those that every rank has either called or joined before."""
+        active = set(range(self._size)).difference(self.joined)
+        for key, queues in list(self._queues.items()):
+            while queues and queues.keys() >= active:
+                calls = {rank: queues[rank].popleft() for rank in sorted(queues)}
+                for rank in calls:
+                    if not queues[rank]:
+                        del queues[rank]
+                yield self._match(key, calls)
+            if not queues:
+                del self._queues[key]
+
+    def give_up(self) -> str:
+        """Forget what is unmatched, and say what that was."""
+        parts = [f"{key} on ranks {sorted(queues)}" for key, queues in self._queues.items()]
+        joined = [f"join on ranks {sorted(self.joined)}"] if self.joined else []
+        self._queues.clear()
+        self.joined.clear()
+        return (
+            "every rank waits for an operation that another has not called: "
+            f"{'; '.join(parts[:8] + ['...'] * (len(parts) > 8) + joined)}. All ranks must call "
+            "the same operations with the same names, or call hvd.join() when they finish early"
+        )
+
+    def _match(self, key: str, calls: dict[int, tuple[Signature, Any]]) -> Match:
+        first = min(calls)
+        signature = calls[first][0]
+        details = [calls[rank][1] if rank in calls else None for rank in range(self._size)]
+        error = None
+        if odd := [rank for rank in calls if calls[rank][0] != signature]:
+            other = calls[odd[0]][0]
+            field = next(field for field in signature if signature[field] != other.get(field))
+            ours, theirs = _first_difference(signature[field], other.get(field))
+            error = (
+                f"the ranks disagree on the {field} of {key}: "
+                f"rank {first} has {ours} where rank {odd[0]} has {theirs}"
+            )
+        elif len(calls) < self._size and signature["operation"] not in _JOINABLE:
+            error = (
+                f"{signature['operation']} needs every rank, and ranks {sorted(self.joined)} have "
+                "joined; until all have, only allreduce, barrier and the optimizer's step are valid"
+            )
+        return Match(key, signature, details, error)
+
+
+def _first_difference(ours: Any, theirs: Any) -> tuple[Any, Any]:
+    if not (isinstance(ours, list) and isinstance(theirs, list)):
+        return ours, theirs
+    pairs = zip([*ours, "nothing more"], [*theirs, "nothing more"], strict=False)
+    return next((a, b) for a, b in pairs if a != b)

@@ -1,0 +1,123 @@
+"""Sending what is not one tensor: Python objects, a model's state and an optimizer's."""
+
+import importlib
+import importlib.util
+import pickle
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch.utils._pytree import tree_map_only
+
+from atomo.horovod._absent import check_process_set, global_process_set
+from atomo.horovod._copies import broadcast_, broadcast_async_, check_root, start_allgather
+from atomo.horovod._handles import Handle
+from atomo.horovod._runtime import rank, submit, wait
+from atomo.horovod._wire import Wire
+
+
+def broadcast_object(
+    obj: Any, root_rank: int = 0, name: str | None = None, process_set: object = global_process_set
+) -> Any:
+    """The root's object, pickled. What the others pass is ignored."""
+    check_process_set(process_set)
+    root = check_root(root_rank)
+    own = _pickled(obj) if rank() == root else bytearray()
+
+    def action(wire: Wire, lengths: list[Any]) -> bytearray:
+        data = own or bytearray(lengths[root])
+        wire.broadcast(torch.frombuffer(data, dtype=torch.uint8), root)
+        return data
+
+    signature = {"operation": "broadcast_object", "root_rank": root}
+    data = wait(submit(Handle(name, signature, action, detail=len(own))))
+    return obj if rank() == root else pickle.loads(data)
+
+
+def allgather_object(obj: Any, name: str | None = None) -> list[Any]:
+    """Every rank's object, pickled, in rank order."""
+    lengths: list[int] = []
+    own = torch.frombuffer(_pickled(obj), dtype=torch.uint8)
+    objects = []
+    for part in wait(start_allgather(own, name, lengths)).split(lengths):
+        data = bytearray(len(part))
+        torch.frombuffer(data, dtype=torch.uint8).copy_(part)
+        objects.append(pickle.loads(data))
+    return objects
+
+
+def _pickled(obj: Any) -> bytearray:
+    # Horovod's choice, which also takes lambdas and local classes. Plain pickle reads its output.
+    module = "cloudpickle" if importlib.util.find_spec("cloudpickle") else "pickle"
+    return bytearray(importlib.import_module(module).dumps(obj))
+
+
+def broadcast_parameters(params: Mapping[str, Any] | Iterable[Any], root_rank: int) -> None:
+    """Overwrite a state_dict(), named_parameters() or parameters() with the root's."""
+    if isinstance(params, torch.Tensor) or not isinstance(params, Iterable):
+        raise ValueError(
+            "params must be a model's state_dict(), named_parameters() or parameters(), "
+            f"not {type(params).__name__}"
+        )
+    items = params.items() if isinstance(params, Mapping) else params
+    pairs = [item if isinstance(item, tuple) else (None, item) for item in items]
+    for name, tensor in pairs:
+        if not isinstance(tensor, torch.Tensor):
+            raise ValueError(
+                f"parameter {name!r} is of type {type(tensor).__name__}, not a tensor; "
+                "send it with broadcast_object"
+            )
+    handles = [broadcast_async_(t, root_rank, name and str(name)) for name, t in pairs]
+    for handle in handles:
+        wait(handle)
+
+
+@dataclass
+class _Blank:
+    """Stands for a tensor that follows on its own, unpickled and to the receiver's own GPU."""
+
+    shape: torch.Size
+    dtype: torch.dtype
+    device: str
+
+
+def broadcast_optimizer_state(
+    optimizer: torch.optim.Optimizer, root_rank: int, model: object = None
+) -> None:
+    """Give the optimizer the root's state and settings, whether or not either has taken a step.
+
+    `model` is accepted for Horovod's sake, and not needed.
+    """
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise ValueError(f"optimizer must be a torch optimizer, not {type(optimizer).__name__}")
+    tensors: list[torch.Tensor] = []
+
+    def blank(tensor: torch.Tensor) -> object:
+        if tensor.layout != torch.strided:
+            return tensor.cpu()  # load_state_dict moves it to its parameter.
+        tensors.append(tensor)
+        return _Blank(tensor.shape, tensor.dtype, tensor.device.type)
+
+    def fill(blank: _Blank) -> torch.Tensor:
+        tensor = torch.empty(blank.shape, dtype=blank.dtype, device=blank.device)
+        return broadcast_(tensor, root_rank, "optimizer state")
+
+    if rank() == check_root(root_rank):
+        outline = tree_map_only(torch.Tensor, blank, optimizer.state_dict())
+        broadcast_object(outline, root_rank, "optimizer state")
+        for tensor in tensors:
+            broadcast_(tensor, root_rank, "optimizer state")
+    else:
+        outline = broadcast_object(None, root_rank, "optimizer state")
+        optimizer.load_state_dict(tree_map_only(_Blank, fill, outline))
+        for parameter, state in optimizer.state.items():
+            _lay_out_like(parameter, state)
+
+
+def _lay_out_like(parameter: torch.Tensor, state: dict[str, Any]) -> None:
+    """Fused optimizers walk a parameter and its state together, in the order of their memory."""
+    for key, value in state.items():
+        dense = isinstance(value, torch.Tensor) and value.layout == torch.strided
+        if dense and value.shape == parameter.shape and not parameter.is_contiguous():
+            state[key] = torch.empty_like(parameter, dtype=value.dtype).copy_(value)

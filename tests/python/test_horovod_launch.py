@@ -1,0 +1,167 @@
+"""Finding the other ranks under each launcher, and the examples as a user starts them."""
+
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+
+import atomo.horovod as hvd
+from atomo.horovod._launch import read_launch
+from ranks import run_ranks
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+MPIRUN = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "-n", "2"]
+
+needs_mpirun = pytest.mark.skipif(not shutil.which("mpirun"), reason="Open MPI is not installed")
+needs_data = pytest.mark.skipif(
+    not Path("/usr/share/datasets/fashion-mnist").exists(),
+    reason="dataset-fashion-mnist is not installed",
+)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def torchrun(ranks):
+    command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
+    return [*command, "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+
+
+def run_together(*commands, **variables):
+    env = {**os.environ, **variables, "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+    env["OMPI_MCA_oob_tcp_if_include"] = "lo"
+    jobs = [subprocess.Popen(c, env=env, text=True, stdout=subprocess.PIPE) for c in commands]
+    try:
+        outputs = [job.communicate(timeout=180)[0] for job in jobs]
+    finally:
+        for job in jobs:
+            job.send_signal(signal.SIGTERM)  # A launcher then ends its ranks.
+            job.wait()
+    assert [job.returncode for job in jobs] == [0] * len(jobs)
+    return outputs
+
+
+@needs_mpirun
+@needs_data
+def test_the_horovod_example_learns_the_same_under_mpirun_and_torchrun():
+    script = [EXAMPLES / "horovod_fashion_mnist.py", "--epochs=1", "--steps=30", "--batch-size=32"]
+    script += ["--compression=qsgd:bits=4", "--lr=0.01"]
+    first, second = run_together([*MPIRUN, sys.executable, *script], [*torchrun(2), *script])
+    assert first == second
+    assert float(re.fullmatch(r"epoch 1 on 2 ranks: test accuracy (.*)%\n", first)[1]) > 55
+
+
+@needs_data
+def test_the_parameter_server_example_prints_its_split():
+    [output] = run_together([*torchrun(2), EXAMPLES / "parameter_server.py", "--steps=40"])
+    _, server, worker, accuracy = (line.split() for line in output.splitlines())
+    assert all(float(time) > 0 for time in [*server[3:5], *worker[2:5]])
+    assert 0 < float(server[-1]) < float(worker[-1]) / 4  # Gradients are coded, parameters dense.
+    assert float(accuracy[-1].rstrip("%")) > 50
+
+
+JOB = """
+import pathlib, sys, time
+import atomo.horovod as hvd
+name, other = map(pathlib.Path, sys.argv[1:])
+hvd.init()
+name.touch()
+while not other.exists():
+    time.sleep(0.01)
+seen = hvd.allgather_object((name.name, hvd.local_rank(), hvd.local_size()))
+if hvd.rank() == 0:
+    print(seen)
+"""
+
+
+@needs_mpirun
+def test_two_mpirun_jobs_on_one_host_stay_apart(tmp_path):
+    command, a, b = [*MPIRUN, sys.executable, "-c", JOB], tmp_path / "a", tmp_path / "b"
+    outputs = run_together([*command, a, b], [*command, b, a], TMPDIR=str(tmp_path))
+    assert not list((tmp_path / f"atomo-{os.getuid()}").iterdir())
+    assert outputs == [f"{[(name, 0, 2), (name, 1, 2)]}\n" for name in "ab"]
+
+
+def _init_from(variables, folder):
+    rank = dist.get_rank()
+    dist.barrier()
+    dist.destroy_process_group()
+    tempfile.tempdir = str(folder)
+    os.environ.update({name: str(value).format(rank) for name, value in variables.items()})
+    for _ in range(2):
+        hvd.init()
+        place = hvd.rank(), hvd.size(), hvd.local_rank(), hvd.local_size(), hvd.cross_rank()
+        count = hvd.allreduce(torch.tensor(1), op=hvd.Sum).item()
+        hvd.shutdown()
+        assert not dist.is_initialized()
+    return *place, count
+
+
+HYDRA = {"PMI_RANK": "{}", "PMI_SIZE": 2, "MPI_LOCALRANKID": "{}", "MPI_LOCALNRANKS": 2}
+SRUN = {"SLURM_PROCID": "{}", "SLURM_STEP_NUM_TASKS": 2, "SLURM_JOB_ID": 7, "SLURM_STEP_ID": 0}
+SBATCH = {"SLURM_PROCID": 0, "SLURM_NTASKS": 2, "SLURM_JOB_ID": 7}
+TWO_HOSTS = {
+    "OMPI_COMM_WORLD_RANK": "{}",
+    "OMPI_COMM_WORLD_SIZE": 2,
+    "OMPI_COMM_WORLD_LOCAL_RANK": 0,
+    "OMPI_COMM_WORLD_LOCAL_SIZE": 1,
+}
+
+
+@pytest.mark.parametrize("variables", [HYDRA, {**SRUN, "SLURM_STEP_NUM_NODES": 1}])
+def test_mpich_and_slurm_variables_suffice_on_one_host(variables, tmp_path):
+    assert run_ranks(2, _init_from, variables, tmp_path) == [(r, 2, r, 2, 0, 2) for r in range(2)]
+
+
+@pytest.mark.parametrize("variables", [{}, SBATCH])
+def test_a_plain_process_is_a_job_of_one(variables, tmp_path):
+    assert run_ranks(1, _init_from, variables, tmp_path) == [(0, 1, 0, 1, 0, 1)]
+
+
+def test_several_hosts_meet_at_the_master(tmp_path):
+    variables = {**TWO_HOSTS, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    assert run_ranks(2, _init_from, variables, tmp_path) == [(r, 2, 0, 1, r, 2) for r in range(2)]
+
+
+def _refused(variables, folder, error, message):
+    for name in ("MASTER_ADDR", "MASTER_PORT"):
+        os.environ.pop(name, None)
+    with pytest.raises(error, match=message):
+        _init_from(variables, folder)
+
+
+def test_several_hosts_without_a_master_say_what_to_set(tmp_path):
+    run_ranks(1, _refused, TWO_HOSTS, tmp_path, ValueError, "-x MASTER_ADDR=HOST -x MASTER_PORT")
+
+
+def test_a_folder_that_others_can_write_to_is_refused(tmp_path):
+    folder = tmp_path / f"atomo-{os.getuid()}"
+    folder.mkdir()
+    folder.chmod(0o777)
+    run_ranks(1, _refused, HYDRA, tmp_path, RuntimeError, "only you can write")
+
+
+def test_the_innermost_launcher_counts():
+    def read(variables):
+        return read_launch({name: str(value).format(1) for name, value in variables.items()})
+
+    assert read({**TWO_HOSTS, "RANK": 3, "WORLD_SIZE": 8, "TORCHELASTIC_RUN_ID": "x"}).rank == 3
+    assert read({**TWO_HOSTS, "RANK": 3, "WORLD_SIZE": 8}).rank == 1
+    assert read({**SRUN, **HYDRA, "SLURM_PROCID": 0}).rank == 1
+    one_host = {**SRUN, "SLURM_STEP_NUM_NODES": 1}
+    assert read(one_host).job != read({**one_host, "SLURM_STEP_ID": 1}).job
+    with pytest.raises(ValueError, match="RANK is 2; it must be below WORLD_SIZE"):
+        read({"RANK": 2, "WORLD_SIZE": 2})
+    with pytest.raises(ValueError, match="WORLD_SIZE is 'two'"):
+        read({"RANK": 0, "WORLD_SIZE": "two"})

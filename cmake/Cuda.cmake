@@ -5,7 +5,7 @@ set(ATOMO_CUDA OFF CACHE STRING "Build the GPU path: ON, OFF, or AUTO for wherev
 set_property(CACHE ATOMO_CUDA PROPERTY STRINGS ON OFF AUTO)
 option(ATOMO_CUDA_FORBID_SPILLS "Report each kernel's registers, and fail if one spills" OFF)
 
-set(least_cuda 12.0)  # The first with C++20.
+set(least_cuda 12.6.77)  # CUDA 12.6 Update 2, the first with cusolverDnXsyevBatched.
 set(ATOMO_WITH_CUDA OFF)
 string(TOUPPER "${ATOMO_CUDA}" cuda_choice)
 if(ATOMO_CUDA OR ATOMO_TESTS)

@@ -3,3 +3,5 @@ atomo_layer(codec
           quantiser.cc source.cc spectral.cc spectral_basis.cc spectral_subspace.cc
           stored_codec.cc
   PUBLIC atomo_kernels_cpu)
+
+add_subdirectory(cuda)

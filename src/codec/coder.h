@@ -27,6 +27,8 @@ class Coder {
                         Team& team) const = 0;
   /// The size of a trusted payload.
   virtual size_t measure(const std::byte* /*payload*/) const { return piece_.planned_bytes(); }
+  /// How much of a payload `measure` reads.
+  virtual size_t head_bytes() const { return sizeof(PieceHeader); }
   /// Throws InvalidArgument unless `bytes` start with a payload that is safe to decode, and returns
   /// its size.
   virtual size_t validate(std::span<const std::byte> bytes) const = 0;

@@ -19,6 +19,7 @@ struct CudaEngineOptions {
 };
 
 /// Codes device memory. Each call makes `device` current, and restores the one that was.
+/// Restoring a device creates its context, so a new thread should first make `device` its own.
 std::shared_ptr<Engine> make_cuda_engine(CudaEngineOptions options);
 
 }  // namespace atomo

@@ -41,6 +41,7 @@ class EliasCoder final : public QuantisedCoder {
   size_t measure(const std::byte* payload) const override {
     return streams_offset() + aligned_size(ends_of(payload)[segments() - 1]);
   }
+  size_t head_bytes() const override { return streams_offset(); }
 
  private:
   static constexpr int64_t kSegment = 1 << 14;

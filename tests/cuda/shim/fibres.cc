@@ -9,6 +9,7 @@
 #include <cstring>
 #include <memory>
 #include <new>
+#include <unordered_set>
 #include <vector>
 
 #include "core/text.h"
@@ -24,6 +25,7 @@ namespace {
 namespace context = boost::context::detail;
 
 constexpr int kLanes = 32;
+constexpr size_t kSectorBytes = 32;
 constexpr size_t kStackBytes = size_t{128} << 10;
 
 enum class Stop { kShuffle, kBarrier, kEnd };
@@ -58,12 +60,14 @@ class Machine {
     }
   }
 
-  std::string run(const Kernel& kernel, int device, Order order, uint64_t seed, Counts& counts) {
+  std::string run(const Kernel& kernel, Setting setting, Counts& counts) {
     kernel_ = &kernel;
-    device_ = device;
+    setting_ = setting;
     counts_ = &counts;
     known_ = {};
     fault_.clear();
+    const Order order = setting.order;
+    uint64_t seed = setting.seed;
     const auto turns = [&](int64_t count) -> Turns {
       if (order != Order::kVaried) return {count, 0, order == Order::kDescending};
       seed = seed * 6364136223846793005ULL + 1442695040888963407ULL;
@@ -84,6 +88,8 @@ class Machine {
       warp_turn_ = lane_turn_ = 0;
       place.block = blocks[turn];
       switch_to(host_, next_fibre());
+      counts.sector_bytes += std::ssize(sectors_) * int64_t{kSectorBytes};
+      if (!sectors_.empty()) sectors_.clear();
     }
     // Fibres that were left in the middle of the kernel start afresh.
     if (!fault_.empty()) {
@@ -112,24 +118,19 @@ class Machine {
     switch_to(self, next_fibre());
   }
 
-  const uint64_t* exchange(uint64_t value) {
-    uint64_t* slots = slots_[parity_].data();
-    slots[place.thread % kLanes] = value;
-    stop(Stop::kShuffle);
-    return slots;
-  }
+  Parcel* parcels() { return parcels_[parity_].data(); }
 
   bool admit(uintptr_t address, size_t num_bytes, size_t alignment, bool write) {
     const Allocation* found = known_.data();
     const Allocation* const end = found + known_.size();
     while (found != end && !found->holds(address, num_bytes)) ++found;
     if (found == end) found = &(known_[evictions_++ % known_.size()] = find_allocation(address));
-    if (!found->holds(address, num_bytes) || found->device != device_) {
+    if (!found->holds(address, num_bytes) || found->device != setting_.device) {
       return refuse_access(num_bytes, write, "outside the device's allocations");
     }
     if ((address & (alignment - 1)) != 0) return refuse_access(num_bytes, write, "misaligned");
     const auto count = static_cast<int64_t>(num_bytes);
-    (write ? counts_->bytes_written : counts_->bytes_read) += count;
+    if (setting_.count_sectors) touch_sectors(address, num_bytes, write);
     if (found->watched) {
       (write ? counts_->watched_bytes_written : counts_->watched_bytes_read) += count;
     }
@@ -181,6 +182,12 @@ class Machine {
 #endif
   }
 
+  [[gnu::noinline]] void touch_sectors(uintptr_t address, size_t num_bytes, bool write) {
+    for (const uintptr_t end : {address, address + num_bytes - 1}) {
+      sectors_.insert(end / kSectorBytes * 2 + (write ? 1 : 0));
+    }
+  }
+
   void record(const std::string& what) {
     if (fault_.empty())
       fault_ = concat("block ", place.block, ", thread ", place.thread, ": ", what);
@@ -204,7 +211,8 @@ class Machine {
 
   const Kernel* kernel_ = nullptr;
   void* shared_ = nullptr;
-  int device_ = 0;
+  Setting setting_ = {};
+  std::unordered_set<uintptr_t> sectors_;  // Of this block, with a bit for writing.
   Counts* counts_ = nullptr;
   std::array<Allocation, 6> known_;
   size_t evictions_ = 0;
@@ -217,7 +225,7 @@ class Machine {
   Stop warp_stop_ = Stop::kEnd;
   Stop block_stop_ = Stop::kEnd;
   // Two sets, since the first lane gives its next value before the last has read this one.
-  std::array<std::array<uint64_t, kLanes>, 2> slots_ = {};
+  std::array<std::array<Parcel, kLanes>, 2> parcels_ = {};
   int parity_ = 0;
 };
 
@@ -225,15 +233,17 @@ thread_local constinit Machine* running = nullptr;
 
 }  // namespace
 
-std::string run(const Kernel& kernel, int device, Order order, uint64_t seed, Counts& counts) {
+std::string run(const Kernel& kernel, Setting setting, Counts& counts) {
   thread_local Machine machine;
   running = &machine;
-  return machine.run(kernel, device, order, seed, counts);
+  return machine.run(kernel, setting, counts);
 }
 
 void barrier() { running->stop(Stop::kBarrier); }
 
-const uint64_t* exchange(uint64_t value) { return running->exchange(value); }
+Parcel* parcels() { return running->parcels(); }
+
+void exchange() { running->stop(Stop::kShuffle); }
 
 bool admit(const void* pointer, size_t num_bytes, size_t alignment, bool write) {
   return running->admit(reinterpret_cast<uintptr_t>(pointer), num_bytes, alignment, write);

@@ -37,8 +37,15 @@ struct Allocation {
 /// The live allocation that holds `address`, or an empty one.
 Allocation find_allocation(uintptr_t address);
 
+struct Setting {
+  int device;
+  Order order;
+  uint64_t seed;
+  bool count_sectors;
+};
+
 /// Adds the kernel's traffic to `counts`, and returns its first fault, if any.
-std::string run(const Kernel& kernel, int device, Order order, uint64_t seed, Counts& counts);
+std::string run(const Kernel& kernel, Setting setting, Counts& counts);
 
 // What a running kernel calls.
 
@@ -49,8 +56,14 @@ struct Place {
 extern thread_local constinit Place place;
 
 void barrier();
-/// Waits for all 32 lanes, and returns what each gave. Valid until this lane's next call.
-const uint64_t* exchange(uint64_t value);
+
+/// A shuffle: each lane fills its own of 32 parcels, calls `exchange`, and then reads any.
+struct Parcel {
+  uint64_t words[4];
+};
+Parcel* parcels();
+void exchange();
+
 /// Counts an access to global memory. If it is misaligned or out of range, records a fault and
 /// returns false.
 bool admit(const void* pointer, size_t num_bytes, size_t alignment, bool write);

@@ -39,6 +39,7 @@ struct State {
   Counts counts;
   Order order = Order::kVaried;
   uint64_t launches = 0;
+  bool watching = false;
 };
 
 // The state, locked until the end of the expression or scope.
@@ -116,6 +117,7 @@ Counts take_counts() { return std::exchange(Locked()->counts, {}); }
 
 void watch(const void* pointer) {
   const Locked state;
+  state->watching = pointer != nullptr;
   for (auto& [begin, allocation] : state->allocations) {
     allocation.watched = allocation.holds(reinterpret_cast<uintptr_t>(pointer), 1);
   }
@@ -156,17 +158,18 @@ cudaError_t launch(Kernel kernel, cudaStream_t stream) {
     return fail(cudaErrorInvalidConfiguration);
   }
   if (device_of(stream) != current_device) return fail(cudaErrorInvalidResourceHandle);
-  ++Locked()->counts.launches;
-  const uint64_t seed = ++Locked()->launches;
-  const Order order = Locked()->order;
-  return enqueue(stream, [kernel = std::move(kernel), device = current_device, order, seed] {
+  const Setting setting = [] {
+    const Locked state;
+    ++state->counts.launches;
+    return Setting{current_device, state->order, ++state->launches, state->watching};
+  }();
+  return enqueue(stream, [kernel = std::move(kernel), device = current_device, setting] {
     if (!Locked()->faults[device].empty()) return;
     Counts traffic;
-    std::string fault = run(kernel, device, order, seed, traffic);
+    std::string fault = run(kernel, setting, traffic);
     const Locked state;
     if (!fault.empty()) state->faults[device] = std::move(fault);
-    state->counts.bytes_read += traffic.bytes_read;
-    state->counts.bytes_written += traffic.bytes_written;
+    state->counts.sector_bytes += traffic.sector_bytes;
     state->counts.watched_bytes_read += traffic.watched_bytes_read;
     state->counts.watched_bytes_written += traffic.watched_bytes_written;
   });

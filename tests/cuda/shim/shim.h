@@ -28,15 +28,16 @@ struct Counts {
   int64_t host_waits = 0;
   int64_t copies_to_host = 0;
   int64_t copies_from_host = 0;
-  int64_t bytes_read = 0;  ///< Of global memory, by kernels.
-  int64_t bytes_written = 0;
-  int64_t watched_bytes_read = 0;  ///< The part of those within the watched allocation.
+  int64_t watched_bytes_read = 0;  ///< Of the watched allocation, by kernels.
   int64_t watched_bytes_written = 0;
+  /// While one is watched: the 32-byte sectors of any allocation that each block reads, and those
+  /// that it writes. A device's first-level cache would serve the repeats within a block.
+  int64_t sector_bytes = 0;
 };
 
 /// The counts since the last call.
 Counts take_counts();
-/// Watches the allocation that holds `pointer`.
+/// Watches the allocation that holds `pointer`, or none if it is null.
 void watch(const void* pointer);
 
 /// Describes the current device's first fault, or is empty. The device then works again.

@@ -1,0 +1,111 @@
+#include "codec/cuda/host_batch.h"
+
+#include <algorithm>
+
+#include "codec/coder.h"
+
+namespace atomo::cuda {
+namespace {
+
+using Direction = Engine::Direction;
+
+class HostBatch final : public Batch {
+ public:
+  HostBatch(Engine& engine, Team& team, std::vector<Piece> pieces)
+      : engine_(engine), team_(team), pieces_(std::move(pieces)), sizes_(pieces_.size()) {
+    std::vector<Piece> fixed;
+    for (const Piece& piece : pieces_) {
+      if (piece.fixed_size()) fixed.push_back(piece);
+      coders_.push_back(piece.fixed_size() ? nullptr : make_coder(piece));
+      capacity_ += piece.fixed_size() ? piece.planned_bytes() : coders_.back()->capacity();
+    }
+    device_ = engine.prepare(std::move(fixed));
+  }
+
+  size_t capacity() const override { return capacity_; }
+
+  std::span<const size_t> encode(const std::byte* base, const Throw& roll,
+                                 std::byte* payload) override {
+    std::byte* staged = staging_.reserve(engine_, device_->capacity());
+    device_->encode(base, roll, staged);
+    for (size_t i = 0; i < pieces_.size(); payload += sizes_[i++]) {
+      const Piece& piece = pieces_[i];
+      if (!coders_[i]) {
+        sizes_[i] = piece.planned_bytes();
+        engine_.copy(payload, staged, sizes_[i], Direction::kWithin);
+        staged += sizes_[i];
+        continue;
+      }
+      const Arena::Frame frame(team_.arena());
+      auto* entries = team_.arena().take<std::byte>(piece.dense_bytes());
+      auto* coded = team_.arena().take<std::byte>(coders_[i]->capacity());
+      engine_.copy(entries, base + piece.offset, piece.dense_bytes(), Direction::kToHost);
+      const Dice dice = make_dice(roll.seed, roll.rank, piece.parameter,
+                                  piece.first_step + roll.steps_taken, piece.index);
+      sizes_[i] = coders_[i]->encode(entries, dice, coded, team_);
+      engine_.copy(payload, coded, sizes_[i], Direction::kFromHost);
+    }
+    return sizes_;
+  }
+
+  void decode(const Payloads& payloads, const Combine& combine, std::byte* base) override {
+    const size_t stride = device_->capacity();
+    std::byte* staged = staging_.reserve(engine_, stride * payloads.count);
+    cursors_.resize(payloads.count);
+    for (int rank = 0; rank < payloads.count; ++rank) {
+      cursors_[rank] = payloads.first + rank * payloads.stride;
+    }
+    for (size_t i = 0; i < pieces_.size(); ++i) {
+      if (coders_[i]) {
+        decode_on_host(*coders_[i], combine, base);
+        continue;
+      }
+      const size_t size = pieces_[i].planned_bytes();
+      for (int rank = 0; rank < payloads.count; ++rank) {
+        engine_.copy(staged + rank * stride, cursors_[rank], size, Direction::kWithin);
+        cursors_[rank] += size;
+      }
+      staged += size;
+    }
+    device_->decode({staging_.data(), payloads.count, stride}, combine, base);
+  }
+
+ private:
+  // A payload's head is fetched first, since nothing past its end may be read.
+  void decode_on_host(const Coder& coder, const Combine& combine, std::byte* base) {
+    Arena& arena = team_.arena();
+    const Arena::Frame frame(arena);
+    const std::span fetched(arena.take<const std::byte*>(std::ssize(cursors_)), cursors_.size());
+    auto* head = arena.take<std::byte>(coder.head_bytes());
+    for (size_t rank = 0; rank < cursors_.size(); ++rank) {
+      engine_.copy(head, cursors_[rank], coder.head_bytes(), Direction::kToHost);
+      const size_t size = coder.measure(head);
+      auto* whole = arena.take<std::byte>(size);
+      engine_.copy(whole, cursors_[rank], size, Direction::kToHost);
+      fetched[rank] = whole;
+      cursors_[rank] += size;
+    }
+    const Piece& piece = coder.piece();
+    auto* entries = arena.take<std::byte>(piece.dense_bytes());
+    coder.decode(fetched, combine, entries, team_);
+    engine_.copy(base + piece.offset, entries, piece.dense_bytes(), Direction::kFromHost);
+  }
+
+  Engine& engine_;
+  Team& team_;
+  std::vector<Piece> pieces_;
+  std::vector<size_t> sizes_;
+  std::vector<std::unique_ptr<Coder>> coders_;  // Null for a piece that stays on the device.
+  size_t capacity_ = 0;
+  std::unique_ptr<Batch> device_;
+  Buffer staging_;  // Its payloads.
+  std::vector<const std::byte*> cursors_;
+};
+
+}  // namespace
+
+std::unique_ptr<Batch> make_host_batch(Engine& engine, Team& team, std::vector<Piece> pieces) {
+  return std::make_unique<HostBatch>(engine, team, std::move(pieces));
+}
+
+}  // namespace atomo::cuda

@@ -1,0 +1,74 @@
+#pragma once
+
+#include <cuda_runtime_api.h>
+
+#include <memory>
+#include <vector>
+
+#include "core/engine.h"
+
+struct cusolverDnContext;
+struct cusolverDnParams;
+
+namespace atomo::cuda {
+
+struct SolverBytes {
+  size_t device;
+  size_t host;
+};
+
+// Matrices are column-major, and pointers are to the device. An `info` other than 0 is a failure.
+
+/// `count` symmetric matrices, end to end. Each is overwritten by its eigenvectors, one a column.
+struct EigenProblems {
+  int side;
+  int count;
+  float* matrices;
+  float* values;
+  int* info;
+  SolverBytes workspace;
+};
+
+/// A matrix with at least as many rows as columns, which is destroyed.
+struct SvdProblem {
+  int rows;
+  int columns;
+  float* matrix;
+  float* values;
+  float* right_vectors;  ///< One a row.
+  int* info;
+  SolverBytes workspace;
+};
+
+/// An engine's use of cuSOLVER, which starts with the first problem that needs it. All problems
+/// run on one stream, so they share one workspace. The engine's device is current in every call.
+class SolverHandle {
+ public:
+  SolverHandle(Engine& engine, cudaStream_t stream) : engine_(engine), stream_(stream) {}
+  SolverHandle(const SolverHandle&) = delete;
+  SolverHandle& operator=(const SolverHandle&) = delete;
+  ~SolverHandle() { close(); }
+
+  /// Sets the problem's `workspace`, and makes room for it.
+  void prepare(EigenProblems& problems);
+  void prepare(SvdProblem& problem);
+
+  void solve(const EigenProblems& problems);
+  void solve(const SvdProblem& problem);
+
+  bool is_open() const { return handle_ != nullptr; }
+  void close() noexcept;
+
+ private:
+  void open();
+  void reserve(SolverBytes bytes);
+
+  Engine& engine_;
+  cudaStream_t stream_;
+  cusolverDnContext* handle_ = nullptr;
+  cusolverDnParams* params_ = nullptr;
+  Buffer device_workspace_;
+  std::vector<std::byte> host_workspace_;
+};
+
+}  // namespace atomo::cuda

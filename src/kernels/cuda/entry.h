@@ -1,0 +1,256 @@
+// `entry`, with a fixed draw. The host cannot see when Newton's method has converged, so it is
+// started from a histogram, which leaves so little to do that a fixed number of steps serves.
+#pragma once
+
+#include "core/layout/entry.h"
+#include "kernels/cuda/peak.h"
+#include "kernels/cuda/tickets.h"
+
+namespace atomo::cuda {
+
+/// A bin is a float's exponent and three bits of its mantissa, so it spans at most 12.5%.
+inline constexpr int kBinShift = 20;
+inline constexpr int kBins = 1 << (31 - kBinShift);
+inline constexpr int kTilesInHistogram = 4;
+inline constexpr int kTallies = 4;
+inline constexpr int kEntrySlack = 40;
+
+struct EntryJob {
+  Site site;
+  EntryLayout layout;
+  // These start each step at zero.
+  uint64_t* peak;
+  uint32_t* histogram;
+  Tally* tallies;  ///< kTallies totals.
+
+  float* rates;      ///< The first guess, then the rate of the last tally that ran.
+  uint64_t* starts;  ///< Each tile's tickets at that rate; then its position in the draw.
+
+  ATOMO_DEVICE Reader reader(const Encoding& call) const {
+    return Reader::of(call, site, Peak::at(peak).exponent(kEntrySlack));
+  }
+};
+
+struct CountMagnitudes : Block {
+  struct Shared {
+    uint32_t bins[kBins];
+  };
+  Grid<EntryJob> grid;
+  Encoding call;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const Task task = own_task(grid);
+    const EntryJob job = grid.jobs[task.job];
+    if (Peak::at(job.peak).blank()) return;
+    for (int bin = thread_index(); bin < kBins; bin += kThreads) shared.bins[bin] = 0;
+    barrier();
+    const Reader reader = job.reader(call);
+    for (int tile = task.index; tile * kTile < job.site.entries; tile += task.count) {
+      Quad<float> values[kRuns];
+      reader.read(Share::coalesced(tile), values);
+      for_each_entry([&](int run, int j) {
+        const uint32_t bits = magnitude_bits(values[run][j]);
+        if (bits != 0) shared_add(shared.bins + (bits >> kBinShift), 1);
+      });
+    }
+    barrier();
+    for (int bin = thread_index(); bin < kBins; bin += kThreads) {
+      if (shared.bins[bin] != 0) atomic_add(job.histogram + bin, shared.bins[bin]);
+    }
+  }
+};
+
+/// Solves Algorithm 1 for entries moved up to the tops of their bins. Taking the bins from any cut
+/// upwards as certain overcounts the tickets, so each cut gives a safe rate, and the best is exact.
+struct GuessRate : Block {
+  using Shared = Collector<double>;
+  static constexpr int kOwnBins = kBins / kThreads;
+  Grid<EntryJob> grid;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const EntryJob job = grid.jobs[own_task(grid).job];
+    const auto for_own_bins = [&](const auto& body) {
+      for (int bin = thread_index() * kOwnBins; bin < (thread_index() + 1) * kOwnBins; ++bin) {
+        const double count = load(job.histogram + bin);
+        if (count > 0) body(count, count * bit_cast<float>((bin + 1) << kBinShift));
+      }
+    };
+    double below = 0;
+    double mass_below = 0;
+    for_own_bins([&](double count, double mass) {
+      below += count;
+      mass_below += mass;
+    });
+    double non_zero = 0;
+    double all_mass = 0;
+    below = shared.sum_before(below, non_zero);
+    mass_below = shared.sum_before(mass_below, all_mass);
+
+    const double target = ticket_target(job.layout.budget, job.layout.entries);
+    double rate = 0;
+    for_own_bins([&](double count, double mass) {
+      below += count;
+      mass_below += mass;
+      rate = larger(rate, (target - (non_zero - below) * kCertain) / mass_below);
+    });
+    rate = shared.reduce(rate, Max());
+    if (thread_index() == 0) {
+      store(job.rates, non_zero <= job.layout.budget ? kMostRate : bounded_rate(rate));
+    }
+  }
+};
+
+/// Counts a tile's tickets at the rate that the earlier steps lead to, unless they have converged.
+struct TallyTickets : Block {
+  struct Shared {
+    Collector<Tally> collector;
+    float rate;
+  };
+  Grid<EntryJob> grid;
+  Encoding call;
+  int step;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const Task task = own_task(grid);
+    const EntryJob job = grid.jobs[task.job];
+    if (Peak::at(job.peak).blank()) return;
+    if (thread_index() == 0) shared.rate = new_rate(job);
+    barrier();
+    const float rate = shared.rate;
+    if (rate == 0) return;
+
+    Quad<float> values[kRuns];
+    job.reader(call).read(Share::coalesced(task.index), values);
+    Tally tally = {};
+    for_each_entry([&](int run, int j) { tally.count(tickets_at(rate, values[run][j])); });
+    tally = shared.collector.reduce(tally, Add());
+    if (thread_index() != 0) return;
+    store(job.starts + task.index, tally.tickets);
+    atomic_add(&job.tallies[step].tickets, tally.tickets);
+    atomic_add(&job.tallies[step].certain, tally.certain);
+    if (task.index == 0) store(job.rates + 1, rate);
+  }
+
+  ATOMO_DEVICE float new_rate(const EntryJob& job) const {
+    const double target = ticket_target(job.layout.budget, job.layout.entries);
+    float rate = load(job.rates);
+    for (int earlier = 0; earlier < step; ++earlier) {
+      const float next = next_rate(rate, load(job.tallies + earlier), target);
+      if (next == rate) return 0;
+      rate = next;
+    }
+    return rate;
+  }
+};
+
+/// Lays the tiles' tickets end to end, and writes the header.
+struct PlaceTiles : Block {
+  using Shared = Collector<uint64_t>;
+  Grid<EntryJob> grid;
+  Encoding call;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const EntryJob job = grid.jobs[own_task(grid).job];
+    const Peak peak = Peak::at(job.peak);
+    const int tiles = peak.blank() ? 0 : ceil_div(job.site.entries, kTile);
+    uint64_t position = draw_ticket(call.dice(job.site).words(Purpose::kAtoms)[0]);
+    for (int first = 0; first < tiles; first += kThreads) {
+      const int tile = first + thread_index();
+      uint64_t total = 0;
+      const uint64_t before = shared.sum_before(tile < tiles ? load(job.starts + tile) : 0, total);
+      if (tile < tiles) store(job.starts + tile, position + before);
+      position += total;
+    }
+    PieceHeader header = peak.header(kEntrySlack);
+    header.atoms = static_cast<uint32_t>(position >> kTicketBits);
+    if (thread_index() == 0) store_header(call.at<std::byte>(job.site, 0), header);
+  }
+};
+
+struct alignas(8) AlignedEntry : SampledEntry {};
+
+/// Keeps each entry whose tickets cross a multiple of kCertain. That multiple is its slot.
+struct DrawEntries : Block {
+  using Shared = Collector<uint64_t>;
+  Grid<EntryJob> grid;
+  Encoding call;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const Task task = own_task(grid);
+    const EntryJob job = grid.jobs[task.job];
+    const uint32_t atoms = load_header(call.at<std::byte>(job.site, 0)).atoms;
+    zero_words(call.at<uint32_t>(job.site, sizeof(PieceHeader)), int64_t{2} * atoms,
+               2 * round_up<int64_t>(job.layout.slots, 2), task);
+    if (atoms == 0) return;
+
+    const Share share = Share::consecutive(task.index);
+    const float rate = load(job.rates + 1);
+    Quad<float> values[kRuns];
+    job.reader(call).read(share, values);
+    uint64_t own = 0;
+    for_each_entry([&](int run, int j) { own += tickets_at(rate, values[run][j]); });
+    uint64_t total = 0;
+    uint64_t position = load(job.starts + task.index) + shared.sum_before(own, total);
+    auto* out = call.at<AlignedEntry>(job.site, sizeof(PieceHeader));
+    for_each_entry([&](int run, int j) {
+      const uint32_t tickets = tickets_at(rate, values[run][j]);
+      const uint64_t slot = position >> kTicketBits;
+      position += tickets;
+      if (position >> kTicketBits == slot) return;
+      store(out + slot, {{static_cast<uint32_t>(share.entry(run, j)),
+                          values[run][j] * inverse_probability(tickets)}});
+    });
+  }
+};
+
+/// Adds each rank's entries to a tile in shared memory, and writes it once.
+struct DecodeEntries : Block {
+  static constexpr int kRanksAtOnce = kThreads / 2;
+  struct Shared {
+    Quad<float> sums[kTile / 4];
+    int bounds[kRanksAtOnce][2];
+  };
+  Grid<EntryJob> grid;
+  Decoding call;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const Task task = own_task(grid);
+    const Site site = grid.jobs[task.job].site;
+    const Summation summation(call, site);
+    const int first = task.index * kTile;
+    const float start = summation.start();
+    for (int i = thread_index(); i < kTile / 4; i += kThreads) {
+      shared.sums[i] = {{start, start, start, start}};
+    }
+    for (int rank = 0; rank < summation.ranks(); ++rank) {
+      // Binary searches are slow, so those of many ranks run side by side.
+      if (rank % kRanksAtOnce == 0) {
+        const int other = rank + thread_index() / 2;
+        const int side = thread_index() % 2;
+        if (other < summation.ranks()) {
+          shared.bounds[thread_index() / 2][side] =
+              count_below(call.at<uint32_t>(site, other, sizeof(PieceHeader)), 2,
+                          static_cast<int>(summation.header(other).atoms), first + side * kTile);
+        }
+        barrier();
+      }
+      const int* bounds = shared.bounds[rank % kRanksAtOnce];
+      const auto* entries = call.at<AlignedEntry>(site, rank, sizeof(PieceHeader));
+      const float weight = summation.weight(summation.header(rank));
+      for (int i = bounds[0] + thread_index(); i < bounds[1]; i += kThreads) {
+        const AlignedEntry entry = load(entries + i);
+        shared.sums[entry.index % kTile / 4][static_cast<int>(entry.index % 4)] +=
+            weight * entry.value;
+      }
+      barrier();
+    }
+    barrier();
+    const Share share = Share::coalesced(task.index);
+    Quad<float> sums[kRuns];
+    ATOMO_UNROLL
+    for (int run = 0; run < kRuns; ++run) sums[run] = shared.sums[share.entry(run) % kTile / 4];
+    summation.write(share, sums);
+  }
+};
+
+}  // namespace atomo::cuda

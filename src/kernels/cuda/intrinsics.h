@@ -1,0 +1,70 @@
+// All that kernels need of CUDA C++ itself. The tests put another file in this one's place, to run
+// the same kernels on the host, so no other file may use threadIdx, __shared__ or an intrinsic.
+//
+// A kernel is a struct of its arguments, with the members of Block (block.h) and a call operator.
+// Whole warps shuffle, and whole blocks reach a barrier.
+#pragma once
+
+#include <cuda_runtime.h>
+
+#include <cstdint>
+#include <cstring>
+
+namespace atomo::cuda {
+
+__device__ __forceinline__ int thread_index() { return static_cast<int>(threadIdx.x); }
+__device__ __forceinline__ int block_index() { return static_cast<int>(blockIdx.x); }
+__device__ __forceinline__ void barrier() { __syncthreads(); }
+
+/// The value that lane `from` of this warp gives.
+template <class T>
+__device__ __forceinline__ T shuffle(T value, int from) {
+  uint32_t words[sizeof(T) / 4];
+  static_assert(sizeof(words) == sizeof(T));
+  memcpy(words, &value, sizeof(T));
+#pragma unroll
+  for (uint32_t& word : words) word = __shfl_sync(0xffffffffU, word, from);
+  memcpy(&value, words, sizeof(T));
+  return value;
+}
+
+// Global memory, aligned as T is.
+template <class T>
+__device__ __forceinline__ T load(const T* from) {
+  return *from;
+}
+template <class T>
+__device__ __forceinline__ void store(T* to, T value) {
+  *to = value;
+}
+__device__ __forceinline__ void atomic_add(uint32_t* to, uint32_t value) { atomicAdd(to, value); }
+__device__ __forceinline__ void atomic_add(uint64_t* to, uint64_t value) {
+  atomicAdd(reinterpret_cast<unsigned long long*>(to), static_cast<unsigned long long>(value));
+}
+__device__ __forceinline__ void atomic_max(uint64_t* to, uint64_t value) {
+  atomicMax(reinterpret_cast<unsigned long long*>(to), static_cast<unsigned long long>(value));
+}
+
+// Shared memory.
+__device__ __forceinline__ void shared_add(uint32_t* to, uint32_t value) { atomicAdd(to, value); }
+__device__ __forceinline__ void shared_or(uint32_t* to, uint32_t value) { atomicOr(to, value); }
+
+template <class Kernel>
+__global__ void __launch_bounds__(Kernel::kThreads, Kernel::kLeastBlocks)
+    run(const __grid_constant__ Kernel kernel) {
+  __shared__ typename Kernel::Shared shared;
+  kernel(shared);
+}
+
+/// Returns this launch's own status, where cudaGetLastError might give one left by other code.
+template <class Kernel>
+cudaError_t start(Kernel kernel, int blocks, cudaStream_t stream) {
+  void* arguments[] = {&kernel};
+  return cudaLaunchKernel(run<Kernel>, dim3(blocks), dim3(Kernel::kThreads), arguments, 0, stream);
+}
+
+}  // namespace atomo::cuda
+
+#define ATOMO_DEVICE __device__ __forceinline__
+#define ATOMO_UNROLL _Pragma("unroll")
+#define ATOMO_NO_UNROLL _Pragma("unroll 1")

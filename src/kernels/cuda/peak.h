@@ -1,0 +1,64 @@
+// A piece's largest magnitude, from which every later kernel derives the header's exponent for
+// itself. That is how tiny and huge gradients are scaled without the host knowing.
+#pragma once
+
+#include "kernels/cuda/tile.h"
+
+namespace atomo::cuda {
+
+/// The bits of a magnitude as a double, so that an integer maximum finds it, with inf and NaN on
+/// top.
+struct Peak {
+  uint64_t bits;
+
+  ATOMO_DEVICE static Peak at(const uint64_t* word) { return {load(word)}; }
+  ATOMO_DEVICE static Peak of(double value) { return {bit_cast<uint64_t>(value) << 1 >> 1}; }
+
+  ATOMO_DEVICE bool finite() const { return bits >> 52 < 0x7ff; }
+  /// Whether there is nothing to code: the piece is all zero, or not finite.
+  ATOMO_DEVICE bool blank() const { return bits == 0 || !finite(); }
+
+  /// As Source::normalise: brings the peak into [1, 2), unless it is within 2^slack of that.
+  ATOMO_DEVICE int exponent(int slack = 0) const {
+    if (!finite()) return 0;
+    if (bits == 0) return -kExponentLimit;
+    const auto biased = static_cast<int>(bits >> 52);
+    const int own = biased > 0 ? biased - 1023 : ilogb(bit_cast<double>(bits));
+    return own > slack || own < -slack ? own : 0;
+  }
+  ATOMO_DEVICE PieceHeader header(int slack = 0) const {
+    return {exponent(slack), finite() ? 0U : 1U, 0, 0};
+  }
+};
+
+/// Raises `job.peak`, which starts at zero, over one tile.
+template <class Job>
+struct FindPeaks : Block {
+  using Shared = Collector<uint64_t>;
+  Grid<Job> grid;
+  Encoding call;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const Task task = own_task(grid);
+    const Job& job = grid.jobs[task.job];
+    uint64_t own = 0;
+    with_type(job.site.dtype, [&](auto zero) {
+      using T = decltype(zero);
+      Quad<T> raw[kRuns];
+      load_share(reinterpret_cast<const T*>(call.base + job.site.offset), job.site.entries,
+                 Share::coalesced(task.index), raw);
+      if constexpr (std::is_same_v<T, double>) {
+        for_each_entry([&](int run, int j) { own = larger(own, Peak::of(raw[run][j]).bits); });
+      } else {
+        uint32_t bits = 0;
+        for_each_entry(
+            [&](int run, int j) { bits = larger(bits, magnitude_bits(widen(raw[run][j]))); });
+        own = Peak::of(bit_cast<float>(bits)).bits;
+      }
+    });
+    const uint64_t peak = shared.reduce(own, Max());
+    if (thread_index() == 0) atomic_max(job.peak, peak);
+  }
+};
+
+}  // namespace atomo::cuda

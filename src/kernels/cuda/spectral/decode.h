@@ -1,0 +1,78 @@
+#pragma once
+
+#include "kernels/cuda/spectral/job.h"
+
+namespace atomo::cuda {
+
+/// Expands and adds all ranks' atoms in the CPU's order, with no fused operation, and writes the
+/// gradient once. A thread takes one column of a band of rows, so each right factor is loaded once
+/// for the band, and a warp's loads of the left factors are the same address.
+struct DecodeTriplets : Block {
+  static constexpr int kBand = 8;
+  Grid<SpectralJob> grid;
+  Decoding call;
+
+  ATOMO_HD static int64_t threads(const SpectralLayout& layout) {
+    return ceil_div<int64_t>(layout.rows, kBand) * layout.columns;
+  }
+
+  template <class Body>
+  ATOMO_DEVICE static void for_each_row(const Body& body) {
+    ATOMO_UNROLL
+    for (int i = 0; i < kBand; ++i) body(i);
+  }
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const Site site = grid.jobs[task.job].site;
+    const SpectralLayout layout = grid.jobs[task.job].layout;
+    const auto columns = static_cast<int>(layout.columns);
+    const int item = task.index * kThreads + thread_index();
+    const int top = item / columns * kBand;
+    const int column = item % columns;
+    const int height = smaller(kBand, static_cast<int>(layout.rows) - top);
+    if (height <= 0) return;
+
+    const Summation summation(call, site);
+    float sums[kBand];
+    for_each_row([&](int i) { sums[i] = summation.start(); });
+    for (int rank = 0; rank < summation.ranks(); ++rank) {
+      const PieceHeader header = summation.header(rank);
+      const auto* body = call.at<float>(site, rank, sizeof(PieceHeader));
+      float values[kBand] = {};
+      for (uint32_t atom = 0; atom < header.atoms; ++atom) {
+        // A short band reads on into the right factor or the payload's tail, and drops the result.
+        static_assert(kBand * sizeof(float) <= SpectralLayout::kTailBytes);
+        const float* left = body + layout.left_factor(atom) + top;
+        const float right = load(body + layout.right_factor(atom) + column);
+        for_each_row([&](int i) { values[i] += load(left + i) * right; });
+      }
+      if (header.rows > 0) add_rows(layout, header, body, top, column, values);
+      const float weight = summation.weight(header);
+      for_each_row([&](int i) { sums[i] += weight * values[i]; });
+    }
+    summation.open([&](auto* to, auto convert) {
+      for_each_row([&](int i) {
+        if (i < height) store(to + (top + i) * columns + column, convert(sums[i]));
+      });
+    });
+  }
+
+  ATOMO_DEVICE static void add_rows(const SpectralLayout& layout, const PieceHeader& header,
+                                    const float* body, int top, int column,
+                                    float (&values)[kBand]) {
+    const QuantisedLayout quantiser = layout.row_quantiser();
+    const auto* indices = reinterpret_cast<const uint32_t*>(body + layout.row_indices(header));
+    const auto count = static_cast<int>(header.rows);
+    for (int slot = count_below(indices, 1, count, top); slot < count; ++slot) {
+      const int row = static_cast<int>(load(indices + slot)) - top;
+      if (row >= kBand) return;
+      const auto* codes = reinterpret_cast<const uint8_t*>(body + layout.row_codes(header, slot));
+      const float step = quantiser.step(load(body + layout.row_scales(header) + slot), 1);
+      const float value = quantiser.value(load(codes + column), step);
+      for_each_row([&](int i) { values[i] = i == row ? values[i] + value : values[i]; });
+    }
+  }
+};
+
+}  // namespace atomo::cuda

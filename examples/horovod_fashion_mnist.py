@@ -19,7 +19,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Train a small CNN on Fashion-MNIST.")
     parser.add_argument("--compression", default="none", help="none, fp16 or an Atomo method")
     parser.add_argument("--epochs", type=int, default=2)
-    parser.add_argument("--steps", type=int, help="end each epoch after this many steps")
+    parser.add_argument("--steps", type=int, help="end each epoch, and its test, at this many")
     parser.add_argument("--batch-size", type=int, default=64, help="on each rank")
     parser.add_argument("--lr", type=float, default=0.02, help="for one rank")
     args = parser.parse_args()
@@ -54,14 +54,14 @@ def main() -> None:
             F.cross_entropy(model(images.to(device)), labels.to(device)).backward()
             optimizer.step()
         scheduler.step()
-        accuracy = evaluate(model.eval(), device)
+        accuracy = evaluate(model.eval(), device, args.steps and args.steps * args.batch_size)
         if hvd.rank() == 0:
             print(f"epoch {epoch + 1} on {hvd.size()} ranks: test accuracy {accuracy:.2%}")
 
 
 @torch.no_grad()
-def evaluate(model: torch.nn.Module, device: torch.device) -> float:
-    images, labels = (t[hvd.rank() :: hvd.size()].to(device) for t in fashion.load("test"))
+def evaluate(model: torch.nn.Module, device: torch.device, most: int | None) -> float:
+    images, labels = (t[hvd.rank() :: hvd.size()][:most].to(device) for t in fashion.load("test"))
     guesses = torch.cat([model(batch).argmax(1) for batch in images.split(100)])
     counts = torch.tensor([int((guesses == labels).sum()), len(labels)])
     right, total = hvd.allreduce(counts, op=hvd.Sum, name="accuracy").tolist()

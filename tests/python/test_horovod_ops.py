@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch.testing import assert_close
 
 import atomo.horovod as hvd
+from atomo.horovod import _coordinator
 from ranks import run_ranks
 
 
@@ -159,6 +160,7 @@ def test_operations_pair_by_name_in_any_order():
 
 
 def _mismatches():
+    _coordinator._DEADLOCK_SECONDS = 0.2
     hvd.init()
     rank, one = hvd.rank(), torch.ones(2)
     calls = {
@@ -220,6 +222,7 @@ def test_a_rank_that_leaves_makes_the_others_raise(abruptly):
 
 
 def _leave_in_flight():
+    _coordinator._STOP_SECONDS = 0.2
     hvd.init()
     if hvd.rank() == 0:
         handle = hvd.allreduce_async(torch.ones(1))

@@ -97,16 +97,14 @@ void Planner::check(const Arguments& call) {
   }
 }
 
-// The reducer keeps one plan for each parameter. So each kind of call, and each list, numbers its
-// tensors apart, or calls that take turns would keep evicting each other's plans.
+// The reducer keeps one plan for each parameter and operation. So each list numbers its tensors
+// apart, or lists that start alike and take turns would keep evicting each other's plans.
 Catalogue& Planner::catalogue_for(const Arguments& call) {
   uint64_t key = 0;
   const auto mix = [&](auto value) {
     key = (key + static_cast<uint64_t>(value) + 1) * 0x9e3779b97f4a7c15U;
     key ^= key >> 32;
   };
-  mix(call.kind);
-  mix(call.op);
   if (call.is_list) {
     for (const char letter : method_.str()) mix(letter);
     for (size_t layer = 0; layer < call.inputs.size(); ++layer) {

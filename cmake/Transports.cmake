@@ -1,8 +1,8 @@
 # Sets ATOMO_WITH_MPI and ATOMO_WITH_NCCL. Gives MPI::MPI_CXX and NCCL::nccl where they are true.
 # NCCL_FOUND may be true on its own: the tests run the transport over a stand-in, from the header.
 
-# The Python package moves its bytes through PyTorch.
-if(ATOMO_TORCH)
+# The build that pip runs needs neither: the Python package moves its bytes through PyTorch.
+if(SKBUILD)
   set(transport_default OFF)
 else()
   set(transport_default AUTO)

@@ -11,6 +11,7 @@ namespace atomo {
 
 inline void check_cuda_call(cudaError_t status, const char* call) {
   if (status == cudaSuccess) return;
+  cudaGetLastError();  // The caller's next check must not find it.
   throw CommunicationError(
       concat(call, " failed: ", cudaGetErrorName(status), ", ", cudaGetErrorString(status)));
 }

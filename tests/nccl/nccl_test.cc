@@ -1,13 +1,9 @@
-// Runs the suites over the NCCL transport and the CUDA engine, on the host, and tests what holds
-// over NCCL alone.
+// What holds over NCCL alone, as far as the stand-ins can show it.
 #include "transport/nccl.h"
 
 #include <gtest/gtest.h>
 
-#include <barrier>
-
-#include "codec/cuda_engine.h"
-#include "communicator/group.h"
+#include "nccl/gpu.h"
 #include "nccl/stand_in.h"
 #include "shim/shim.h"
 #include "support/memory.h"
@@ -18,58 +14,14 @@ namespace {
 
 using testing::IsSubstring;
 
-constexpr std::chrono::minutes kTimeout(2);
-
-class Gpu final : public Member {
- public:
-  Gpu(const NcclClique& clique, int rank, std::barrier<>& barrier)
-      : rank_(rank), comm_(clique.comm(rank)), barrier_(barrier) {
-    {
-      const OnDevice on_device(rank);  // Device 0 is current in the tests, whatever their rank.
-      stream_ = make_cuda_stream();
-    }
-    engine_ = make_cuda_engine({rank, stream_.get(), {}});
-  }
-
-  int rank() const { return rank_; }
-  ncclComm_t comm() const { return comm_; }
-  cudaStream_t stream() const { return stream_.get(); }
-  std::shared_ptr<Engine> shared_engine() const { return engine_; }
-
-  Engine& engine() override { return *engine_; }
-  Communicator connect(const char* method, CommunicatorOptions options) override {
-    options.timeout = std::min<std::chrono::milliseconds>(options.timeout, kTimeout);
-    return {comm_, stream(), Method(method), options};
-  }
-  void wait_for_all() override { barrier_.arrive_and_wait(); }
-
- private:
-  int rank_;
-  ncclComm_t comm_;
-  std::barrier<>& barrier_;
-  CudaStream stream_;
-  std::shared_ptr<Engine> engine_;
-};
-
-void on_gpus(const NcclClique& clique, int count, const std::function<void(Gpu&)>& body) {
-  std::barrier barrier(count);
-  std::vector<std::jthread> threads(count);
-  for (int rank = 0; rank < count; ++rank) {
-    threads[rank] = std::jthread([&, rank] {
-      Gpu gpu(clique, rank, barrier);
-      EXPECT_NO_THROW(body(gpu));
-    });
-  }
-}
-
-void on_lawful_gpus(int count, bool blocking, const std::function<void(Gpu&)>& body) {
-  const NcclClique clique(count, blocking);
-  on_gpus(clique, count, body);
-  EXPECT_EQ(clique.violation(), "");
+void on_stand_ins(const NcclClique& clique, int count, const std::function<void(Gpu&)>& body) {
+  std::vector<ncclComm_t> comms(count);
+  for (int rank = 0; rank < count; ++rank) comms[rank] = clique.comm(rank);
+  on_each_comm(comms, body);
 }
 
 TEST(Nccl, AStartedCallIsOrderedByTheStreamAndNeverWaitsForIt) {
-  on_lawful_gpus(2, true, [](Gpu& gpu) {
+  on_gpus(2, true, [](Gpu& gpu) {
     Communicator communicator =
         gpu.connect("dense:exchange=scatter", {.compare_every_call = false});
     Memory memory(gpu.engine(), 4096);
@@ -96,7 +48,7 @@ TEST(Nccl, AStartedCallIsOrderedByTheStreamAndNeverWaitsForIt) {
 TEST(Nccl, AnAsynchronousErrorAbortsTheCommunicator) {
   for (const bool blocking : {true, false}) {
     NcclClique clique(2, blocking);
-    on_gpus(clique, 2, [&](Gpu& gpu) {
+    on_stand_ins(clique, 2, [&](Gpu& gpu) {
       Communicator communicator = gpu.connect("qsgd", {});
       Memory memory(gpu.engine(), 4096);
       const Tensor tensor = {memory.data(), DType::kFloat32, {1024}};
@@ -112,7 +64,7 @@ TEST(Nccl, AnAsynchronousErrorAbortsTheCommunicator) {
 }
 
 TEST(Nccl, WhatIsNotOnTheDeviceIsRefused) {
-  on_lawful_gpus(2, true, [](Gpu& gpu) {
+  on_gpus(2, true, [](Gpu& gpu) {
     Communicator communicator = gpu.connect("qsgd", {});
     std::array<float, 4> host = {};
     const Tensor tensor = {host.data(), DType::kFloat32, {4}};
@@ -130,7 +82,7 @@ TEST(Nccl, WhatIsNotOnTheDeviceIsRefused) {
 TEST(Nccl, TheStandInCatchesUnequalCountsAndHostMemory) {
   for (const bool on_host : {false, true}) {
     const NcclClique clique(2, true);
-    on_gpus(clique, 2, [&](Gpu& gpu) {
+    on_stand_ins(clique, 2, [&](Gpu& gpu) {
       const Memory memory(gpu.engine(), 64);
       std::array<std::byte, 64> host = {};
       NcclTransport transport(gpu.comm(), gpu.stream());
@@ -150,17 +102,10 @@ TEST(Nccl, TheStandInCatchesUnequalCountsAndHostMemory) {
 
 }  // namespace
 
-// The two suites take one kind of communicator each.
-
-// NOLINTNEXTLINE(performance-unnecessary-value-param)
-void on_ranks(int count, RankBody body) {
-  on_lawful_gpus(count, true, [&](Gpu& gpu) {
-    body(gpu.shared_engine(), std::make_shared<NcclTransport>(gpu.comm(), gpu.stream(), kTimeout));
-  });
-}
-
-void on_members(int count, const std::function<void(Member&)>& body) {
-  on_lawful_gpus(count, false, body);
+void on_gpus(int count, bool blocking, const std::function<void(Gpu&)>& body) {
+  const NcclClique clique(count, blocking);
+  on_stand_ins(clique, count, body);
+  EXPECT_EQ(clique.violation(), "");
 }
 
 RankTraits test_rank_traits() {

@@ -171,6 +171,7 @@ struct alignas(8) AlignedEntry : SampledEntry {};
 
 /// Keeps each entry whose tickets cross a multiple of kCertain. That multiple is its slot.
 struct DrawEntries : Block {
+  static constexpr int kLeastBlocks = 2;
   using Shared = Collector<uint64_t>;
   Grid<EntryJob> grid;
   Encoding call;

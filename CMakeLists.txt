@@ -4,10 +4,10 @@ file(STRINGS include/atomo/version.h version_line REGEX "kVersion")
 string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version_line}")
 project(atomo VERSION ${version} LANGUAGES CXX)
 
-option(ATOMO_TORCH "Build the PyTorch adapter" OFF)
+set(ATOMO_TORCH OFF CACHE STRING "Build the PyTorch adapter: ON, OFF, or AUTO for a CUDA torch")
 option(ATOMO_TESTS "Build the tests" OFF)
 option(ATOMO_BENCHMARKS "Build the benchmark programs" OFF)
-option(ATOMO_WERROR "Treat warnings as errors" OFF)
+option(ATOMO_WERROR "Treat warnings as errors" "$ENV{ATOMO_WERROR}")
 
 if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)

@@ -7,7 +7,12 @@ find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 execute_process(
   COMMAND "${Python_EXECUTABLE}" "${CMAKE_CURRENT_LIST_DIR}/describe_torch.py"
   OUTPUT_VARIABLE torch_facts ERROR_VARIABLE torch_error RESULT_VARIABLE torch_status)
-if(NOT torch_status EQUAL 0)
+if(ATOMO_TORCH STREQUAL "AUTO" AND NOT torch_facts MATCHES "CUDA_VERSION")
+  message(WARNING "Leaving out the PyTorch adapter: ${Python_EXECUTABLE} has no CUDA build of "
+                  "torch. scripts/setup installs one.")
+  set(ATOMO_TORCH OFF)
+  return()
+elseif(NOT torch_status EQUAL 0)
   message(FATAL_ERROR "${torch_error}")
 endif()
 cmake_language(EVAL CODE "${torch_facts}")

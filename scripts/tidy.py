@@ -1,0 +1,53 @@
+"""Run clang-tidy over every C++ source of the project, with the flags of one build folder."""
+
+import json
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+
+def included_sources(unity: Path) -> set[Path]:
+    lines = unity.read_text().splitlines()
+    return {Path(line.split('"')[1]).resolve() for line in lines if line.startswith("#include")}
+
+
+def units(build: Path) -> list[Path]:
+    """What to hand to clang-tidy, so that each source is read once."""
+    commands = json.loads((build / "compile_commands.json").read_text())
+    # clang-tidy cannot read what nvcc does. It sees the kernels where the tests build them as C++.
+    for_host = [entry for entry in commands if "nvcc" not in entry["command"]]
+    (build / "tidy").mkdir(exist_ok=True)
+    by_file = {Path(entry["file"]).resolve(): entry for entry in for_host}
+    (build / "tidy" / "compile_commands.json").write_text(json.dumps(list(by_file.values())))
+
+    unities = [path for path in by_file if path.parent.name == "Unity"]
+    covered = set(by_file).union(*map(included_sources, unities))
+    listed = subprocess.check_output(["git", "ls-files", "*.cc", "*.cu"], text=True).splitlines()
+    others = {
+        Path(name).resolve() for name in listed
+    } - covered  # These borrow a neighbour's flags.
+    return [*unities, *sorted(set(by_file) - set(unities) | others)]
+
+
+def main() -> None:
+    build = Path(sys.argv[1]).resolve()
+
+    def check(source: Path) -> bool:
+        command = ["clang-tidy-14", "--quiet", "--config-file=.clang-tidy", f"-p={build}/tidy"]
+        # Warnings are the compiler's job, and clang's differ from the flags' owner's.
+        command += ["--extra-arg=-w", str(source)]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        if done.returncode != 0:
+            print(done.stdout + done.stderr, flush=True)
+        return done.returncode == 0
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        results = list(pool.map(check, units(build)))
+    print(f"clang-tidy: {sum(results)} of {len(results)} translation units are clean")
+    sys.exit(0 if all(results) else 1)
+
+
+if __name__ == "__main__":
+    main()

@@ -151,7 +151,7 @@ TEST_F(CodecStatistics, TheCheckCatchesAScaleErrorOfTwoPercent) {
   const Values matrix = matrix_with(power_law(12, 3), 40, 12, 3);
   for (const double gain : {0.98, 1.0, 1.02}) {
     for (const Moments& moments :
-         {measure("qsgd", DType::kFloat32, {1101}, values, gain),
+         {measure("qsgd:bits=6", DType::kFloat32, {1101}, values, gain),
           measure("entry:fraction=0.5", DType::kFloat32, {1101}, values, gain),
           measure("spectral", DType::kFloat32, {40, 12}, matrix, gain)}) {
       EXPECT_EQ(moments.check_unbiased().empty(), gain == 1) << gain;

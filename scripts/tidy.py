@@ -1,4 +1,4 @@
-"""Run clang-tidy over every C++ source of the project, with the flags of one build folder."""
+"""Run clang-tidy over every C++ source of the project, with the flags of the given builds."""
 
 import json
 import os
@@ -7,20 +7,26 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+DATABASE = Path("build/tidy")
+
 
 def included_sources(unity: Path) -> set[Path]:
     lines = unity.read_text().splitlines()
     return {Path(line.split('"')[1]).resolve() for line in lines if line.startswith("#include")}
 
 
-def units(build: Path) -> list[Path]:
+def units(builds: list[Path]) -> list[Path]:
     """What to hand to clang-tidy, so that each source is read once."""
-    commands = json.loads((build / "compile_commands.json").read_text())
+    commands = [
+        entry
+        for build in builds
+        for entry in json.loads((build / "compile_commands.json").read_text())
+    ]
     # clang-tidy cannot read what nvcc does. It sees the kernels where the tests build them as C++.
     for_host = [entry for entry in commands if "nvcc" not in entry["command"]]
-    (build / "tidy").mkdir(exist_ok=True)
+    DATABASE.mkdir(exist_ok=True)
     by_file = {Path(entry["file"]).resolve(): entry for entry in for_host}
-    (build / "tidy" / "compile_commands.json").write_text(json.dumps(list(by_file.values())))
+    (DATABASE / "compile_commands.json").write_text(json.dumps(list(by_file.values())))
 
     unities = [path for path in by_file if path.parent.name == "Unity"]
     covered = set(by_file).union(*map(included_sources, unities))
@@ -32,10 +38,8 @@ def units(build: Path) -> list[Path]:
 
 
 def main() -> None:
-    build = Path(sys.argv[1]).resolve()
-
     def check(source: Path) -> bool:
-        command = ["clang-tidy-14", "--quiet", "--config-file=.clang-tidy", f"-p={build}/tidy"]
+        command = ["clang-tidy-14", "--quiet", "--config-file=.clang-tidy", f"-p={DATABASE}"]
         # Warnings are the compiler's job, and clang's differ from the flags' owner's.
         command += ["--extra-arg=-w", str(source)]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
@@ -44,7 +48,7 @@ def main() -> None:
         return done.returncode == 0
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        results = list(pool.map(check, units(build)))
+        results = list(pool.map(check, units([Path(name) for name in sys.argv[1:]])))
     print(f"clang-tidy: {sum(results)} of {len(results)} translation units are clean")
     sys.exit(0 if all(results) else 1)
 

@@ -98,6 +98,7 @@ class TensorCodec {
  private:
   void on(at::Device device, FunctionRef<void(Workplace)> action) {
     if (!device.is_cpu()) {
+      const c10::DeviceGuard guard(device);
       const c10::Stream stream = c10::impl::VirtualGuardImpl(device.type()).getStream(device);
       return action({*make_device_engine(stream), false});
     }

@@ -54,6 +54,7 @@ struct QuantisedLayout {
     const float power = norm_order == 1   ? ratio
                         : norm_order == 2 ? ratio * ratio
                                           : portable_pow(ratio, norm_order);
+    // NOLINTNEXTLINE(bugprone-incorrect-roundings): never negative, and lround does not vectorise.
     return static_cast<uint32_t>(static_cast<int32_t>(power * 0x1p30F + 0.5F));
   }
   /// The scale of a finite block under any norm but max.

@@ -1,7 +1,7 @@
 # A unity build parses PyTorch's headers once, and they are most of the compile time.
-Python_add_library(atomo_torch MODULE WITH_SOABI
-  bind_codec.cc bind_collectives.cc bind_hook.cc c10d_transport.cc hook_state.cc host_runner.cc
-  module.cc session.cc stream_runner.cc)
+file(GLOB sources CONFIGURE_DEPENDS *.cc)
+list(FILTER sources EXCLUDE REGEX "/devices_[a-z]+\\.cc$")
+Python_add_library(atomo_torch MODULE WITH_SOABI ${sources})
 set_target_properties(atomo_torch PROPERTIES
   OUTPUT_NAME _C CXX_VISIBILITY_PRESET hidden UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 target_link_libraries(atomo_torch PRIVATE atomo_reducer atomo_libtorch)

@@ -1,0 +1,29 @@
+"""The command line: `atomo COMMAND`, or `python -m atomo COMMAND`."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from atomo import __version__, _doctor
+
+# A command is a module with `add_arguments(parser)` and `run(options) -> int`, the exit status.
+# Its docstring is its help.
+_COMMANDS = {
+    "doctor": _doctor,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="atomo")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        summary = (module.__doc__ or "").partition("\n")[0]
+        module.add_arguments(commands.add_parser(name, help=summary, description=module.__doc__))
+    options = parser.parse_args(arguments)
+    status: int = _COMMANDS[options.command].run(options)
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,92 @@
+"""The command line, and `atomo doctor`."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import atomo
+from atomo import _doctor, _self_check
+from atomo.__main__ import main
+from atomo._native import native
+
+
+def test_doctor_describes_the_installation_and_passes():
+    # A job's own settings must not reach the check.
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "absent0", "RANK": "5", "WORLD_SIZE": "8"}
+    command = [sys.executable, "-m", "atomo", "doctor"]
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=180)
+    assert done.returncode == 0, done.stderr
+    facts = {line[:14].strip(): line[15:] for line in done.stdout.splitlines()}
+    assert facts["Atomo"] == atomo.__version__
+    assert facts["Adapter"] == native.__file__
+    assert facts["torch"].startswith(torch.__version__)
+    assert facts["Vector target"] == native.vector_target()
+    assert ("built with it" in facts["CUDA"]) == native.built_with_cuda()
+    assert "mpi" in facts["MPI"].lower()
+    assert facts["qsgd:bits=4"].startswith("ratio 7.")
+    assert done.stdout.endswith("The self-check passed.\n")
+
+
+@pytest.mark.parametrize(
+    ("rank_1", "timeout", "expected"),
+    [
+        ("sys.exit('no route')", 60, ["Rank 1 wrote:\nno route", "rank 1 ended with status 1"]),
+        ("os.kill(os.getpid(), 9)", 60, ["rank 1 ended with signal 9"]),
+        ("time.sleep(600)", 0.3, ["not finished after 0.3 s", "--timeout"]),
+    ],
+)
+def test_a_failed_rank_is_reported_and_none_is_left(monkeypatch, capsys, rank_1, timeout, expected):
+    script = f"import os, sys, time\n{rank_1} if sys.argv[1] == '1' else time.sleep(600)"
+    monkeypatch.setattr(_doctor, "_RANK_COMMAND", (sys.executable, "-c", script))
+    started, popen = [], subprocess.Popen
+
+    def record(*args, **kwargs):
+        started.append(popen(*args, **kwargs))
+        return started[-1]
+
+    monkeypatch.setattr(subprocess, "Popen", record)
+    assert main(["doctor", f"--timeout={timeout}"]) == 1
+    shown = capsys.readouterr()
+    assert all(part in shown.err for part in expected), shown.err
+    assert "passed" not in shown.out
+    assert [process.returncode is None for process in started[-2:]] == [False, False]
+
+
+@pytest.mark.parametrize(
+    ("fault", "payload_bytes", "message"),
+    [
+        (lambda estimates: estimates.mul_(2), 1, "the squared error is"),
+        (lambda estimates: estimates[:, 3, 0, 0].fill_(torch.nan), 1, "the squared error is nan"),
+        (lambda estimates: estimates[1, 3, 0, 0].add_(1e-3), 1, "the ranks' gradients differ"),
+        (lambda estimates: estimates.mul_(0.97), 1, "biased"),
+        (lambda estimates: None, 7, "ratio is only 1.00"),
+    ],
+)
+def test_the_check_catches_planted_faults(fault, payload_bytes, message):
+    method = "qsgd:bits=4"
+    codec = atomo.Codec(method)
+    exact = torch.randn(64, 96, generator=torch.Generator().manual_seed(0))
+    own = torch.stack([codec.decode(codec.encode(exact, seed)) for seed in range(64)])
+    estimates = torch.stack([own, own])
+    stats = {"dense_bytes": 7, "payload_bytes": 1}
+    assert "ratio 7.0" in _self_check.verify(method, estimates, exact, stats)
+    fault(estimates)
+    with pytest.raises(RuntimeError, match=message):
+        _self_check.verify(method, estimates, exact, {**stats, "payload_bytes": payload_bytes})
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "required"),
+        (["nurse"], "doctor"),
+        *((["doctor", f"--timeout={bad}"], f"above 0, not '{bad}'") for bad in ("0", "nan", "x")),
+    ],
+)
+def test_bad_arguments_name_what_is_valid(capsys, arguments, message):
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments)
+    assert message in capsys.readouterr().err

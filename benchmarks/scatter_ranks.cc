@@ -27,6 +27,10 @@ class MeteredEngine final : public Engine {
   std::unique_ptr<Batch> prepare(std::vector<Piece> pieces) override {
     return inner_.prepare(std::move(pieces));
   }
+  std::unique_ptr<Audit> prepare_audit(std::vector<Piece> pieces) override {
+    return inner_.prepare_audit(std::move(pieces));
+  }
+  std::unique_ptr<Stamp> stamp() override { return inner_.stamp(); }
   std::shared_ptr<std::byte> allocate(size_t num_bytes) override {
     std::shared_ptr<std::byte> memory = inner_.allocate(num_bytes);
     peak_ = std::max(peak_, held_ += num_bytes);

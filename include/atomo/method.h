@@ -8,7 +8,7 @@
 namespace atomo {
 
 /// `qsgd`, `lq` and `terngrad` are all kQuantised: they differ in levels, block and norm.
-enum class Family { kDense, kSpectral, kEntry, kQuantised };
+enum class Family { kDense, kSpectral, kEntry, kQuantised, kHadamard, kFourier, kLowRank, kAuto };
 enum class Fold { kPaper, kRows };
 enum class Draw { kFixed, kIndependent };
 enum class Solver { kAuto, kSvd };
@@ -27,6 +27,9 @@ struct MethodOptions {
   double norm_order = std::numeric_limits<double>::infinity();
   Coding coding = Coding::kPacked;
   Exchange exchange = Exchange::kAuto;
+  int bits = 32;          ///< Of each rotated entry, cosine coefficient or factor's entry.
+  bool feedback = false;  ///< What a payload leaves out is kept, and added to the next gradient.
+  double variance = 0;    ///< The most that `auto` allows a layer, over its squared norm.
 
   bool operator==(const MethodOptions&) const = default;
 };
@@ -45,6 +48,12 @@ class Method {
 
   /// `dense`, over this method's exchange.
   Method exact() const;
+  /// What a model's biases and norms' weights travel by.
+  Method for_vectors() const;
+  /// The same method with `feedback=off`, for a tensor that will not come again.
+  Method without_feedback() const;
+  /// Whether its atoms come from a layer's rows and columns, which a flattened bucket has lost.
+  bool needs_shape() const;
   /// Whether the two write the same payloads, whatever their exchanges.
   bool codes_like(const Method& other) const;
 

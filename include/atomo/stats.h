@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -39,6 +40,9 @@ struct LayerStats {
   uint64_t steps = 0;
   uint64_t dense_bytes = 0;    ///< Over all steps.
   uint64_t payload_bytes = 0;  ///< Over all steps.
+  double ratio = 1;            ///< Dense bytes over payload bytes, in its last step.
+  /// This rank's squared coding error over its gradient's squared norm, where that is sampled.
+  std::optional<double> variance;
 };
 
 struct Stats : Totals {

@@ -6,6 +6,7 @@ from atomo._ddp import register
 from atomo._hook import HookState, hook
 from atomo._native import native
 from atomo._server import ParameterServer
+from atomo._state import State
 from atomo._stats import LayerStats, Stats
 
 __version__: str = native.version
@@ -15,6 +16,7 @@ __all__ = [
     "HookState",
     "LayerStats",
     "ParameterServer",
+    "State",
     "Stats",
     "all_gather",
     "all_reduce",

@@ -8,7 +8,7 @@ import torch
 
 from atomo._groups import backend_for
 from atomo._native import native
-from atomo._stats import Stats
+from atomo._stats import Stats, in_model_order
 
 _ALIGNMENT_BYTES = 16  # Enough for a view of any dtype.
 
@@ -20,16 +20,13 @@ def open_collectives(
 
     With `compare`, the ranks check on every call that they do the same thing.
     """
-    collectives = native.Collectives(seed, compare)
-    collectives.connect(backend_for(group, device))
+    collectives = native.Collectives(seed, compare, False)
+    collectives.session.connect(backend_for(group, device))
     return collectives
 
 
 def stats_in_model_order(collectives: Any) -> Stats:
-    """Parameters are declared from last to first, as the hook's are, and so draw the same words."""
-    stats: Stats = collectives.stats()
-    stats["layers"].reverse()
-    return stats
+    return in_model_order(collectives.session.stats())
 
 
 class Bucket:
@@ -45,12 +42,14 @@ class Bucket:
             self._offsets.append(self._offsets[-1] + like.nbytes + -like.nbytes % _ALIGNMENT_BYTES)
 
     def declare(
-        self, collectives: Any, names: Sequence[str], method: str, exact: Sequence[bool] = ()
+        self, collectives: Any, names: Sequence[str], method: str, of_norms: Sequence[bool] = ()
     ) -> None:
-        """Vectors travel exact, as they do through the hook, and so do those marked in `exact`."""
+        """Vectors travel as they do through the hook, and so do those marked in `of_norms`."""
+        for_vectors = str(native.Method(method).for_vectors())
         for index, (name, like) in enumerate(zip(names, self._likes, strict=True)):
-            is_exact = like.dim() < 2 or bool(exact and exact[index])
-            number = collectives.declare(name, as_reals(like), method, is_exact)
+            is_vector = like.dim() < 2 or bool(of_norms and of_norms[index])
+            own = for_vectors if is_vector else method
+            number = collectives.declare(name, as_reals(like), own, 0)
             self.layout.append((number, self._offsets[index]))
 
     @functools.cached_property

@@ -1,5 +1,8 @@
 """Putting the C++ hook on a DistributedDataParallel model."""
 
+from collections.abc import Mapping
+
+import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -7,10 +10,29 @@ from atomo._hook import HookState
 from atomo._native import native
 
 
-def register(model: nn.Module, method: str = native.default_method, seed: int = 0) -> HookState:
-    """Compress the model's gradients from now on. Every rank of its group calls this."""
+def register(
+    model: nn.Module,
+    method: str = native.default_method,
+    seed: int = 0,
+    *,
+    overrides: Mapping[str, str] | None = None,
+    warmup_steps: int = 0,
+    scaler: torch.amp.GradScaler | None = None,
+) -> HookState:
+    """Compress the model's gradients from now on. Every rank of its group calls this.
+
+    `overrides` gives other methods to the parameters whose names match its shell patterns. The
+    first `warmup_steps` steps are exact. Error feedback follows the loss scale of `scaler`.
+    """
     ddp = _unwrap(model)
-    state = HookState(method, ddp.process_group, seed)
+    state = HookState(
+        method,
+        ddp.process_group,
+        seed,
+        overrides=overrides,
+        warmup_steps=warmup_steps,
+        scaler=scaler,
+    )
     state._adopt(ddp)
     try:
         state._native.attach(ddp.reducer)

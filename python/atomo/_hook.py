@@ -4,23 +4,27 @@ DDP compares the hook's annotations with the real types, so they must not be pos
 """
 
 import weakref
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.weak import WeakIdKeyDictionary
 
-from atomo._checks import check_method, check_unsigned
-from atomo._groups import backend_for, check_group, has_subgroups, ranks_of, resolve_group
+from atomo._groups import check_group, has_subgroups, ranks_of, resolve_group
 from atomo._models import PYTHON_REDUCER, find_model, refuse_bypass, trained_parameters
 from atomo._native import native
-from atomo._stats import Stats
+from atomo._settings import Settings
+from atomo._state import State
 
 
-class HookState:
+class HookState(State):
     """What `hook` needs for one model: `model.register_comm_hook(HookState(method), hook)`.
 
     Gradients are averaged over the model's own group. A `process_group` must have the same ranks.
+    The other arguments are those of `register`.
     """
 
     def __init__(
@@ -28,30 +32,50 @@ class HookState:
         method: str = native.default_method,
         process_group: dist.ProcessGroup | None = None,
         seed: int = 0,
+        *,
+        overrides: Mapping[str, str] | None = None,
+        warmup_steps: int = 0,
+        scaler: torch.amp.GradScaler | None = None,
     ) -> None:
         self._group = check_group(process_group)
-        self._seed = check_unsigned("seed", seed)
-        self._native = native.HookState(check_method(method), self._seed)
+        settings = Settings.checked(method, seed, overrides, warmup_steps, scaler)
+        self._native = native.HookState(settings.method, settings.seed, settings.warmup_steps)
+        super().__init__(self._native.session, settings)
         self._ranks: list[int] | None = None  # Once connected.
         # By parameter. Models are held weakly, since each holds this state from C++.
         self._models = WeakIdKeyDictionary()
+        self._loaded_early: Any = None
 
-    @property
-    def method(self) -> str:
-        """The method, in its canonical spelling."""
-        return str(self._native.method)
+    def state_dict(self) -> dict[str, Any]:
+        self._look_for_model()
+        return super().state_dict()
 
-    def stats(self) -> Stats:
-        """This rank's totals so far, and those of each layer."""
-        stats: Stats = self._native.stats()
-        return stats
+    def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+        self._look_for_model()
+        if self._models:
+            super().load_state_dict(saved)
+        else:  # It is checked at the first step.
+            self._loaded_early = saved
+
+    def _look_for_model(self) -> None:
+        if not self._models and (model := find_model(None, self)) is not None:
+            self._declare(model)
+
+    def _declare(self, model: DistributedDataParallel) -> None:
+        refuse_bypass(model)
+        trained = trained_parameters(model.module, model.parameters_to_ignore)
+        self._settings.require_matches([name for own in trained for name in own.names])
+        for parameter, names, is_vector in reversed(trained):
+            self._native.declare(parameter, names[0], self._settings.method_for(names, is_vector))
+        self._place = (model.process_group.rank(), model.process_group.size())
+        if self._loaded_early is not None:
+            super().load_state_dict(self._loaded_early)
+            self._loaded_early = None
+        self._models.update((parameter, weakref.ref(model)) for parameter in model.parameters())
 
     def _adopt(self, model: DistributedDataParallel) -> None:
-        refuse_bypass(model)
+        self._declare(model)
         self._connect(model.process_group, model.device)
-        for name, parameter, exact in reversed(trained_parameters(model)):
-            self._native.declare(parameter, name, exact)
-        self._models.update((parameter, weakref.ref(model)) for parameter in model.parameters())
 
     def _model_of(self, parameter: torch.Tensor) -> DistributedDataParallel | None:
         """The model whose bucket holds `parameter`, adopted on first sight; None if hidden."""
@@ -70,7 +94,14 @@ class HookState:
                 "atomo.hook cannot tell which process group the model uses; pass it to HookState "
                 "as process_group, or use atomo.register"
             )
-        self._connect(resolve_group(self._group), parameter.device)
+        if self._settings.overrides or self._loaded_early is not None:
+            raise ValueError(
+                "atomo.hook cannot find the model, whose names overrides and a saved state need; "
+                "use atomo.register"
+            )
+        group = resolve_group(self._group)
+        self._connect(group, parameter.device)
+        self._place = (group.rank(), group.size())
         self._models[parameter] = None
         return None
 
@@ -83,17 +114,17 @@ class HookState:
                 "model a HookState with the model's own process group"
             )
         if self._ranks is None:
-            self._native.connect(backend_for(group, device))
+            super()._connect(group, device)
             self._ranks = ranks
 
-    def __reduce__(self) -> tuple[type["HookState"], tuple[str, None, int]]:
+    def __reduce__(self) -> tuple[Callable[[], "HookState"], tuple[()]]:
         """A copy is a fresh state with the same settings, as launchers that spawn need."""
         if self._group is not None and self._group is not dist.group.WORLD:
             raise ValueError("only a HookState on the default process group can be copied")
-        return HookState, (self.method, None, self._seed)
+        return partial(HookState, **vars(self._settings)), ()
 
     def __repr__(self) -> str:
-        return f"HookState({self.method!r}, seed={self._seed})"
+        return f"HookState({self.method!r}, seed={self._settings.seed})"
 
 
 def hook(state: HookState, bucket: dist.GradBucket) -> torch.futures.Future[torch.Tensor]:

@@ -1,6 +1,8 @@
 """What both forms of the hook need to know about a DistributedDataParallel model."""
 
 import gc
+from collections.abc import Container
+from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -14,8 +16,8 @@ PYTHON_REDUCER = (
 _NORMS = (nn.LayerNorm, nn.RMSNorm)  # The only ones whose weights can have several dimensions.
 
 
-def find_model(parameter: torch.Tensor, state: object) -> DistributedDataParallel | None:
-    """The model that has just called a Python hook with `state`, on a bucket with `parameter`.
+def find_model(parameter: torch.Tensor | None, state: object) -> DistributedDataParallel | None:
+    """The model that calls a Python hook with `state`, on a bucket with `parameter` if known.
 
     A bucket leads neither to its group, nor to the order and kind of the model's layers, nor to
     the number of ranks that have not joined. So the model is looked up, once, among the live
@@ -27,9 +29,9 @@ def find_model(parameter: torch.Tensor, state: object) -> DistributedDataParalle
         # isinstance would wake lazy proxies, by asking for their __class__.
         if issubclass(type(model), DistributedDataParallel)
         and vars(model).get("_comm_hooks")
-        and any(parameter is own for own in model.parameters())
+        and (parameter is None or any(parameter is own for own in model.parameters()))
     ]
-    if len(models) > 1:  # One module was wrapped several times.
+    if parameter is None or len(models) > 1:  # One module may be wrapped several times.
         models = [model for model in models if model._comm_hooks[0][1] is state]
     return models[0] if len(models) == 1 else None
 
@@ -39,14 +41,22 @@ def norm_parameters(model: nn.Module) -> set[nn.Parameter]:
     return {parameter for norm in norms for parameter in norm.parameters(recurse=False)}
 
 
-def trained_parameters(model: DistributedDataParallel) -> list[tuple[str, nn.Parameter, bool]]:
-    """Each parameter that DDP averages, with its name and whether it belongs to a norm."""
-    of_norms = norm_parameters(model.module)
-    return [
-        (name, parameter, parameter in of_norms)
-        for name, parameter in model.module.named_parameters()
-        if parameter.requires_grad and name not in model.parameters_to_ignore
-    ]
+class Trained(NamedTuple):
+    parameter: nn.Parameter
+    names: list[str]  # More than one where weights are tied.
+    is_vector: bool  # A bias, or a norm's weight.
+
+
+def trained_parameters(module: nn.Module, ignored: Container[str] = ()) -> list[Trained]:
+    """In the model's order, under names that torch.compile leaves as they were."""
+    of_norms = norm_parameters(module)
+    found: dict[nn.Parameter, Trained] = {}
+    for name, parameter in module.named_parameters(remove_duplicate=False):
+        if parameter.requires_grad and name not in ignored:
+            is_vector = parameter.dim() < 2 or parameter in of_norms
+            trained = found.setdefault(parameter, Trained(parameter, [], is_vector))
+            trained.names.append(name.replace("_orig_mod.", ""))
+    return list(found.values())
 
 
 def refuse_bypass(model: DistributedDataParallel) -> None:

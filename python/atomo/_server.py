@@ -46,8 +46,8 @@ class ParameterServer:
         self._parameters = list(trained.values())
         self._bucket = Bucket(self._parameters, device)
         norms = norm_parameters(model)
-        exact = [parameter in norms for parameter in self._parameters]
-        self._bucket.declare(self._collectives, list(trained), method, exact)
+        of_norms = [parameter in norms for parameter in self._parameters]
+        self._bucket.declare(self._collectives, list(trained), method, of_norms)
         self._buffer_bucket: Bucket | None = None
 
         state = [*model.parameters(), *model.buffers()]

@@ -1,4 +1,4 @@
-"""The shape of what `stats()` returns."""
+"""What `stats()` returns, and how it prints."""
 
 from typing import TypedDict
 
@@ -14,6 +14,8 @@ class LayerStats(TypedDict):
     steps: int
     dense_bytes: int
     payload_bytes: int
+    ratio: float
+    variance: float | None
 
 
 class Stats(TypedDict):
@@ -28,3 +30,40 @@ class Stats(TypedDict):
     exchange_seconds: float
     decode_seconds: float
     layers: list[LayerStats]
+
+
+def in_model_order(stats: Stats) -> Stats:
+    """Parameters are declared from last to first, the order in which their gradients come."""
+    stats["layers"].reverse()
+    for index, layer in enumerate(stats["layers"]):
+        layer["name"] = layer["name"] or str(index)
+    return stats
+
+
+def table_of(stats: Stats) -> str:
+    """A line for each layer, and one for the totals."""
+    rows = [["layer", "shape", "method", "ratio", "variance"]]
+    for layer in stats["layers"]:
+        rows.append(
+            [
+                layer["name"],
+                "x".join(map(str, layer["shape"])) or "scalar",
+                layer["method"],
+                f"{layer['ratio']:.1f}" if layer["steps"] else "-",
+                "-" if layer["variance"] is None else f"{layer['variance']:.3g}",
+            ]
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(f"{cell:{side}{width}}" for cell, side, width in cells)
+        for cells in (zip(row, "<<<>>", widths, strict=True) for row in rows)
+    ]
+    total = f"{stats['steps']} steps"
+    if stats["payload_bytes"]:
+        total += (
+            f": {stats['dense_bytes'] / 1e6:.4g} MB coded as {stats['payload_bytes'] / 1e6:.4g} MB "
+            f"({stats['dense_bytes'] / stats['payload_bytes']:.1f}x); "
+            f"encode {stats['encode_seconds']:.3g} s, exchange {stats['exchange_seconds']:.3g} s, "
+            f"decode {stats['decode_seconds']:.3g} s"
+        )
+    return "\n".join([*lines, total])

@@ -1,5 +1,6 @@
 #include "codec/cpu_engine.h"
 
+#include <chrono>
 #include <cstring>
 
 #include "codec/coder.h"
@@ -49,11 +50,22 @@ class CpuBatch final : public Batch {
   Team& team_;
 };
 
+struct HostStamp final : Stamp {
+  double seconds_since(const Stamp& earlier) const override {
+    return std::chrono::duration<double>(time - static_cast<const HostStamp&>(earlier).time)
+        .count();
+  }
+
+  std::chrono::steady_clock::time_point time = std::chrono::steady_clock::now();
+};
+
 }  // namespace
 
 std::unique_ptr<Batch> CpuEngine::prepare(std::vector<Piece> pieces) {
   return std::make_unique<CpuBatch>(pieces, team_);
 }
+
+std::unique_ptr<Stamp> CpuEngine::stamp() { return std::make_unique<HostStamp>(); }
 
 std::shared_ptr<std::byte> CpuEngine::allocate(size_t num_bytes) {
   return allocate_aligned(num_bytes);

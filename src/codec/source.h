@@ -14,8 +14,9 @@ inline constexpr int64_t kTaskEntries = 1 << 16;
 /// A piece's entries as the encoders see them: float32, and divided by 2^exponent.
 class Source {
  public:
-  Source(const Piece& piece, const std::byte* data)
-      : data_(data), dtype_(piece.dtype), entries_(piece.entries) {}
+  Source(DType dtype, int64_t entries, const std::byte* data)
+      : data_(data), dtype_(dtype), entries_(entries) {}
+  Source(const Piece& piece, const std::byte* data) : Source(piece.dtype, piece.entries, data) {}
 
   /// Returns the entries from `first` on: where they lie if they need no change, else in `scratch`.
   const float* read(int64_t first, int64_t count, float* scratch) const;

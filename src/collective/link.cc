@@ -4,26 +4,11 @@
 #include <chrono>
 
 namespace atomo {
-namespace {
 
-class Stopwatch {
- public:
-  explicit Stopwatch(double& seconds) : seconds_(seconds) {}
-  Stopwatch(const Stopwatch&) = delete;
-  Stopwatch& operator=(const Stopwatch&) = delete;
-  ~Stopwatch() { seconds_ += std::chrono::duration<double>(Clock::now() - start_).count(); }
-
- private:
-  using Clock = std::chrono::steady_clock;
-  double& seconds_;
-  Clock::time_point start_ = Clock::now();
-};
-
-}  // namespace
-
-Link::Link(Engine& engine, Transport& transport)
+Link::Link(Engine& engine, Transport& transport, Tracer tracer)
     : engine_(engine),
       transport_(transport),
+      tracer_(tracer),
       rank_(transport.rank()),
       size_(transport.size()),
       control_(make_lane(Transport::kChannels - 1)),
@@ -33,37 +18,45 @@ Lane Link::make_lane(int channel) const {
   return {channel, {}, {}, std::vector<Slice>(size_), std::vector<Slice>(size_)};
 }
 
-std::span<const size_t> Link::encode(Batch& batch, const std::byte* base, const Throw& roll,
-                                     std::byte* payload) {
-  const Stopwatch watch(totals_.encode_seconds);
-  return batch.encode(base, roll, payload);
+void Link::timed(const char* name, double& seconds, FunctionRef<void()> work) const {
+  using Clock = std::chrono::steady_clock;
+  const Clock::time_point start = Clock::now();
+  tracer_ != nullptr ? tracer_(name, work) : work();
+  seconds += std::chrono::duration<double>(Clock::now() - start).count();
+}
+
+void Link::encode(FunctionRef<void()> work) {
+  timed("atomo::encode", totals_.encode_seconds, work);
+}
+
+void Link::exchange(FunctionRef<void()> work) {
+  timed("atomo::exchange", totals_.exchange_seconds, work);
 }
 
 void Link::decode(Batch& batch, const Payloads& payloads, const Combine& combine, std::byte* base) {
-  const Stopwatch watch(totals_.decode_seconds);
-  batch.decode(payloads, combine, base);
+  timed("atomo::decode", totals_.decode_seconds, [&] { batch.decode(payloads, combine, base); });
 }
 
 void Link::start_exchange(const Lane& lane) {
-  const Stopwatch watch(totals_.exchange_seconds);
-  transport_.start_exchange(lane.channel, lane.sends, lane.receives);
   for (int peer = 0; peer < size_; ++peer) {
     if (peer != rank_) totals_.wire_bytes += lane.receives[peer].num_bytes;
   }
   const Slice from = lane.sends[rank_];
   const Slice to = lane.receives[rank_];
-  if (from.data != to.data && to.num_bytes > 0) {
-    engine_.copy(to.data, from.data, to.num_bytes, Engine::Direction::kWithin);
-  }
+  exchange([&] {
+    transport_.start_exchange(lane.channel, lane.sends, lane.receives);
+    if (from.data != to.data) {
+      engine_.copy(to.data, from.data, to.num_bytes, Engine::Direction::kWithin);
+    }
+  });
 }
 
 void Link::start_all_gather(Lane& lane, std::byte* buffer, size_t bytes_each) {
-  {
-    const Stopwatch watch(totals_.exchange_seconds);
-    if (transport_.start_all_gather(lane.channel, buffer, bytes_each)) {
-      totals_.wire_bytes += (size_ - 1) * bytes_each;
-      return;
-    }
+  bool started = false;
+  exchange([&] { started = transport_.start_all_gather(lane.channel, buffer, bytes_each); });
+  if (started) {
+    totals_.wire_bytes += (size_ - 1) * bytes_each;
+    return;
   }
   for (int peer = 0; peer < size_; ++peer) {
     lane.sends[peer] = {buffer + rank_ * bytes_each, bytes_each};
@@ -73,8 +66,7 @@ void Link::start_all_gather(Lane& lane, std::byte* buffer, size_t bytes_each) {
 }
 
 void Link::wait(const Lane& lane) {
-  const Stopwatch watch(totals_.exchange_seconds);
-  transport_.wait(lane.channel);
+  exchange([&] { transport_.wait(lane.channel); });
 }
 
 void Link::share_sizes(Lane& lane) {
@@ -111,7 +103,6 @@ std::vector<std::string> Link::gather_text(const std::string& own) {
 // These few bytes are no part of a gradient's cost, and stay out of `wire_bytes`.
 void Link::swap_with_peers(void* data, size_t bytes_each) {
   if (size_ == 1) return;
-  const Stopwatch watch(totals_.exchange_seconds);
   auto* host = static_cast<std::byte*>(data);
   const size_t total = bytes_each * size_;
   std::byte* out = control_.first.reserve(engine_, total);
@@ -122,8 +113,10 @@ void Link::swap_with_peers(void* data, size_t bytes_each) {
     control_.sends[peer] = {out + peer * bytes_each, bytes_each};
     control_.receives[peer] = {in + peer * bytes_each, bytes_each};
   }
-  transport_.start_exchange(control_.channel, control_.sends, control_.receives);
-  transport_.wait(control_.channel);
+  exchange([&] {
+    transport_.start_exchange(control_.channel, control_.sends, control_.receives);
+    transport_.wait(control_.channel);
+  });
   engine_.copy(host, in, total, Engine::Direction::kToHost);
 }
 

@@ -6,7 +6,8 @@
 #include <vector>
 
 #include "atomo/stats.h"
-#include "core/engine.h"
+#include "codec/encoder.h"
+#include "core/function_ref.h"
 #include "transport/transport.h"
 
 namespace atomo {
@@ -21,18 +22,20 @@ struct Lane {
   std::vector<Slice> receives;
 };
 
+/// Runs a stage of a step, such as "atomo::encode", where a profiler can see it.
+using Tracer = void (*)(const char* name, FunctionRef<void()> stage);
+
 /// An engine and a transport as the collectives use them, with every byte and second counted.
 class Link {
  public:
-  Link(Engine& engine, Transport& transport);
+  Link(Engine& engine, Transport& transport, Tracer tracer = nullptr);
 
   int rank() const { return rank_; }
   int size() const { return size_; }
   Engine& engine() { return engine_; }
   Lane make_lane(int channel) const;
 
-  std::span<const size_t> encode(Batch& batch, const std::byte* base, const Throw& roll,
-                                 std::byte* payload);
+  void encode(FunctionRef<void()> work);
   void decode(Batch& batch, const Payloads& payloads, const Combine& combine, std::byte* base);
 
   /// Starts moving the lane's slices, this rank's own among them.
@@ -53,11 +56,14 @@ class Link {
   Totals take_totals() { return std::exchange(totals_, {}); }
 
  private:
+  void timed(const char* name, double& seconds, FunctionRef<void()> work) const;
+  void exchange(FunctionRef<void()> work);
   /// Sends `bytes_each` of `data` to each rank, and overwrites them with what that rank sent.
   void swap_with_peers(void* data, size_t bytes_each);
 
   Engine& engine_;
   Transport& transport_;
+  Tracer tracer_;
   int rank_;
   int size_;
   Lane control_;

@@ -15,6 +15,14 @@ struct Step {
   uint64_t seed = 0;
   uint64_t steps_taken = 0;
   Combine combine;
+  bool measure = false;  ///< Whether to sample the coding error.
+};
+
+/// What all rounds of a reducer work with.
+struct Workshop {
+  Link& link;
+  Monitor& monitor;
+  bool may_measure;
 };
 
 /// A share of a collective: pieces that are coded and moved together. It runs in stages, each of
@@ -29,38 +37,43 @@ class Round {
   const std::vector<Piece>& pieces() const { return pieces_; }
   /// Of each piece, as this rank last coded its input.
   std::span<const size_t> payload_bytes() const { return payload_bytes_; }
+  /// As Encoder::errors.
+  std::span<const CodingError> errors() const { return encoder_.errors(); }
 
  protected:
-  Round(Link& link, std::vector<Piece> pieces)
-      : link_(link),
+  Round(const Workshop& shop, std::vector<Piece> pieces)
+      : link_(shop.link),
         pieces_(std::move(pieces)),
         payload_bytes_(pieces_.size()),
-        batch_(link.engine().prepare(pieces_)),
+        encoder_(shop.monitor, pieces_, shop.may_measure),
         fixed_size_(std::all_of(pieces_.begin(), pieces_.end(),
                                 [](const Piece& piece) { return piece.fixed_size(); })) {}
 
   void encode_input(const Step& step, std::byte* payload, int first_sender = 0) {
     const auto sender = static_cast<uint32_t>(link_.rank() - first_sender);
     const Throw roll = {step.seed, sender, step.steps_taken};
-    const std::span<const size_t> sizes = link_.encode(*batch_, step.input, roll, payload);
-    std::copy(sizes.begin(), sizes.end(), payload_bytes_.begin());
+    link_.encode([&] {
+      const std::span<const size_t> sizes =
+          encoder_.encode(step.input, roll, payload, step.measure);
+      std::copy(sizes.begin(), sizes.end(), payload_bytes_.begin());
+    });
   }
 
   Link& link() const { return link_; }
-  Batch& batch() const { return *batch_; }
+  Batch& batch() const { return encoder_.batch(); }
   bool fixed_size() const { return fixed_size_; }
 
  private:
   Link& link_;
   std::vector<Piece> pieces_;
   std::vector<size_t> payload_bytes_;
-  std::unique_ptr<Batch> batch_;
+  Encoder encoder_;
   bool fixed_size_;
 };
 
 /// Every rank decodes every rank's payloads: into one sum or, given `bytes_apart`, each on its own
 /// and that far from the last.
-std::unique_ptr<Round> make_all_gather_round(Link& link, std::vector<Piece> pieces,
+std::unique_ptr<Round> make_all_gather_round(const Workshop& shop, std::vector<Piece> pieces,
                                              size_t bytes_apart = 0);
 
 /// How the owner of a sum hands it back.
@@ -80,6 +93,6 @@ struct OwnedPieces {
 };
 
 /// Each piece's payloads go to its owner, which sums them.
-std::unique_ptr<Round> make_scatter_round(Link& link, const OwnedPieces& pieces);
+std::unique_ptr<Round> make_scatter_round(const Workshop& shop, const OwnedPieces& pieces);
 
 }  // namespace atomo

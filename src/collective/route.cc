@@ -19,7 +19,7 @@ int64_t scatter_piece_count(const MethodOptions& options, const Shape& shape, in
   const int64_t entries = count_entries(shape);
   int64_t most =
       entries / (options.family == Family::kDense ? kShortestDensePiece : kShortestCodedPiece);
-  if (options.family == Family::kSpectral) {
+  if (options.family == Family::kSpectral || options.family == Family::kLowRank) {
     // Every piece repeats the right factors, so pieces stay much taller than they are wide.
     const Matrix matrix = fold(shape, options.fold);
     most = matrix.rows / (8 * matrix.columns);

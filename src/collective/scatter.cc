@@ -20,13 +20,18 @@ std::vector<Piece> as_dense(std::vector<Piece> pieces) {
 // with the same bits, and those do not depend on who owns what.
 class ScatterRound final : public Round {
  public:
-  ScatterRound(Link& link, const OwnedPieces& owned)
-      : Round(link, flatten(owned.by_owner)),
+  ScatterRound(const Workshop& shop, const OwnedPieces& owned)
+      : Round(shop, flatten(owned.by_owner)),
+        monitor_(shop.monitor),
         reply_(owned.reply),
         first_sender_(owned.first_sender) {
+    Link& link = shop.link;
     std::vector<Piece> own = owned.by_owner[link.rank()];
     for (Piece& piece : own) piece.offset += owned.output_shift;
-    own_ = link.engine().prepare(own);
+    own_ = link.engine().prepare(without_feedback(own));
+    if (reply_ == Reply::kCoded && !own.empty() && own.front().has_feedback()) {
+      reply_echo_.emplace(shop.monitor, own);
+    }
     if (reply_ == Reply::kDense) {
       dense_own_ = link.engine().prepare(as_dense(own));
       dense_all_ = link.engine().prepare(as_dense(pieces()));
@@ -78,8 +83,14 @@ class ScatterRound final : public Round {
   void send_reply(const Step& step, Lane& lane) {
     Batch& own = dense_own_ ? *dense_own_ : *own_;
     std::byte* payload = lane.second.reserve(link().engine(), own.capacity());
-    const std::span<const size_t> sizes =
-        link().encode(own, step.output, {step.seed, kSumRank, step.steps_taken}, payload);
+    std::span<const size_t> sizes;
+    link().encode([&] {
+      sizes = own.encode(step.output, {step.seed, kSumRank, step.steps_taken}, payload);
+      if (!reply_echo_) return;
+      // Only the sum of the ranks' residuals matters, so the owner's can take this loss too.
+      reply_echo_->audit()->fold(step.output, reply_echo_->of(payload), 1 / step.combine.weight,
+                                 monitor_.overflow());
+    });
     std::fill(lane.sends.begin(), lane.sends.end(),
               Slice{payload, std::accumulate(sizes.begin(), sizes.end(), size_t{0})});
     for (int owner = 0; owner < link().size(); ++owner) {
@@ -96,9 +107,11 @@ class ScatterRound final : public Round {
     link().start_exchange(lane);
   }
 
+  Monitor& monitor_;
   Reply reply_;
   int first_sender_;
   std::unique_ptr<Batch> own_;
+  std::optional<Echo> reply_echo_;
   std::unique_ptr<Batch> dense_own_;
   std::unique_ptr<Batch> dense_all_;
   std::vector<ptrdiff_t> piece_counts_;
@@ -108,8 +121,8 @@ class ScatterRound final : public Round {
 
 }  // namespace
 
-std::unique_ptr<Round> make_scatter_round(Link& link, const OwnedPieces& pieces) {
-  return std::make_unique<ScatterRound>(link, pieces);
+std::unique_ptr<Round> make_scatter_round(const Workshop& shop, const OwnedPieces& pieces) {
+  return std::make_unique<ScatterRound>(shop, pieces);
 }
 
 }  // namespace atomo

@@ -12,11 +12,11 @@ constexpr int kMostStages = 3;
 constexpr int kLanes = (kMostStages - 1) * kLookahead + 1;
 static_assert(kLanes < Transport::kChannels, "The link keeps the last channel for itself.");
 
-// Calls `emit` on runs of pieces of about a round's size. A run ends where its layer does, or after
+// Calls `emit` on runs of pieces of about `round_bytes`. A run ends where its layer does, or after
 // a multiple of `group` of that layer's pieces.
 template <class Emit>
-void for_each_run(Link& link, std::span<const Route> routes, Exchange exchange, size_t group,
-                  const Emit& emit) {
+void for_each_run(std::span<const Route> routes, Exchange exchange, size_t round_bytes,
+                  size_t group, const Emit& emit) {
   std::vector<Piece> run;
   size_t num_bytes = 0;
   for (const Route& route : routes) {
@@ -25,7 +25,7 @@ void for_each_run(Link& link, std::span<const Route> routes, Exchange exchange, 
       run.push_back(route.pieces[taken - 1]);
       num_bytes += run.back().dense_bytes();
       const bool may_end = taken % group == 0 || taken == route.pieces.size();
-      if (may_end && num_bytes >= link.engine().round_bytes()) {
+      if (may_end && num_bytes >= round_bytes) {
         emit(std::exchange(run, {}));
         num_bytes = 0;
       }
@@ -40,37 +40,74 @@ size_t layer_bytes(const Route& route) {
   return total;
 }
 
-// Each piece goes to the rank with least to do in its round, and then in the whole schedule.
-void add_scatter_rounds(Link& link, std::span<const Route> routes, Schedule& schedule) {
-  const auto ranks = static_cast<size_t>(link.size());
+// Each piece goes to the rank with least to do in its round, and then in the whole schedule. But an
+// owner keeps state for a piece with feedback, so there the choice must not depend on the bucket.
+void add_scatter_rounds(const Workshop& shop, std::span<const Route> routes, Schedule& schedule) {
+  const auto ranks = static_cast<size_t>(shop.link.size());
   std::vector<size_t> total_load(ranks);
-  for_each_run(link, routes, Exchange::kScatter, ranks, [&](const std::vector<Piece>& run) {
+  const auto add = [&](const std::vector<Piece>& run) {
     OwnedPieces owned = {std::vector<std::vector<Piece>>(ranks), Reply::kCoded};
     std::vector<std::pair<size_t, size_t>> load(ranks);
     for (size_t rank = 0; rank < ranks; ++rank) load[rank].second = total_load[rank];
     for (const Piece& piece : run) {
-      const auto owner = std::min_element(load.begin(), load.end()) - load.begin();
+      const size_t owner = piece.has_feedback()
+                               ? (piece.parameter + piece.index) % ranks
+                               : std::min_element(load.begin(), load.end()) - load.begin();
       owned.by_owner[owner].push_back(piece);
       load[owner].first += piece.planned_bytes();
       total_load[owner] += piece.planned_bytes();
     }
-    schedule.push_back(make_scatter_round(link, owned));
+    schedule.push_back(make_scatter_round(shop, owned));
+  };
+  for_each_run(routes, Exchange::kScatter, shop.link.engine().round_bytes(), ranks, add);
+}
+
+void add_shard_rounds(const Workshop& shop, std::span<Route> routes, size_t shard_bytes,
+                      Schedule& schedule) {
+  const auto ranks = static_cast<size_t>(shop.link.size());
+  for (Route& route : routes) {
+    const size_t gap = shard_bytes - layer_bytes(route) / ranks;
+    for (size_t i = 0; i < route.pieces.size(); ++i) {
+      route.pieces[i].offset += static_cast<ptrdiff_t>(i % ranks * gap);
+    }
+  }
+  const auto add = [&](const std::vector<Piece>& run) {
+    OwnedPieces owned = {std::vector<std::vector<Piece>>(ranks), Reply::kNone,
+                         -shop.link.rank() * static_cast<ptrdiff_t>(shard_bytes)};
+    for (size_t i = 0; i < run.size(); ++i) owned.by_owner[i % ranks].push_back(run[i]);
+    schedule.push_back(make_scatter_round(shop, owned));
+  };
+  for_each_run(routes, Exchange::kScatter, ranks * shop.link.engine().round_bytes(), ranks, add);
+}
+
+void add_rounds(const Workshop& shop, Collective collective, std::span<const Route> routes,
+                Schedule& schedule) {
+  const size_t round_bytes = shop.link.engine().round_bytes();
+  for_each_run(routes, Exchange::kAllGather, round_bytes, 1, [&](std::vector<Piece> run) {
+    const size_t apart = collective == Collective::kAllGather ? layer_bytes(routes.front()) : 0;
+    schedule.push_back(make_all_gather_round(shop, std::move(run), apart));
+  });
+  add_scatter_rounds(shop, routes, schedule);
+  for_each_run(routes, Exchange::kServer, round_bytes, 1, [&](std::vector<Piece> run) {
+    const bool dedicated = collective == Collective::kCollect;
+    OwnedPieces owned = {std::vector<std::vector<Piece>>(shop.link.size()),
+                         dedicated ? Reply::kNone : Reply::kDense, 0, dedicated ? 1 : 0};
+    owned.by_owner[0] = std::move(run);
+    schedule.push_back(make_scatter_round(shop, owned));
   });
 }
 
-// The route is that of rank 0's shard.
-void add_shard_rounds(Link& link, const Route& route, Schedule& schedule) {
+std::vector<Piece> of_every_shard(const Route& route, int ranks) {
   const auto stride = static_cast<ptrdiff_t>(layer_bytes(route));
-  for_each_run(link, {&route, 1}, route.exchange, 1, [&](const std::vector<Piece>& run) {
-    OwnedPieces owned = {std::vector(link.size(), run), Reply::kNone, -link.rank() * stride};
-    for (int owner = 0; owner < link.size(); ++owner) {
-      for (Piece& piece : owned.by_owner[owner]) {
-        piece.offset += owner * stride;
-        piece.index += owner * route.pieces.size();
-      }
+  std::vector<Piece> all;
+  for (const Piece& piece : route.pieces) {
+    for (int owner = 0; owner < ranks; ++owner) {
+      all.push_back(piece);
+      all.back().offset += owner * stride;
+      all.back().index += owner * route.pieces.size();
     }
-    schedule.push_back(make_scatter_round(link, owned));
-  });
+  }
+  return all;
 }
 
 }  // namespace
@@ -84,30 +121,32 @@ const char* name_of(Collective collective) {
 Route route_for(Collective collective, const Method& method, DType dtype, const Shape& shape,
                 int ranks) {
   if (collective == Collective::kAllReduce) return route_all_reduce(method, dtype, shape, ranks);
-  Route route = route_once(method, dtype, shape);
-  if (collective == Collective::kReduceScatter) route.exchange = Exchange::kScatter;
+  // What is gathered is a value, and not one of a series of steps whose errors could cancel.
+  Route route = route_once(
+      collective == Collective::kAllGather ? method.without_feedback() : method, dtype, shape);
+  if (collective == Collective::kReduceScatter) {
+    route.exchange = Exchange::kScatter;
+    route.pieces = of_every_shard(route, ranks);
+  }
   if (collective == Collective::kCollect) route.exchange = Exchange::kServer;
   return route;
 }
 
-Schedule make_schedule(Link& link, Collective collective, std::span<const Route> routes) {
+Schedule make_schedule(const Workshop& shop, Collective collective, std::vector<Route> routes,
+                       size_t shard_bytes) {
+  // Pieces with feedback are coded from their residuals' memory, in rounds of their own.
+  const auto others = std::stable_partition(routes.begin(), routes.end(), [](const Route& route) {
+    return route.method.options().feedback;
+  });
   Schedule schedule;
-  if (collective == Collective::kReduceScatter) {
-    add_shard_rounds(link, routes.front(), schedule);
-    return schedule;
+  for (const std::span<Route> alike :
+       {std::span(routes.begin(), others), std::span(others, routes.end())}) {
+    if (collective == Collective::kReduceScatter) {
+      add_shard_rounds(shop, alike, shard_bytes, schedule);
+    } else {
+      add_rounds(shop, collective, alike, schedule);
+    }
   }
-  const size_t bytes_apart = collective == Collective::kAllGather ? layer_bytes(routes.front()) : 0;
-  for_each_run(link, routes, Exchange::kAllGather, 1, [&](std::vector<Piece> run) {
-    schedule.push_back(make_all_gather_round(link, std::move(run), bytes_apart));
-  });
-  add_scatter_rounds(link, routes, schedule);
-  for_each_run(link, routes, Exchange::kServer, 1, [&](std::vector<Piece> run) {
-    const bool dedicated = collective == Collective::kCollect;
-    OwnedPieces owned = {std::vector<std::vector<Piece>>(link.size()),
-                         dedicated ? Reply::kNone : Reply::kDense, 0, dedicated ? 1 : 0};
-    owned.by_owner[0] = std::move(run);
-    schedule.push_back(make_scatter_round(link, owned));
-  });
   return schedule;
 }
 

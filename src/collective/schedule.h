@@ -14,17 +14,21 @@ using Schedule = std::vector<std::unique_ptr<Round>>;
 enum class Collective {
   kAllReduce,
   kAllGather,      ///< One layer. The output holds every rank's, end to end.
-  kReduceScatter,  ///< One layer. The input holds one for every rank, end to end.
+  kReduceScatter,  ///< The input holds a shard of each layer for every rank.
   kCollect,        ///< The sum over ranks 1 and up, to rank 0 alone: a dedicated server.
 };
 
 const char* name_of(Collective collective);
 
+/// A reduce-scatter's has the pieces of every rank's shard, as if the shards lay end to end: all
+/// ranks' first pieces, then their second ones, and so on.
 Route route_for(Collective collective, const Method& method, DType dtype, const Shape& shape,
                 int ranks);
 
-/// Groups the routes' pieces, whose offsets are set, into rounds.
-Schedule make_schedule(Link& link, Collective collective, std::span<const Route> routes);
+/// Groups the routes' pieces into rounds. Their offsets have been moved to their layers' places. In
+/// a reduce-scatter's input, each rank's shards of all the layers take `shard_bytes`.
+Schedule make_schedule(const Workshop& shop, Collective collective, std::vector<Route> routes,
+                       size_t shard_bytes);
 
 /// Runs schedules with several rounds in flight, so that coding hides behind the wire. The order of
 /// operations depends on the schedule alone, so it is the same on every rank.

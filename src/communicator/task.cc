@@ -14,11 +14,6 @@ constexpr size_t kMostCatalogues = 256;
 
 uintptr_t address(const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); }
 
-// Layers are separate allocations, between which pointers may not be subtracted.
-ptrdiff_t distance(const void* from, const void* to) {
-  return static_cast<ptrdiff_t>(address(to) - address(from));
-}
-
 size_t checked_bytes(const Tensor& tensor, const char* role, size_t layer) {
   const size_t num_bytes = count_bytes(tensor.dtype, tensor.shape);
   const size_t alignment = size_of(tensor.dtype);
@@ -37,10 +32,13 @@ const Tensor& coded_tensor(const Arguments& call, size_t layer) {
 }  // namespace
 
 Planner::Planner(Ledger& ledger, int ranks, Method method)
-    : ledger_(ledger), ranks_(ranks), method_(std::move(method)), exact_(method_.exact()) {}
+    : ledger_(ledger),
+      ranks_(ranks),
+      method_(std::move(method)),
+      for_vectors_(method_.for_vectors()) {}
 
 void Planner::set_method(Method method) {
-  exact_ = method.exact();
+  for_vectors_ = method.for_vectors();
   method_ = std::move(method);
 }
 
@@ -144,7 +142,7 @@ void Planner::plan(const Arguments& call, Task& task) {
     const bool is_bias =
         call.is_list && tensor.shape.size() < 2 && count_entries(tensor.shape) <= kLongestBias;
     task.slots.push_back(
-        {catalogue.number(layer, is_bias ? exact_ : method_, tensor.dtype, tensor.shape),
+        {catalogue.number(layer, is_bias ? for_vectors_ : method_, tensor.dtype, tensor.shape),
          item.output_bytes == 0 ? 0 : distance(task.origin.output, item.output)});
   }
 }

@@ -61,7 +61,7 @@ class Planner {
   Ledger& ledger_;
   int ranks_;
   Method method_;
-  Method exact_;
+  Method for_vectors_;
   std::vector<std::pair<uint64_t, Catalogue>> catalogues_;
   std::vector<Extent> extents_;
 };

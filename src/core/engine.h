@@ -7,6 +7,7 @@
 #include <span>
 #include <vector>
 
+#include "core/audit.h"
 #include "core/piece.h"
 
 namespace atomo {
@@ -54,6 +55,14 @@ class Batch {
   virtual void decode(const Payloads& payloads, const Combine& combine, std::byte* base) = 0;
 };
 
+/// A point in an engine's work, timed by the device that does it.
+class Stamp {
+ public:
+  virtual ~Stamp() = default;
+  /// `earlier` is from the same engine. On a GPU this waits until the stream has come this far.
+  virtual double seconds_since(const Stamp& earlier) const = 0;
+};
+
 /// One thread at a time uses an engine and its batches, and the engine outlives them.
 class Engine {
  public:
@@ -63,6 +72,8 @@ class Engine {
   virtual ~Engine() = default;
 
   virtual std::unique_ptr<Batch> prepare(std::vector<Piece> pieces) = 0;
+  virtual std::unique_ptr<Audit> prepare_audit(std::vector<Piece> pieces) = 0;
+  virtual std::unique_ptr<Stamp> stamp() = 0;
   virtual std::shared_ptr<std::byte> allocate(size_t num_bytes) = 0;
   virtual void copy(std::byte* to, const std::byte* from, size_t num_bytes,
                     Direction direction) = 0;

@@ -95,6 +95,19 @@ Method Method::exact() const {
   return Method("dense:exchange=" + std::string(name_of(options_.exchange)));
 }
 
+Method Method::for_vectors() const { return exact(); }
+
+Method Method::without_feedback() const {
+  if (!options_.feedback) return *this;
+  // The canonical spelling names feedback wherever it is on.
+  constexpr std::string_view kOn = "feedback=on";
+  return Method(std::string(text_).replace(text_.find(kOn), kOn.size(), "feedback=off"));
+}
+
+bool Method::needs_shape() const {
+  return options_.family == Family::kSpectral || options_.family == Family::kLowRank;
+}
+
 bool Method::codes_like(const Method& other) const {
   MethodOptions theirs = other.options_;
   theirs.exchange = options_.exchange;

@@ -84,7 +84,7 @@ Layout layout_of(const MethodOptions& options, DType dtype, const Shape& shape, 
       if (columns > kMaxPieceEntries) return spectral_layout(options, {1, entries});
       return spectral_layout(options, {entries / columns, columns});
     }
-    case Family::kDense:
+    default:
       break;
   }
   return DenseLayout{entries * size_of(dtype)};

@@ -5,6 +5,7 @@
 
 #include "atomo/method.h"
 #include "atomo/tensor.h"
+#include "core/kept.h"
 #include "core/layout/dense.h"
 #include "core/layout/entry.h"
 #include "core/layout/quantised.h"
@@ -24,7 +25,18 @@ struct Piece {
   uint32_t parameter = 0;
   uint32_t index = 0;
   uint64_t first_step = 0;
+  Kept kept = {};
 
+  bool has_feedback() const { return kept.status != nullptr; }
+  /// The size of `kept.warm`, for a layout whose encoder starts from its last step's result.
+  int64_t warm_floats() const {
+    return std::visit(
+        [](const auto& any) -> int64_t {
+          if constexpr (requires { any.warm_floats(); }) return any.warm_floats();
+          return 0;
+        },
+        layout);
+  }
   bool fixed_size() const {
     return std::visit([](const auto& any) { return any.fixed_size(); }, layout);
   }
@@ -36,6 +48,12 @@ struct Piece {
 };
 
 size_t planned_bytes(const std::vector<Piece>& pieces);
+
+/// The offset between separate allocations, whose pointers may not be subtracted.
+inline ptrdiff_t distance(const void* from, const void* to) {
+  return static_cast<ptrdiff_t>(reinterpret_cast<uintptr_t>(to) -
+                                reinterpret_cast<uintptr_t>(from));
+}
 
 struct Matrix {
   int64_t rows;

@@ -1,1 +1,2 @@
-atomo_layer(reducer SOURCES catalogue.cc ledger.cc reducer.cc worker.cc PUBLIC atomo_collective)
+atomo_layer(reducer SOURCES catalogue.cc ledger.cc reducer.cc residuals.cc worker.cc
+                    PUBLIC atomo_collective)

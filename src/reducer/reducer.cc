@@ -1,9 +1,16 @@
 #include "reducer/reducer.h"
 
+#include <algorithm>
+
 #include "collective/agreement.h"
 #include "core/text.h"
 
 namespace atomo {
+namespace {
+
+constexpr uint64_t kStepsBetweenSamples = 64;
+
+}  // namespace
 
 struct Reducer::Plan {
   struct Member {
@@ -14,8 +21,11 @@ struct Reducer::Plan {
 
   Collective collective;
   Intent intent;
-  std::vector<Member> members;
-  Schedule schedule;
+  size_t shard_bytes = 0;
+  std::vector<Member> members = {};
+  Schedule schedule = {};
+  std::unique_ptr<Audit> of_output = {};  // Where an overflow in it would have to undo a residual.
+  uint64_t uses = 0;
   uint64_t steps_taken = 0;  // By every member since its mark, under this plan or another.
 };
 
@@ -25,8 +35,10 @@ Reducer::Reducer(Ledger& ledger, std::shared_ptr<Engine> engine,
       engine_(std::move(engine)),
       transport_(std::move(transport)),
       options_(options),
-      link_(*engine_, *transport_),
+      link_(*engine_, *transport_, options.tracer),
       pipeline_(link_),
+      residuals_(ledger, *engine_),
+      monitor_(*engine_, options.loss_scale),
       broadcast_lane_(link_.make_lane(0)) {}
 
 Reducer::~Reducer() = default;
@@ -39,7 +51,12 @@ void Reducer::all_reduce(std::span<const Slot> slots, const std::byte* input, st
 void Reducer::reduce_scatter(uint32_t parameter, const std::byte* input, std::byte* output,
                              const Combine& combine) {
   const Slot slot = {parameter, 0};
-  run(Collective::kReduceScatter, {&slot, 1}, {input, output, options_.seed, 0, combine});
+  reduce_scatter({&slot, 1}, ledger_.dense_bytes(parameter), input, output, combine);
+}
+
+void Reducer::reduce_scatter(std::span<const Slot> slots, size_t shard_bytes,
+                             const std::byte* input, std::byte* output, const Combine& combine) {
+  run(Collective::kReduceScatter, slots, {input, output, options_.seed, 0, combine}, shard_bytes);
 }
 
 void Reducer::all_gather(uint32_t parameter, const std::byte* input, std::byte* output) {
@@ -64,14 +81,51 @@ void Reducer::broadcast(std::byte* data, size_t num_bytes) {
   });
 }
 
-void Reducer::run(Collective collective, std::span<const Slot> slots, Step step) {
+void Reducer::read_errors() {
+  errors_.resize(plans_.size());
+  for (const std::shared_ptr<Plan>& plan : unread_) {
+    for (const auto& round : plan->schedule) {
+      auto piece = round->pieces().begin();
+      for (const CodingError& error : round->errors()) errors_[piece++->parameter] += error;
+    }
+    for (const Plan::Member& member : plan->members) {
+      ledger_.note_error(member.slot.parameter, std::exchange(errors_[member.slot.parameter], {}));
+    }
+  }
+  unread_.clear();
+}
+
+std::shared_ptr<const SavedResidual> Reducer::save_residual(uint32_t parameter) {
+  // A step that failed half way stays pending, and so does not count.
+  if (failure_.empty()) monitor_.end_step();
+  return residuals_.save(parameter);
+}
+
+void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
+                  size_t shard_bytes) {
   if (slots.empty()) return;
   attempt(name_of(collective), [&] {
-    Plan& plan = plan_for(collective, slots, step.combine);
-    step.steps_taken = plan.steps_taken;
-    pipeline_.run(plan.schedule, step);
-    count(plan);
+    join_step(slots);
+    const std::shared_ptr<Plan> plan = plan_for(collective, slots, step.combine, shard_bytes);
+    step.steps_taken = plan->steps_taken;
+    step.measure = options_.measure_variance && plan->uses++ % kStepsBetweenSamples == 0;
+    pipeline_.run(plan->schedule, step);
+    if (plan->of_output) plan->of_output->watch(step.output, monitor_.overflow());
+    if (step.measure && std::find(unread_.begin(), unread_.end(), plan) == unread_.end()) {
+      unread_.push_back(plan);
+    }
+    count(*plan);
   });
+}
+
+void Reducer::join_step(std::span<const Slot> slots) {
+  last_seen_.resize(ledger_.size());
+  const auto seen = [&](const Slot& slot) { return last_seen_.at(slot.parameter) == steps_begun_; };
+  if (std::any_of(slots.begin(), slots.end(), seen)) {
+    monitor_.end_step();
+    ++steps_begun_;
+  }
+  for (const Slot& slot : slots) last_seen_.at(slot.parameter) = steps_begun_;
 }
 
 void Reducer::attempt(const char* name, FunctionRef<void()> action) {
@@ -96,52 +150,68 @@ void Reducer::attempt(const char* name, FunctionRef<void()> action) {
   idle_since_ = Clock::now();
 }
 
-Reducer::Plan& Reducer::plan_for(Collective collective, std::span<const Slot> slots,
-                                 const Combine& combine) {
+std::shared_ptr<Reducer::Plan> Reducer::plan_for(Collective collective, std::span<const Slot> slots,
+                                                 const Combine& combine, size_t shard_bytes) {
   plans_.resize(ledger_.size());
   const Operation operation = {collective, combine.saturate};
   std::shared_ptr<Plan> plan = plans_.at(slots.front().parameter)[operation];
   // `known` is what all ranks see alike. Offsets and step counts may change on one rank alone, so
   // they call for a new schedule but no new comparison, which the others would not join.
   bool known = plan && plan->members.size() == slots.size();
-  bool current = known;
+  bool current = known && plan->shard_bytes == shard_bytes;
   for (size_t i = 0; known && i < slots.size(); ++i) {
     const Plan::Member& member = plan->members[i];
     const Ledger::Mark mark = ledger_.mark(slots[i].parameter);
     if (i == 0) plan->steps_taken = mark.step - member.mark.step;
     known = member.slot.parameter == slots[i].parameter && member.mark.revision == mark.revision;
-    current &=
-        known && member.slot == slots[i] && member.mark.step + plan->steps_taken == mark.step;
+    current &= known && member.slot == slots[i] && !mark.restored &&
+               member.mark.step + plan->steps_taken == mark.step;
   }
 
   if (!known) {
     std::string text =
         concat("operation: ", name_of(collective), combine.saturate ? " (mean)" : " (sum)", "\n");
     for (const Slot& slot : slots) {
-      const ParameterSpec spec = ledger_.spec(slot.parameter);
+      const ParameterSpec spec = ledger_.in_force(slot.parameter);
       text += concat("tensor: ", name_of(spec.dtype), " ", spell(spec.shape), " by ",
-                     spec.method.str(), "\n");
+                     ledger_.spec(slot.parameter).method.str());
+      if (spec.warmup_steps > 0) {
+        text += concat(" after ", spec.warmup_steps, " warm-up steps");
+      } else if (spec.method != ledger_.spec(slot.parameter).method) {
+        text += concat(", which is now ", spec.method.str());
+      }
+      text += "\n";
     }
-    plan = std::make_shared<Plan>(Plan{collective, Intent(std::move(text)), {}, {}});
+    plan = std::make_shared<Plan>(Plan{collective, Intent(std::move(text))});
   }
   if (!known || options_.compare_every_call) plan->intent.require_agreement(link_);
   if (!current) {
     for (const Slot& slot : slots) plans_.at(slot.parameter)[operation] = plan;
-    build(*plan, slots);
+    std::erase_if(unread_, [](const auto& unread) { return unread.use_count() == 1; });
+    plan->shard_bytes = shard_bytes;
+    build(*plan, slots, combine);
   }
-  return *plan;
+  return plan;
 }
 
-void Reducer::build(Plan& plan, std::span<const Slot> slots) {
+void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& combine) {
   const int shards = plan.collective == Collective::kReduceScatter ? size() : 1;
   std::vector<Route> routes;
+  std::vector<Piece> outputs;
   plan.members.clear();
-  plan.steps_taken = 0;
+  plan.uses = plan.steps_taken = 0;
   for (const Slot& slot : slots) {
-    const ParameterSpec spec = ledger_.spec(slot.parameter);
+    const ParameterSpec spec = ledger_.in_force(slot.parameter);
     const Ledger::Mark mark = ledger_.mark(slot.parameter);
     Route& route = routes.emplace_back(
         route_for(plan.collective, spec.method, spec.dtype, spec.shape, size()));
+    residuals_.attach(slot.parameter,
+                      2 * static_cast<int>(plan.collective) + (combine.saturate ? 1 : 0),
+                      route.method.options().feedback, route.pieces);
+    for (Piece& piece : cut_layer({}, spec.dtype, spec.shape, 1)) {
+      piece.offset += slot.offset;
+      outputs.push_back(piece);
+    }
     for (Piece& piece : route.pieces) {
       piece.offset += slot.offset;
       piece.parameter = slot.parameter;
@@ -150,7 +220,11 @@ void Reducer::build(Plan& plan, std::span<const Slot> slots) {
     ledger_.note_route(slot.parameter, route.method, route.exchange);
     plan.members.push_back({slot, mark, count_bytes(spec.dtype, spec.shape) * shards});
   }
-  plan.schedule = make_schedule(link_, plan.collective, routes);
+  plan.schedule = make_schedule({link_, monitor_, options_.measure_variance}, plan.collective,
+                                std::move(routes), plan.shard_bytes);
+  if (ledger_.has_feedback() && plan.collective != Collective::kAllGather) {
+    plan.of_output = engine_->prepare_audit(std::move(outputs));
+  }
 }
 
 void Reducer::count(const Plan& plan) {

@@ -11,6 +11,7 @@
 #include "collective/schedule.h"
 #include "core/function_ref.h"
 #include "reducer/ledger.h"
+#include "reducer/residuals.h"
 
 namespace atomo {
 
@@ -27,11 +28,18 @@ struct ReducerOptions {
   /// Ranks always compare their plans when a bucket is new. Callers whose ranks might pass
   /// different, known buckets set this, at the price of one small exchange and a host wait a call.
   bool compare_every_call = false;
+  /// Samples each layer's coding error in one step of 64, for `read_errors`.
+  bool measure_variance = false;
+  /// As for Monitor.
+  const float* loss_scale = nullptr;
+  Tracer tracer = nullptr;
 };
 
 /// Sums buckets of gradients over the ranks, compressed. All ranks make the same calls in the same
 /// order, and end with the same bits. One thread at a time uses a reducer. A bucket that it has
 /// seen before costs no allocation.
+///
+/// Nobody tells a reducer where a step ends. A new one begins when a parameter comes again.
 class Reducer {
  public:
   Reducer(Ledger& ledger, std::shared_ptr<Engine> engine, std::shared_ptr<Transport> transport,
@@ -40,6 +48,7 @@ class Reducer {
 
   int rank() const { return link_.rank(); }
   int size() const { return link_.size(); }
+  void reseed(uint64_t seed) { options_.seed = seed; }
 
   /// `input` and `output` have the same layout, and may be the same memory.
   void all_reduce(std::span<const Slot> slots, const std::byte* input, std::byte* output,
@@ -47,6 +56,10 @@ class Reducer {
   /// `input` holds one shard for each rank, end to end. The parameter's shape is a shard's.
   void reduce_scatter(uint32_t parameter, const std::byte* input, std::byte* output,
                       const Combine& combine);
+  /// The same for several layers. Each rank's part of `input` is laid out as `output` is, in
+  /// `shard_bytes`.
+  void reduce_scatter(std::span<const Slot> slots, size_t shard_bytes, const std::byte* input,
+                      std::byte* output, const Combine& combine);
   /// `output` gets every rank's estimate, end to end.
   void all_gather(uint32_t parameter, const std::byte* input, std::byte* output);
 
@@ -57,15 +70,22 @@ class Reducer {
   /// Copies the server's bytes to the others, exact.
   void broadcast(std::byte* data, size_t num_bytes);
 
+  /// Gives the ledger any coding errors that have been sampled since. On a GPU, it waits for them.
+  void read_errors();
+  /// Ends the step, and copies the residual out. Null if the parameter has none.
+  std::shared_ptr<const SavedResidual> save_residual(uint32_t parameter);
+
  private:
   using Clock = std::chrono::steady_clock;
   using Operation = std::pair<Collective, bool>;  ///< And whether it takes a mean.
   struct Plan;
 
   void attempt(const char* name, FunctionRef<void()> action);
-  void run(Collective collective, std::span<const Slot> slots, Step step);
-  Plan& plan_for(Collective collective, std::span<const Slot> slots, const Combine& combine);
-  void build(Plan& plan, std::span<const Slot> slots);
+  void run(Collective collective, std::span<const Slot> slots, Step step, size_t shard_bytes = 0);
+  void join_step(std::span<const Slot> slots);
+  std::shared_ptr<Plan> plan_for(Collective collective, std::span<const Slot> slots,
+                                 const Combine& combine, size_t shard_bytes);
+  void build(Plan& plan, std::span<const Slot> slots, const Combine& combine);
   void count(const Plan& plan);
 
   Ledger& ledger_;
@@ -74,10 +94,16 @@ class Reducer {
   ReducerOptions options_;
   Link link_;
   Pipeline pipeline_;
+  Residuals residuals_;
+  Monitor monitor_;
   /// By parameter and operation: the plan of the last bucket that held it. A stale plan goes with
   /// its last member.
   std::vector<std::map<Operation, std::shared_ptr<Plan>>> plans_;
   std::vector<uint64_t> payload_bytes_;  ///< By parameter, while a step is counted.
+  std::vector<CodingError> errors_;      ///< By parameter, while they are read.
+  std::vector<std::shared_ptr<Plan>> unread_;
+  uint64_t steps_begun_ = 1;
+  std::vector<uint64_t> last_seen_;  ///< By parameter: `steps_begun_` at the time.
   Lane broadcast_lane_;
   std::optional<Clock::time_point> idle_since_;
   std::string failure_;

@@ -21,8 +21,8 @@ class Collectives {
   // Declared parameters' numbers, each with its offset in bytes.
   using Layout = std::vector<std::pair<uint32_t, ptrdiff_t>>;
 
-  Collectives(uint64_t seed, bool compare_every_call)
-      : session_({.seed = seed, .compare_every_call = compare_every_call}) {
+  Collectives(uint64_t seed, bool compare_every_call, bool measure_variance)
+      : session_({seed, compare_every_call, measure_variance}) {
     catalogue_ = std::make_unique<Catalogue>(session_.ledger());
   }
 
@@ -60,16 +60,24 @@ class Collectives {
         });
   }
 
-  uint32_t declare(const std::string& name, const at::Tensor& like, const std::string& text,
-                   bool exact) {
-    const Method method(text);
+  uint32_t declare(const std::string& name, const at::Tensor& like, const std::string& method,
+                   uint64_t warmup_steps) {
     return session_.ledger().add(
-        {name, like.sizes().vec(), dtype_of(like), exact ? method.exact() : method});
+        {name, like.sizes().vec(), dtype_of(like), Method(method), warmup_steps});
   }
 
   Future all_reduce_bucket(const at::Tensor& bucket, const Layout& layout, bool mean) {
     return submit(bucket, {bucket}, [bucket, slots = slots_of(layout), mean](Reducer& reducer) {
       reducer.all_reduce(slots, bytes_of(bucket), bytes_of(bucket), combine(reducer, mean));
+    });
+  }
+
+  // Both are contiguous. `input` holds, for each rank, what is laid out as `output` is.
+  Future reduce_scatter_bucket(const at::Tensor& output, const at::Tensor& input,
+                               const Layout& layout, bool mean) {
+    return submit(output, {output}, [=, slots = slots_of(layout)](Reducer& reducer) {
+      reducer.reduce_scatter(slots, output.nbytes(), bytes_of(input), bytes_of(output),
+                             combine(reducer, mean));
     });
   }
 
@@ -115,22 +123,17 @@ class Collectives {
 }  // namespace
 
 void bind_collectives(pybind11::module_& module) {
-  using WithoutGil = pybind11::call_guard<pybind11::gil_scoped_release>;
-  module.def("canonical_method", [](const std::string& text) { return Method(text).str(); });
   pybind11::class_<Collectives>(module, "Collectives")
-      .def(pybind11::init<uint64_t, bool>())
+      .def(pybind11::init<uint64_t, bool, bool>())
       .def_static("check", &Collectives::check)
-      .def("connect",
-           [](Collectives& self, c10::intrusive_ptr<c10d::Backend> backend) {
-             self.session().connect(std::move(backend));
-           })
+      .def_property_readonly("session", &Collectives::session)
       .def("declare", &Collectives::declare)
       .def("all_reduce", &Collectives::all_reduce, WithoutGil())
       .def("all_gather", &Collectives::all_gather, WithoutGil())
       .def("all_reduce_bucket", &Collectives::all_reduce_bucket, WithoutGil())
+      .def("reduce_scatter_bucket", &Collectives::reduce_scatter_bucket, WithoutGil())
       .def("collect", &Collectives::collect, WithoutGil())
-      .def("broadcast", &Collectives::broadcast, WithoutGil())
-      .def("stats", [](Collectives& self) { return to_python(self.session().ledger().stats()); });
+      .def("broadcast", &Collectives::broadcast, WithoutGil());
 }
 
 }  // namespace atomo::adapter

@@ -61,15 +61,15 @@ std::shared_ptr<torch::jit::PythonFutureWrapper> run_from_python(HookState& stat
 
 void bind_hook(pybind11::module_& module) {
   pybind11::class_<HookState, std::shared_ptr<HookState>>(module, "HookState")
-      .def(pybind11::init([](const std::string& method, uint64_t seed) {
-        return std::make_shared<HookState>(Method(method), seed);
+      .def(pybind11::init([](const std::string& method, uint64_t seed, uint64_t warmup_steps) {
+        return std::make_shared<HookState>(Method(method), seed, warmup_steps);
       }))
-      .def_property_readonly("method", [](HookState& state) { return state.method().str(); })
-      .def("connect", &HookState::connect)
-      .def("declare", &HookState::declare)
+      .def_property_readonly("session", &HookState::session)
+      .def("declare",
+           [](HookState& state, const at::Tensor& parameter, const std::string& name,
+              const std::string& method) { state.declare(parameter, name, Method(method)); })
       .def("attach", &attach)
-      .def("run", &run_from_python)
-      .def("stats", [](HookState& state) { return to_python(state.stats()); });
+      .def("run", &run_from_python);
 }
 
 }  // namespace atomo::adapter

@@ -4,14 +4,13 @@
 
 #include <torch/csrc/utils/pybind.h>
 
-#include "atomo/stats.h"
-
 namespace atomo::adapter {
+
+using WithoutGil = pybind11::call_guard<pybind11::gil_scoped_release>;
 
 void bind_codec(pybind11::module_& module);
 void bind_collectives(pybind11::module_& module);
 void bind_hook(pybind11::module_& module);
-
-pybind11::dict to_python(const Stats& stats);
+void bind_session(pybind11::module_& module);
 
 }  // namespace atomo::adapter

@@ -1,7 +1,5 @@
 #include "torch/hook_state.h"
 
-#include <algorithm>
-
 #include "torch/tensors.h"
 
 namespace atomo::adapter {
@@ -29,26 +27,30 @@ bool is_permuted(const at::Tensor& parameter) {
 
 }  // namespace
 
-HookState::HookState(Method method, uint64_t seed)
-    : method_(std::move(method)), session_({.seed = seed}) {}
+HookState::HookState(Method method, uint64_t seed, uint64_t warmup_steps)
+    : method_(std::move(method)),
+      for_vectors_(method_.for_vectors()),
+      warmup_steps_(warmup_steps),
+      session_({.seed = seed, .measure_variance = true}) {}
 
-uint32_t HookState::declare(const at::Tensor& parameter, const std::string& name, bool exact) {
+uint32_t HookState::declare(const at::Tensor& parameter, const std::string& name,
+                            const Method& method) {
   if (const auto found = known_.find(parameter.unsafeGetTensorImpl()); found != known_.end()) {
     return found->second.number;
   }
   const at::Tensor reals =
       parameter.is_complex() ? at::view_as_real(parameter.detach()) : parameter;
-  const bool is_vector = parameter.dim() < 2;  // A bias, or a norm's weight.
-  const uint32_t number = session_.ledger().add({name, real_shape(parameter), dtype_of(reals),
-                                                 exact || is_vector ? method_.exact() : method_});
-  known_.emplace(
-      parameter.unsafeGetTensorImpl(),
-      Known{decltype(Known::address)(parameter.getIntrusivePtr()), number, reals.scalar_type()});
+  const uint32_t number =
+      session_.ledger().add({name, real_shape(parameter), dtype_of(reals), method, warmup_steps_});
+  known_.emplace(parameter.unsafeGetTensorImpl(),
+                 Known{decltype(Known::address)(parameter.getIntrusivePtr()), number,
+                       reals.scalar_type(), method.needs_shape()});
   return number;
 }
 
-uint32_t HookState::number_in_bucket(const at::Tensor& parameter, const at::Tensor& buffer) {
-  const uint32_t number = declare(parameter, "", false);
+const HookState::Known& HookState::known_in_bucket(const at::Tensor& parameter,
+                                                   const at::Tensor& buffer) {
+  const uint32_t number = declare(parameter, "", parameter.dim() < 2 ? for_vectors_ : method_);
   Known& known = known_.at(parameter.unsafeGetTensorImpl());
   // A wrapper around the hook may have cast the bucket.
   if (known.bucket_type != buffer.scalar_type()) {
@@ -57,7 +59,7 @@ uint32_t HookState::number_in_bucket(const at::Tensor& parameter, const at::Tens
     session_.ledger().replace(number, std::move(spec));
     known.bucket_type = buffer.scalar_type();
   }
-  return number;
+  return known;
 }
 
 FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
@@ -65,14 +67,18 @@ FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
   const at::Tensor& buffer = bucket.getBuffer();
   std::vector<at::Tensor> parameters = bucket.getParameters();
   if (buffer.is_sparse()) {
-    return reduce_sparse(buffer, declare(parameters.at(0), "", true), std::move(result), divisor);
+    const uint32_t number = declare(parameters.at(0), "", method_.exact());
+    return reduce_sparse(buffer, number, std::move(result), divisor);
   }
 
   std::vector<Slot> slots(parameters.size());
   int64_t left = buffer.numel();
+  bool reorder = false;
   for (size_t i = parameters.size(); i-- > 0;) {
     left -= reals_in(parameters[i]);
-    slots[i] = {number_in_bucket(parameters[i], buffer), left * buffer.element_size()};
+    const Known& known = known_in_bucket(parameters[i], buffer);
+    slots[i] = {known.number, left * buffer.element_size()};
+    reorder |= known.needs_shape && is_permuted(parameters[i]);
   }
   if (left != 0 || !buffer.is_contiguous()) {
     refuse("a bucket has ", buffer.numel(),
@@ -80,11 +86,7 @@ FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
            buffer.numel() - left);
   }
 
-  // Only singular vectors depend on the order of a layer's entries.
-  if (method_.options().family != Family::kSpectral ||
-      std::none_of(parameters.begin(), parameters.end(), is_permuted)) {
-    parameters.clear();
-  }
+  if (!reorder) parameters.clear();
   auto job = [this, buffer, divisor, slots = std::move(slots),
               parameters = std::move(parameters)](Reducer& reducer) {
     const int size = reducer.size();
@@ -140,15 +142,6 @@ FuturePtr HookState::reduce_sparse(const at::Tensor& gradient, uint32_t number, 
         session_.ledger().note_route(number, method_.exact(), Exchange::kAllGather);
         session_.ledger().count_step(number, num_bytes, num_bytes);
       });
-}
-
-Stats HookState::stats() {
-  Stats stats = session_.ledger().stats();
-  std::reverse(stats.layers.begin(), stats.layers.end());
-  for (size_t i = 0; i < stats.layers.size(); ++i) {
-    if (stats.layers[i].name.empty()) stats.layers[i].name = std::to_string(i);
-  }
-  return stats;
 }
 
 }  // namespace atomo::adapter

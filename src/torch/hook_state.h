@@ -11,22 +11,17 @@ namespace atomo::adapter {
 /// Turns DDP's buckets into the reducer's, for both forms of the hook.
 class HookState {
  public:
-  HookState(Method method, uint64_t seed);
+  HookState(Method method, uint64_t seed, uint64_t warmup_steps);
 
-  const Method& method() const { return method_; }
   Session& session() { return session_; }
-  void connect(c10::intrusive_ptr<c10d::Backend> backend) { session_.connect(std::move(backend)); }
 
   /// Makes a parameter known, unless it already is. Its number selects its random words, so the
   /// caller declares a model's parameters in a fixed order, last to first. Any that it leaves out
-  /// are numbered as their buckets arrive.
-  uint32_t declare(const at::Tensor& parameter, const std::string& name, bool exact);
+  /// are numbered as their buckets arrive, and get the state's own method.
+  uint32_t declare(const at::Tensor& parameter, const std::string& name, const Method& method);
 
   /// Averages the bucket in place, over `divisor` ranks if that is given, and then yields `result`.
   FuturePtr reduce(const c10d::GradBucket& bucket, c10::IValue result, std::optional<int> divisor);
-
-  /// With the layers in the model's order.
-  Stats stats();
 
  private:
   struct Known {
@@ -34,15 +29,18 @@ class HookState {
     c10::weak_intrusive_ptr<c10::TensorImpl, c10::UndefinedTensorImpl> address;
     uint32_t number;
     at::ScalarType bucket_type;
+    bool needs_shape;
   };
 
-  uint32_t number_in_bucket(const at::Tensor& parameter, const at::Tensor& buffer);
+  const Known& known_in_bucket(const at::Tensor& parameter, const at::Tensor& buffer);
   FuturePtr reduce_sparse(const at::Tensor& gradient, uint32_t number, c10::IValue result,
                           std::optional<int> divisor);
   void reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
                         const std::vector<at::Tensor>& parameters, std::span<const Slot> slots);
 
   Method method_;
+  Method for_vectors_;
+  uint64_t warmup_steps_;
   std::unordered_map<const c10::TensorImpl*, Known> known_;
   at::Tensor reordered_;
   Session session_;  ///< Last, so that its jobs end before the rest goes.

@@ -1,4 +1,8 @@
 #include <ATen/Parallel.h>
+#include <ATen/ThreadLocalState.h>
+#include <ATen/record_function.h>
+
+#include <optional>
 
 #include "codec/cpu_engine.h"
 #include "reducer/worker.h"
@@ -14,12 +18,17 @@ class HostRunner final : public Runner {
 
   FuturePtr submit(const at::Tensor& /*tensor*/, c10::IValue result, Job job) override {
     auto future = c10::make_intrusive<c10::ivalue::Future>(result.type());
+    // A profiler is attached to the caller's thread.
+    auto profiled = at::hasCallbacks() ? std::make_shared<at::ThreadLocalState>() : nullptr;
     worker_.post([this, future, result = std::move(result), job = std::move(job),
-                  threads = at::get_num_threads()] {
+                  threads = at::get_num_threads(), profiled = std::move(profiled)] {
       try {
+        std::optional<at::ThreadLocalStateGuard> as_caller;
+        if (profiled) as_caller.emplace(*profiled);
         const c10::AutoGradMode no_grad(false);
         engine_->set_threads(threads);
         job(reducer_);
+        reducer_.read_errors();
       } catch (...) {
         future->setError(std::current_exception());
         return;
@@ -28,6 +37,9 @@ class HostRunner final : public Runner {
     });
     return future;
   }
+
+  void visit(const Job& job) override { submit({}, {}, job)->waitAndThrow(); }
+  void read_errors() override {}  // Each job has.
 
  private:
   std::shared_ptr<CpuEngine> engine_ = std::make_shared<CpuEngine>();

@@ -20,6 +20,10 @@ class Runner {
   virtual ~Runner() = default;
   /// As Session::submit.
   virtual FuturePtr submit(const at::Tensor& tensor, c10::IValue result, Job job) = 0;
+  /// Runs a job that sends nothing, after those submitted, and waits for it.
+  virtual void visit(const Job& job) = 0;
+  /// Brings the ledger's variances up to date.
+  virtual void read_errors() = 0;
 };
 
 /// On a worker thread.

@@ -1,5 +1,6 @@
 #include "torch/session.h"
 
+#include <ATen/record_function.h>
 #include <pybind11/pybind11.h>
 
 #include <optional>
@@ -8,6 +9,13 @@
 #include "torch/devices.h"
 
 namespace atomo::adapter {
+
+Session::Session(ReducerOptions options) : options_(options) {
+  options_.tracer = [](const char* name, FunctionRef<void()> stage) {
+    RECORD_USER_SCOPE(name);
+    stage();
+  };
+}
 
 // Releasing a tensor can take the GIL, so a worker may need it to finish.
 Session::~Session() {
@@ -23,7 +31,57 @@ void Session::connect(c10::intrusive_ptr<c10d::Backend> backend) {
     return;
   }
   auto transport = std::make_shared<C10dTransport>(std::move(backend), c10::kCPU);
-  devices_[c10::kCPU] = {transport, make_host_runner(ledger_, transport, options_)};
+  devices_[c10::kCPU] = {transport, make_host_runner(ledger_, transport, options_for(c10::kCPU))};
+}
+
+void Session::follow_loss_scale(at::Tensor scale) {
+  if (scale.scalar_type() != at::kFloat || scale.numel() != 1) {
+    refuse("the loss scale has dtype ", scale.scalar_type(), " and shape ", scale.sizes(),
+           "; a valid one is a single float32");
+  }
+  const std::lock_guard lock(mutex_);
+  loss_scale_ = std::move(scale);
+}
+
+ReducerOptions Session::options_for(c10::Device device) const {
+  ReducerOptions options = options_;
+  if (!loss_scale_.defined()) return options;
+  if (loss_scale_.device() != device) {
+    refuse("the scaler's scale is on ", loss_scale_.device(), " and a gradient on ", device,
+           "; error feedback needs them on one device");
+  }
+  options.loss_scale = loss_scale_.const_data_ptr<float>();
+  return options;
+}
+
+void Session::reseed(uint64_t seed) {
+  const std::lock_guard lock(mutex_);
+  options_.seed = seed;
+  for (auto& [device, own] : devices_) {
+    own.runner->visit([seed](Reducer& reducer) { reducer.reseed(seed); });
+  }
+}
+
+Stats Session::stats() {
+  const std::lock_guard lock(mutex_);
+  for (auto& [device, own] : devices_) own.runner->read_errors();
+  return ledger_.stats();
+}
+
+std::vector<Progress> Session::progress() {
+  std::vector<Progress> all(ledger_.size());
+  const auto read = [&](Reducer* reducer) {
+    for (uint32_t parameter = 0; parameter < all.size(); ++parameter) {
+      Progress now = ledger_.progress(parameter);
+      if (!now.residual) now.residual = all[parameter].residual;
+      if (!now.residual && reducer != nullptr) now.residual = reducer->save_residual(parameter);
+      all[parameter] = std::move(now);
+    }
+  };
+  const std::lock_guard lock(mutex_);
+  if (devices_.empty()) read(nullptr);
+  for (auto& [device, own] : devices_) own.runner->visit([&](Reducer& reducer) { read(&reducer); });
+  return all;
 }
 
 FuturePtr Session::submit(const at::Tensor& tensor, c10::IValue result, Job job) {
@@ -44,7 +102,7 @@ Session::PerDevice& Session::on(c10::Device device) {
            device_backend_ ? "cuda" : "cpu", " tensors; all of them must be on one kind of device");
   }
   auto transport = std::make_shared<C10dTransport>(device_backend_, device);
-  PerDevice made = {transport, make_stream_runner(device, ledger_, transport, options_)};
+  PerDevice made = {transport, make_stream_runner(device, ledger_, transport, options_for(device))};
   return devices_.emplace(device, std::move(made)).first->second;
 }
 

@@ -15,7 +15,7 @@ class Session {
  public:
   using Job = Runner::Job;
 
-  explicit Session(ReducerOptions options) : options_(options) {}
+  explicit Session(ReducerOptions options);
   Session(const Session&) = delete;
   Session& operator=(const Session&) = delete;
   ~Session();
@@ -23,7 +23,15 @@ class Session {
   /// Called once, with a Gloo backend of the session's own for CPU tensors, or with the group's
   /// NCCL backend for CUDA tensors.
   void connect(c10::intrusive_ptr<c10d::Backend> backend);
+  /// Before that: a GradScaler's scale, which residuals then follow.
+  void follow_loss_scale(at::Tensor scale);
   Ledger& ledger() { return ledger_; }
+
+  /// For the calls that follow.
+  void reseed(uint64_t seed);
+  Stats stats();
+  /// Of every parameter, once the calls made so far have ended.
+  std::vector<Progress> progress();
 
   /// Runs `job` with the reducer for the tensor's device. The future then holds `result`, or the
   /// job's error. The job keeps alive all that it touches. On a GPU the future completes once the
@@ -40,8 +48,10 @@ class Session {
   };
 
   PerDevice& on(c10::Device device);
+  ReducerOptions options_for(c10::Device device) const;
 
   ReducerOptions options_;
+  at::Tensor loss_scale_;
   Ledger ledger_;
   std::mutex mutex_;  ///< Autograd has a thread for each GPU.
   c10::intrusive_ptr<c10d::Backend> device_backend_;

@@ -34,11 +34,10 @@ class StreamRunner final : public Runner {
   FuturePtr submit(const at::Tensor& tensor, c10::IValue result, Job job) override {
     while (!queued_.empty() && queued_.front().done.query()) queued_.pop_front();
 
-    const c10::Device device = side_.device();
-    ready_.record(streams_.getStream(device));
-    ready_.block(side_);
+    follow_caller();
     const c10::StreamGuard guard(side_);
-    auto future = c10::make_intrusive<c10::ivalue::Future>(result.type(), std::vector{device});
+    auto future =
+        c10::make_intrusive<c10::ivalue::Future>(result.type(), std::vector{side_.device()});
     std::exception_ptr error;
     try {
       const c10::AutoGradMode no_grad(false);
@@ -46,7 +45,7 @@ class StreamRunner final : public Runner {
     } catch (...) {
       error = std::current_exception();
     }
-    queued_.push_back({std::move(job), c10::Event(device.type())});
+    queued_.push_back({std::move(job), c10::Event(side_.device_type())});
     queued_.back().done.record(side_);
 
     if (error) {
@@ -60,7 +59,20 @@ class StreamRunner final : public Runner {
     return future;
   }
 
+  void visit(const Job& job) override {
+    follow_caller();
+    const c10::StreamGuard guard(side_);
+    job(reducer_);
+  }
+
+  void read_errors() override { reducer_.read_errors(); }
+
  private:
+  void follow_caller() {
+    ready_.record(streams_.getStream(side_.device()));
+    ready_.block(side_);
+  }
+
   // A job holds tensors of the caller's stream. Were they freed while the side stream still uses
   // them, the allocator would hand them out again.
   struct Queued {

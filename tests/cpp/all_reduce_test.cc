@@ -300,7 +300,7 @@ TEST_P(AllReduce, ASeedAndAStepRepeatARun) {
     const Bytes second = job.step();
     EXPECT_TRUE(first != second);
     EXPECT_TRUE(Job(rank, fixed_size_layers(), {.seed = 8}).step() != first);
-    for (const Slot& slot : job.slots) job.ledger.set_step(slot.parameter, 1);
+    for (const Slot& slot : job.slots) job.ledger.restore(slot.parameter, {1, {}, {}});
     EXPECT_TRUE(job.step() == second);
   });
 }

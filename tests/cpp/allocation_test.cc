@@ -1,5 +1,6 @@
 // A steady step allocates nothing. The count is taken at malloc, which operator new and Eigen
 // share.
+#include <atomic>
 #include <cerrno>
 #include <cstdlib>
 
@@ -16,7 +17,8 @@
 
 namespace {
 
-thread_local uint64_t allocations = 0;
+// Atomic, because a compiler takes it that malloc changes no variable of ours.
+thread_local std::atomic<uint64_t> allocations = 0;
 
 }  // namespace
 

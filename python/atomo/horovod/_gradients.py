@@ -70,7 +70,9 @@ class Gradients:
 
     def stats(self) -> Stats:
         fusion = self._fusion
-        return stats_in_model_order(fusion.collectives if fusion else native.Collectives(0, False))
+        return stats_in_model_order(
+            fusion.collectives if fusion else native.Collectives(0, False, False)
+        )
 
     def knows(self, parameter: torch.Tensor) -> bool:
         return parameter in self._known

@@ -22,9 +22,9 @@ class DeviceBatch final : public Batch {
       : device_(device), workspace_(std::move(workspace)) {
     ByMethod<Layout> sorted;
     for (const Piece& piece : pieces) {
-      const Site site = {piece.offset,    capacity_,   piece.first_step,
-                         piece.parameter, piece.index, static_cast<int>(piece.entries),
-                         piece.dtype};
+      const Site site = {piece.offset,    capacity_,      piece.first_step,
+                         piece.parameter, piece.index,    static_cast<int>(piece.entries),
+                         piece.dtype,     piece.kept.warm};
       std::visit(
           [&]<class Own>(const Own& layout) {
             std::get<std::vector<Placed<Own>>>(sorted.lists).push_back({site, layout});
@@ -72,6 +72,27 @@ class DeviceBatch final : public Batch {
   std::vector<std::unique_ptr<Part>> parts_;
 };
 
+class EventStamp final : public Stamp {
+ public:
+  explicit EventStamp(cudaStream_t stream) {
+    cudaEvent_t event = nullptr;
+    check(cudaEventCreate(&event), "cudaEventCreate");
+    event_.reset(event);
+    check(cudaEventRecord(event, stream), "cudaEventRecord");
+  }
+
+  double seconds_since(const Stamp& earlier) const override {
+    cudaEvent_t start = static_cast<const EventStamp&>(earlier).event_.get();
+    float milliseconds = 0;
+    check(cudaEventSynchronize(event_.get()), "cudaEventSynchronize");
+    check(cudaEventElapsedTime(&milliseconds, start, event_.get()), "cudaEventElapsedTime");
+    return milliseconds / 1e3;
+  }
+
+ private:
+  std::unique_ptr<CUevent_st, decltype(&cudaEventDestroy)> event_ = {nullptr, cudaEventDestroy};
+};
+
 class CudaEngine final : public Engine {
  public:
   explicit CudaEngine(CudaEngineOptions options)
@@ -100,6 +121,16 @@ class CudaEngine final : public Engine {
     const DeviceGuard guard(options_.device);
     return std::make_unique<DeviceBatch>(pieces, options_.device,
                                          Workspace(*this, options_.stream, solver_));
+  }
+
+  std::unique_ptr<Audit> prepare_audit(std::vector<Piece> pieces) override {
+    const DeviceGuard guard(options_.device);
+    return make_audit(pieces, *this, options_.device, Workspace(*this, options_.stream, solver_));
+  }
+
+  std::unique_ptr<Stamp> stamp() override {
+    const DeviceGuard guard(options_.device);
+    return std::make_unique<EventStamp>(options_.stream);
   }
 
   std::shared_ptr<std::byte> allocate(size_t num_bytes) override {

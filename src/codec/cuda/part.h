@@ -126,7 +126,10 @@ struct Placed {
   Layout layout;
 };
 
-// One for each .cu file of this folder.
+std::unique_ptr<Audit> make_audit(const std::vector<Piece>& pieces, Engine& engine, int device,
+                                  Workspace workspace);
+
+// One for each .cu file of this folder that holds a method.
 std::unique_ptr<Part> make_part(const std::vector<Placed<DenseLayout>>& pieces, Workspace& space);
 std::unique_ptr<Part> make_part(const std::vector<Placed<QuantisedLayout>>& pieces,
                                 Workspace& space);

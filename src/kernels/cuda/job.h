@@ -15,6 +15,7 @@ struct Site {
   uint32_t index;
   int entries;
   DType dtype;
+  float* warm;  ///< Kept::warm.
 };
 
 /// The `index`-th of the `count` blocks that work on a job.

@@ -63,6 +63,10 @@ class EngineWithRounds final : public Engine {
   std::unique_ptr<Batch> prepare(std::vector<Piece> pieces) override {
     return engine_->prepare(std::move(pieces));
   }
+  std::unique_ptr<Audit> prepare_audit(std::vector<Piece> pieces) override {
+    return engine_->prepare_audit(std::move(pieces));
+  }
+  std::unique_ptr<Stamp> stamp() override { return engine_->stamp(); }
   std::shared_ptr<std::byte> allocate(size_t num_bytes) override {
     return engine_->allocate(num_bytes);
   }

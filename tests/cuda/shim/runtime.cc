@@ -1,5 +1,6 @@
 // The calls of cuda_runtime_api.h that the project makes, with the checks that their manual names.
 #include <array>
+#include <chrono>
 #include <cstring>
 #include <map>
 #include <memory>
@@ -20,6 +21,7 @@ struct CUevent_st {
   int device = 0;
   std::shared_ptr<CUstream_st> stream;  // Null until it is recorded.
   uint64_t mark = 0;
+  std::shared_ptr<std::chrono::steady_clock::time_point> time;
 };
 
 namespace atomo::shim {
@@ -264,7 +266,7 @@ cudaError_t cudaLaunchHostFunc(cudaStream_t stream, cudaHostFn_t function, void*
 }
 
 cudaError_t cudaEventCreateWithFlags(cudaEvent_t* event, unsigned /*flags*/) {
-  *event = new CUevent_st{current_device, nullptr, 0};
+  *event = new CUevent_st{current_device, nullptr, 0, nullptr};
   return cudaSuccess;
 }
 
@@ -280,7 +282,9 @@ cudaError_t cudaEventRecord(cudaEvent_t event, cudaStream_t stream) {
   if (!found || event == nullptr || event->device != found->device) {
     return fail(cudaErrorInvalidResourceHandle);
   }
-  CUevent_st recorded = {found->device, found, found->queue.end()};
+  const auto time = std::make_shared<std::chrono::steady_clock::time_point>();
+  found->queue.push([time] { *time = std::chrono::steady_clock::now(); });
+  CUevent_st recorded = {found->device, found, found->queue.end(), time};
   const Locked state;
   std::swap(*event, recorded);
   return cudaSuccess;
@@ -294,6 +298,18 @@ static CUevent_st last_record(cudaEvent_t event) {
 cudaError_t cudaEventSynchronize(cudaEvent_t event) {
   const CUevent_st record = last_record(event);
   return record.stream ? wait_for(record.stream, record.mark) : cudaSuccess;
+}
+
+// The host's time in running the work between the two, which says nothing of a device's.
+cudaError_t cudaEventElapsedTime(float* milliseconds, cudaEvent_t start, cudaEvent_t end) {
+  const CUevent_st first = last_record(start);
+  const CUevent_st last = last_record(end);
+  if (!first.stream || !last.stream) return fail(cudaErrorInvalidResourceHandle);
+  if (!first.stream->queue.poll(first.mark) || !last.stream->queue.poll(last.mark)) {
+    return cudaErrorNotReady;
+  }
+  *milliseconds = std::chrono::duration<float, std::milli>(*last.time - *first.time).count();
+  return cudaSuccess;
 }
 
 cudaError_t cudaEventQuery(cudaEvent_t event) {

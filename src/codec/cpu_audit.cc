@@ -1,0 +1,190 @@
+#include <algorithm>
+#include <atomic>
+#include <cmath>
+#include <cstring>
+#include <limits>
+
+#include "codec/cpu_engine.h"
+#include "codec/source.h"
+#include "kernels/cpu/convert.h"
+#include "kernels/cpu/matrix.h"
+
+namespace atomo {
+namespace {
+
+constexpr int64_t kTile = 1024;
+
+bool is_finite(const std::byte* data, DType dtype, int64_t count) {
+  return std::isfinite(cpu::convert_kernels().max_magnitude(data, dtype, count));
+}
+
+bool is_zero(const std::byte* data, const Piece& piece) {
+  for (int64_t first = 0; first < piece.entries; first += kTile) {
+    const int64_t count = std::min(kTile, piece.entries - first);
+    const std::byte* tile = data + first * size_of(piece.dtype);
+    if (cpu::convert_kernels().max_magnitude(tile, piece.dtype, count) != 0) return false;
+  }
+  return true;
+}
+
+template <class T>
+void rescale(std::byte* data, int64_t count, double factor) {
+  constexpr double kLimit = std::numeric_limits<T>::max();
+  for (T& value : std::span(reinterpret_cast<T*>(data), count)) {
+    value = static_cast<T>(std::clamp(value * factor, -kLimit, kLimit));
+  }
+}
+
+// Part of a piece that stays in the first-level cache through the kernels that work on it.
+struct Tile {
+  const Piece& piece;
+  int64_t first;
+  int64_t count;
+  float* scratch;  // For two tiles.
+
+  DType kept_type() const { return residual_type(piece.dtype); }
+  size_t kept_bytes() const { return count * size_of(kept_type()); }
+  std::byte* settled() const { return piece.kept.settled + first * size_of(kept_type()); }
+  std::byte* pending() const { return piece.kept.pending + first * size_of(kept_type()); }
+
+  // pending += weight * the same tile of `data`.
+  void add(const std::byte* data, DType dtype, double weight, bool saturate) const {
+    const cpu::ConvertKernels& convert = cpu::convert_kernels();
+    if (dtype == DType::kFloat64) {
+      return convert.add_double(reinterpret_cast<const double*>(data) + first, count, weight,
+                                saturate, reinterpret_cast<double*>(pending()));
+    }
+    convert.add_float(Source(dtype, count, data).read(first, count, scratch), count,
+                      static_cast<float>(weight), saturate, reinterpret_cast<float*>(pending()));
+  }
+};
+
+class CpuAudit final : public Audit {
+ public:
+  CpuAudit(std::vector<Piece> pieces, Team& team)
+      : pieces_(std::move(pieces)), errors_(pieces_.size()), team_(team) {
+    for (const Piece& echo : as_echo(pieces_)) echo_offsets_.push_back(echo.offset);
+  }
+
+  void compare(const std::byte* gradients, const std::byte* echo) override {
+    for (size_t i = 0; i < pieces_.size(); ++i) {
+      const Piece& piece = pieces_[i];
+      const DType dtype = piece.has_feedback() ? residual_type(piece.dtype) : piece.dtype;
+      const Source given(dtype, piece.entries,
+                         piece.has_feedback() ? piece.kept.pending : gradients + piece.offset);
+      const Source echoed(dtype, piece.entries, echo + echo_offsets_[i]);
+      const Arena::Frame frame(team_.arena());
+      const int64_t tasks = ceil_div(piece.entries, kTaskEntries);
+      const std::span sums(team_.arena().take<CodingError>(tasks), tasks);
+      std::fill(sums.begin(), sums.end(), CodingError());
+      for_each_tile(piece, [&](const Tile& tile) {
+        const cpu::MatrixKernels& kernels = cpu::matrix_kernels();
+        const float* values = given.read(tile.first, tile.count, tile.scratch);
+        float* error = tile.scratch + kTile;
+        echoed.copy(tile.first, tile.count, error);
+        kernels.add_scaled(-1, values, tile.count, error);
+        CodingError& sum = sums[tile.first / kTaskEntries];
+        sum += {kernels.dot(error, error, tile.count), kernels.dot(values, values, tile.count)};
+      });
+      errors_[i] = {};
+      for (const CodingError& sum : sums) errors_[i] += sum;
+    }
+  }
+
+  std::span<const CodingError> errors() override { return errors_; }
+
+  void watch(const std::byte* gradients, uint64_t* overflow) override {
+    for (const Piece& piece : pieces_) {
+      for_each_tile(piece, [&](const Tile& tile) {
+        const std::byte* data = gradients + piece.offset + tile.first * size_of(piece.dtype);
+        if (!is_finite(data, piece.dtype, tile.count)) raise(overflow);
+      });
+    }
+  }
+
+  void load(const std::byte* gradients, const float* loss_scale) override {
+    for (const Piece& piece : pieces_) {
+      const std::byte* gradient = gradients + piece.offset;
+      KeptStatus& status = *piece.kept.status;
+      const bool accepted = status.phase == Phase::kAccepted;
+      const float scale = usable_scale(loss_scale != nullptr ? *loss_scale : 1, status.scale);
+      const double factor = static_cast<double>(scale) / status.scale;
+      status = {is_zero(gradient, piece) ? 0U : 1U, scale, Phase::kPending};
+      std::copy_n(accepted ? piece.kept.warm : piece.kept.settled_warm, piece.warm_floats(),
+                  accepted ? piece.kept.settled_warm : piece.kept.warm);
+      for_each_tile(piece, [&](const Tile& tile) {
+        std::byte* from = accepted ? tile.pending() : tile.settled();
+        if (factor != 1) {
+          const bool wide = piece.dtype == DType::kFloat64;
+          (wide ? rescale<double> : rescale<float>)(from, tile.count, factor);
+        }
+        std::memcpy(accepted ? tile.settled() : tile.pending(), from, tile.kept_bytes());
+        if (status.live != 0) return tile.add(gradient, piece.dtype, 1, true);
+        std::memset(tile.pending(), 0, tile.kept_bytes());
+      });
+    }
+  }
+
+  void subtract(const std::byte* echo, uint64_t* overflow) override {
+    for (size_t i = 0; i < pieces_.size(); ++i) {
+      const Piece& piece = pieces_[i];
+      if (piece.kept.status->live == 0) {
+        std::copy_n(piece.kept.settled_warm, piece.warm_floats(), piece.kept.warm);
+        std::copy_n(piece.kept.settled, piece.entries * size_of(residual_type(piece.dtype)),
+                    piece.kept.pending);
+        continue;
+      }
+      for_each_tile(piece, [&](const Tile& tile) { take_off(tile, echo, i, 1, overflow); });
+    }
+  }
+
+  void fold(const std::byte* sums, const std::byte* echo, double gain,
+            uint64_t* overflow) override {
+    for (size_t i = 0; i < pieces_.size(); ++i) {
+      for_each_tile(pieces_[i], [&](const Tile& tile) {
+        tile.add(sums + tile.piece.offset, tile.piece.dtype, gain, false);
+        take_off(tile, echo, i, gain, overflow);
+      });
+    }
+  }
+
+  void judge(const uint64_t* overflow, const float* loss_scale) override {
+    for (const Piece& piece : pieces_) {
+      KeptStatus& status = *piece.kept.status;
+      status = judged(status, *overflow != 0, loss_scale != nullptr ? *loss_scale : status.scale);
+    }
+  }
+
+ private:
+  static void raise(uint64_t* overflow) { std::atomic_ref<uint64_t>(*overflow).store(1); }
+
+  void take_off(const Tile& tile, const std::byte* echo, size_t piece, double gain,
+                uint64_t* overflow) const {
+    tile.add(echo + echo_offsets_[piece], tile.kept_type(), -gain, false);
+    if (!is_finite(tile.pending(), tile.kept_type(), tile.count)) raise(overflow);
+  }
+
+  template <class Body>
+  void for_each_tile(const Piece& piece, const Body& body) {
+    team_.run(ceil_div(piece.entries, kTaskEntries), [&](int64_t task, Arena& arena) {
+      auto* scratch = arena.take<float>(2 * kTile);
+      const int64_t end = std::min(piece.entries, (task + 1) * kTaskEntries);
+      for (int64_t first = task * kTaskEntries; first < end; first += kTile) {
+        body(Tile{piece, first, std::min(kTile, end - first), scratch});
+      }
+    });
+  }
+
+  std::vector<Piece> pieces_;
+  std::vector<ptrdiff_t> echo_offsets_;
+  std::vector<CodingError> errors_;
+  Team& team_;
+};
+
+}  // namespace
+
+std::unique_ptr<Audit> CpuEngine::prepare_audit(std::vector<Piece> pieces) {
+  return std::make_unique<CpuAudit>(std::move(pieces), team_);
+}
+
+}  // namespace atomo

@@ -1,0 +1,46 @@
+#pragma once
+
+#include <span>
+#include <vector>
+
+#include "core/engine.h"
+
+namespace atomo {
+
+/// A residual in host memory. Left empty, it stands for zeros.
+struct SavedResidual {
+  DType dtype = DType::kFloat32;
+  std::vector<std::byte> values;
+  std::vector<float> warm;
+  float loss_scale = 1;
+};
+
+/// All that error feedback keeps for one tensor.
+class Residual {
+ public:
+  /// The pieces cover the tensor, in any order, from offset 0. There is at least one.
+  Residual(Engine& engine, std::span<const Piece> pieces);
+
+  /// Points the same pieces at their parts of it.
+  void attach(std::span<Piece> pieces) const;
+
+  /// Leaves out a step that has not been accepted.
+  SavedResidual save() const;
+  /// Values or a warm start of another size are from another number of ranks, and start at zero.
+  void restore(const SavedResidual& saved);
+
+ private:
+  size_t copy_bytes() const { return aligned_size(value_bytes_) + warm_floats_ * sizeof(float); }
+  std::byte* values(bool pending) const;
+  std::byte* warm(bool pending) const { return values(pending) + aligned_size(value_bytes_); }
+  std::byte* statuses() const { return memory_.get() + 2 * aligned_size(copy_bytes()); }
+
+  Engine& engine_;
+  DType dtype_;
+  size_t pieces_;
+  size_t value_bytes_ = 0;
+  size_t warm_floats_ = 0;
+  std::shared_ptr<std::byte> memory_;
+};
+
+}  // namespace atomo

@@ -1,0 +1,236 @@
+// The passes of core/audit.h. A block takes a tile, and each thread one quad at a time.
+#pragma once
+
+#include "core/audit.h"
+#include "kernels/cuda/tile.h"
+
+namespace atomo::cuda {
+
+struct AuditJob {
+  ptrdiff_t offset;
+  ptrdiff_t echo_offset;
+  Kept kept;
+  int entries;
+  int warm_floats;
+  DType dtype;
+};
+
+/// One thread's entries `first` to `first + 3` of a piece. Those past its end read as zero.
+struct Foursome {
+  int first;
+  int entries;
+
+  template <class T>
+  ATOMO_DEVICE Quad<T> read(const std::byte* piece) const {
+    const T* from = reinterpret_cast<const T*>(piece) + first;
+    if (whole(from)) return load(reinterpret_cast<const Quad<T>*>(from));
+    Quad<T> values;
+    for_each([&](int j) { values[j] = first + j < entries ? load(from + j) : T{}; });
+    return values;
+  }
+  template <class T>
+  ATOMO_DEVICE void write(std::byte* piece, const Quad<T>& values) const {
+    T* to = reinterpret_cast<T*>(piece) + first;
+    if (whole(to)) return store(reinterpret_cast<Quad<T>*>(to), values);
+    for_each([&](int j) {
+      if (first + j < entries) store(to + j, values[j]);
+    });
+  }
+  template <class Body>
+  ATOMO_DEVICE static void for_each(const Body& body) {
+    ATOMO_UNROLL
+    for (int j = 0; j < 4; ++j) body(j);
+  }
+
+ private:
+  template <class T>
+  ATOMO_DEVICE bool whole(const T* at) const {
+    return first + 3 < entries && reinterpret_cast<uintptr_t>(at) % alignof(Quad<T>) == 0;
+  }
+};
+
+/// Calls `body(foursome, zero)` on this thread's share of a tile, with a zero of the dtype.
+template <class Body>
+ATOMO_DEVICE void for_each_foursome(DType dtype, int entries, const Task& task, const Body& body) {
+  with_type(dtype, [&](auto zero) {
+    const Share share = Share::coalesced(task.index);
+    ATOMO_NO_UNROLL
+    for (int run = 0; run < kRuns && share.entry(run) < entries; ++run) {
+      body(Foursome{share.entry(run), entries}, zero);
+    }
+  });
+}
+
+ATOMO_DEVICE void copy_warm(const AuditJob& job, const Task& task, const float* from, float* to) {
+  for (int i = task.index * kBlockThreads + thread_index(); i < job.warm_floats;
+       i += task.count * kBlockThreads) {
+    store(to + i, load(from + i));
+  }
+}
+
+/// Sets a word that starts at zero, if any thread of the warp says so.
+ATOMO_DEVICE void raise_if(bool condition, uint64_t* word) {
+  if (warp_reduce(condition ? 1 : 0, Max()) != 0 && lane_index() == 0) atomic_max(word, 1);
+}
+
+template <class T>
+ATOMO_DEVICE bool is_finite(T value) {
+  return std::abs(value) <= largest_finite<T>();
+}
+
+ATOMO_DEVICE float scale_of_step(const float* loss_scale, float kept) {
+  return usable_scale(loss_scale != nullptr ? load(loss_scale) : 1, kept);
+}
+
+struct CompareEcho : Block {
+  using Shared = Collector<double>;
+  Grid<AuditJob> grid;
+  const std::byte* gradients;
+  const std::byte* echo;
+  CodingError* of_block;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const Task task = own_task(grid);
+    const AuditJob& job = grid.jobs[task.job];
+    const bool kept = job.kept.pending != nullptr;
+    CodingError own;
+    for_each_foursome(kept ? residual_type(job.dtype) : job.dtype, job.entries, task,
+                      [&]<class T>(const Foursome& at, T /*zero*/) {
+                        const auto given =
+                            at.read<T>(kept ? job.kept.pending : gradients + job.offset);
+                        const auto echoed = at.read<T>(echo + job.echo_offset);
+                        Foursome::for_each([&](int j) {
+                          const double value = widen(given[j]);
+                          const double error = value - widen(echoed[j]);
+                          own += {error * error, value * value};
+                        });
+                      });
+    own = {shared.reduce(own.squared_error, Add()), shared.reduce(own.squared_norm, Add())};
+    if (thread_index() == 0) store(of_block + block_index(), own);
+  }
+};
+
+struct WatchForOverflow : Block {
+  Grid<AuditJob> grid;
+  const std::byte* gradients;
+  uint64_t* overflow;
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const AuditJob& job = grid.jobs[task.job];
+    bool finite = true;
+    for_each_foursome(job.dtype, job.entries, task, [&]<class T>(const Foursome& at, T /*zero*/) {
+      const auto values = at.read<T>(gradients + job.offset);
+      Foursome::for_each([&](int j) { finite &= is_finite(widen(values[j])); });
+    });
+    raise_if(!finite, overflow);
+  }
+};
+
+struct LoadResidual : Block {
+  Grid<AuditJob> grid;
+  const std::byte* gradients;
+  const float* loss_scale;
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const AuditJob& job = grid.jobs[task.job];
+    const Kept& kept = job.kept;
+    const bool accepted = load(&kept.status->phase) == Phase::kAccepted;
+    const float scale = load(&kept.status->scale);
+    const double factor = static_cast<double>(scale_of_step(loss_scale, scale)) / scale;
+    copy_warm(job, task, accepted ? kept.warm : kept.settled_warm,
+              accepted ? kept.settled_warm : kept.warm);
+    bool live = false;
+    for_each_foursome(job.dtype, job.entries, task, [&]<class T>(const Foursome& at, T /*zero*/) {
+      const auto gradient = at.read<T>(gradients + job.offset);
+      auto values = at.read<Wide<T>>(accepted ? kept.pending : kept.settled);
+      const Wide<T> limit = largest_finite<Wide<T>>();
+      if (factor != 1) {
+        Foursome::for_each([&](int j) {
+          values[j] = static_cast<Wide<T>>(clamp_magnitude<double>(values[j] * factor, limit));
+        });
+      }
+      at.write(kept.settled, values);
+      Foursome::for_each([&](int j) {
+        const Wide<T> term = widen(gradient[j]);
+        live |= term != 0;
+        values[j] = is_finite(term) ? clamp_magnitude(values[j] + term, limit) : term;
+      });
+      at.write(kept.pending, values);
+    });
+    raise_if(live, &kept.status->live);
+  }
+};
+
+/// Follows LoadResidual, whose blocks could not yet know whether the whole piece was zero.
+struct OpenStep : Block {
+  Grid<AuditJob> grid;
+  const float* loss_scale;
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const AuditJob& job = grid.jobs[task.job];
+    KeptStatus* status = job.kept.status;
+    if (task.index == 0 && thread_index() == 0) {
+      store(&status->scale, scale_of_step(loss_scale, load(&status->scale)));
+      store(&status->phase, Phase::kPending);
+    }
+    if (load(&status->live) != 0) return;
+    for_each_foursome(job.dtype, job.entries, task, [&]<class T>(const Foursome& at, T /*zero*/) {
+      at.write(job.kept.pending, Quad<Wide<T>>{});
+    });
+  }
+};
+
+/// Audit::subtract where `sums` is null, and Audit::fold elsewhere.
+struct TakeOffEcho : Block {
+  Grid<AuditJob> grid;
+  const std::byte* sums;
+  const std::byte* echo;
+  double gain;
+  uint64_t* overflow;
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const AuditJob& job = grid.jobs[task.job];
+    const Kept& kept = job.kept;
+    const bool rests = sums == nullptr && load(&kept.status->live) == 0;
+    if (rests) copy_warm(job, task, kept.settled_warm, kept.warm);
+    bool finite = true;
+    for_each_foursome(job.dtype, job.entries, task, [&]<class T>(const Foursome& at, T /*zero*/) {
+      if (rests) return at.write(kept.pending, at.read<Wide<T>>(kept.settled));
+      const auto weight = static_cast<Wide<T>>(gain);
+      auto values = at.read<Wide<T>>(kept.pending);
+      const auto echoed = at.read<Wide<T>>(echo + job.echo_offset);
+      if (sums != nullptr) {
+        const auto sum = at.read<T>(sums + job.offset);
+        Foursome::for_each([&](int j) { values[j] += weight * widen(sum[j]); });
+      }
+      Foursome::for_each([&](int j) {
+        values[j] -= weight * echoed[j];
+        finite &= is_finite(values[j]);
+      });
+      at.write(kept.pending, values);
+    });
+    raise_if(!finite, overflow);
+  }
+};
+
+/// One block a piece.
+struct JudgeStep : Block {
+  static constexpr int kThreads = kLanes;
+  Grid<AuditJob> grid;
+  const uint64_t* overflow;
+  const float* loss_scale;
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    if (thread_index() != 0) return;
+    KeptStatus* at = grid.jobs[own_task(grid).job].kept.status;
+    const KeptStatus status = load(at);
+    const float scale = loss_scale != nullptr ? load(loss_scale) : status.scale;
+    store(at, judged(status, load(overflow) != 0, scale));
+  }
+};
+
+}  // namespace atomo::cuda

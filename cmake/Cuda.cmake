@@ -18,7 +18,8 @@ if(ATOMO_CUDA)
     set(cuda_obstacle "no CUDA toolkit of version ${least_cuda} or later was found")
   elseif(NOT TARGET CUDA::cusolver OR NOT TARGET CUDA::curand)
     set(cuda_obstacle "the toolkit of ${CUDAToolkit_NVCC_EXECUTABLE} lacks cuSOLVER or cuRAND")
-  elseif(ATOMO_TORCH AND NOT ATOMO_TORCH_CUDA_VERSION MATCHES "^${CUDAToolkit_VERSION_MAJOR}\\.")
+  elseif(ATOMO_TORCH_VERSION AND
+         NOT ATOMO_TORCH_CUDA_VERSION MATCHES "^${CUDAToolkit_VERSION_MAJOR}\\.")
     set(cuda_obstacle "torch ${ATOMO_TORCH_VERSION} is not a build for the toolkit's CUDA "
                       "${CUDAToolkit_VERSION_MAJOR} (torch.version.cuda must name the same major)")
     string(JOIN "" cuda_obstacle ${cuda_obstacle})
@@ -41,7 +42,10 @@ if(NOT CMAKE_CUDA_COMPILER AND NOT DEFINED ENV{CUDACXX})
   set(CMAKE_CUDA_COMPILER "${CUDAToolkit_NVCC_EXECUTABLE}")
 endif()
 if(ATOMO_TORCH AND NOT CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
-  # Those that torch names, less any that this nvcc is too old or too new for.
+  if(ATOMO_TORCH_CUDA_ARCHITECTURES_ERROR)
+    message(FATAL_ERROR "${ATOMO_TORCH_CUDA_ARCHITECTURES_ERROR}")
+  endif()
+  # Those that TORCH_CUDA_ARCH_LIST or torch names, less any that this nvcc does not know.
   execute_process(COMMAND "${CUDAToolkit_NVCC_EXECUTABLE}" --list-gpu-code OUTPUT_VARIABLE known)
   foreach(architecture IN LISTS ATOMO_TORCH_CUDA_ARCHITECTURES)
     string(REGEX MATCH "^[0-9]+" number "${architecture}")

@@ -1,4 +1,5 @@
-# Gives atomo_libtorch and ATOMO_TORCH_VERSION, for the torch that Python imports.
+# Gives atomo_libtorch and ATOMO_TORCH_VERSION, for the torch that Python imports. A wheel may be
+# built without one, as under pip's isolation, and then neither is defined.
 #
 # find_package(Torch) is no use here: with a CUDA build of torch it demands a CUDA toolkit.
 
@@ -17,8 +18,15 @@ elseif(NOT torch_status EQUAL 0)
 endif()
 cmake_language(EVAL CODE "${torch_facts}")
 
+if(NOT ATOMO_TORCH_VERSION AND SKBUILD)
+  message(STATUS "The build sees no torch, so the first import will compile the adapter")
+  return()
+elseif(NOT ATOMO_TORCH_VERSION)
+  message(FATAL_ERROR "ATOMO_TORCH is ${ATOMO_TORCH}, but ${Python_EXECUTABLE} has no torch.")
+endif()
+
 add_library(atomo_libtorch INTERFACE)
 target_include_directories(atomo_libtorch SYSTEM INTERFACE ${ATOMO_TORCH_INCLUDES})
+target_compile_options(atomo_libtorch INTERFACE ${ATOMO_TORCH_COMPILE_OPTIONS})
 target_link_libraries(atomo_libtorch INTERFACE ${ATOMO_TORCH_LIBRARIES})
-target_compile_definitions(atomo_libtorch INTERFACE USE_DISTRIBUTED USE_C10D_GLOO USE_RPC
-                                                    USE_TENSORPIPE)
+target_link_options(atomo_libtorch INTERFACE ${ATOMO_TORCH_LINK_OPTIONS})

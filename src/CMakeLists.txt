@@ -12,6 +12,7 @@ function(atomo_layer name)
   cmake_parse_arguments(PARSE_ARGV 1 layer "" "" "SOURCES;PUBLIC;PRIVATE")
   add_library(atomo_${name} STATIC ${layer_SOURCES})
   target_link_libraries(atomo_${name} PUBLIC atomo_options ${layer_PUBLIC} PRIVATE ${layer_PRIVATE})
+  set_property(GLOBAL APPEND PROPERTY ATOMO_LAYERS atomo_${name})
 endfunction()
 
 add_subdirectory(core)

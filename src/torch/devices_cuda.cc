@@ -1,10 +1,15 @@
 #include <ATen/ops/empty.h>
 #include <c10/core/StreamGuard.h>
-#include <c10/cuda/CUDAStream.h>
+#include <c10/util/Exception.h>
 
-#include "codec/cuda_engine.h"
 #include "core/text.h"
 #include "torch/devices.h"
+#include "torch/devices_engine.h"
+
+// From PyTorch's stable C interface. Its header declares this only under USE_CUDA, which in the
+// other headers of this unit would call for a CUDA toolkit, as c10::cuda::CUDAStream does.
+extern "C" C10_IMPORT int32_t aoti_torch_get_current_cuda_stream(int32_t device_index,
+                                                                 void** stream);
 
 namespace atomo::adapter {
 
@@ -25,8 +30,11 @@ std::shared_ptr<Engine> make_device_engine(c10::Stream stream) {
         {static_cast<int64_t>(num_bytes)}, at::TensorOptions(at::kByte).device(stream.device())));
     return std::shared_ptr<std::byte>(owner, static_cast<std::byte*>(owner->data_ptr()));
   };
-  return make_cuda_engine(
-      {stream.device_index(), c10::cuda::CUDAStream(stream).stream(), allocate});
+  void* handle = nullptr;
+  const c10::StreamGuard guard(stream);
+  TORCH_CHECK(aoti_torch_get_current_cuda_stream(stream.device_index(), &handle) == 0,
+              "PyTorch gave no CUDA stream for ", stream);
+  return make_engine_on(stream.device_index(), handle, allocate);
 }
 
 }  // namespace atomo::adapter

@@ -1,26 +1,35 @@
-"""The two-rank check that scripts/check-packaging runs on each install. It needs no pytest."""
+"""The check that scripts/check-packaging runs after each step. It needs no pytest."""
 
 import os
+import subprocess
 import sys
+import time
 from pathlib import Path
 
-import torch
 
-import atomo
-from ranks import run_ranks
-from training import FORMS, Cnn, relative_error, same_bits, train, wrap
+def import_together(count):
+    """Gives the adapter's file, and how many of the processes compiled it."""
+    command = [sys.executable, "-c", "from atomo._native import native; print(native.__file__)"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    ranks = [subprocess.Popen(command, **pipes) for _ in range(count)]
+    files, errors = zip(*(rank.communicate() for rank in ranks), strict=True)
+    for rank, error in zip(ranks, errors, strict=True):
+        assert rank.returncode == 0, error
+    assert len(set(files)) == 1, files
+    return Path(files[0].strip()), "".join(errors).count("Atomo is compiling")
 
 
 def train_every_way():
+    from training import FORMS, Cnn, train, wrap
+
     methods = ("dense", "qsgd:bits=8", "spectral:s=3")
     runs = [[train(wrap(Cnn, method, form)[0]) for form in FORMS] for method in methods]
     return train(wrap(Cnn, None)[0]), runs
 
 
-def main():
-    package = Path(atomo.__file__).parent
-    assert package.is_relative_to(sys.prefix), f"{package} is not the installed copy"
-    assert (package / "py.typed").exists()
+def check_training():
+    from ranks import run_ranks
+    from training import relative_error, same_bits
 
     (plain, runs), (_, others) = run_ranks(2, train_every_way)
     assert same_bits(runs, others)
@@ -28,13 +37,49 @@ def main():
     assert same_bits(runs[0][0], plain)
     assert 0 < relative_error(runs[1][0][-1], plain[-1]) < 0.02
 
-    maps = Path("/proc/self/maps")
-    mapped = maps.read_text().split() if maps.exists() else []
-    highway = next((word for word in mapped if "/libhwy." in word), "linked statically")
-    if "CONDA_PREFIX" in os.environ and Path(sys.prefix, "include/hwy").exists():
-        assert Path(highway).is_relative_to(sys.prefix), f"conda's headers, but {highway}"
-    print(f"ok: Atomo {atomo.__version__}, torch {torch.__version__}, Highway {highway}")
+
+def check_package():
+    import torch
+
+    import atomo
+    from atomo._build_info import CUDA_MAJOR
+    from atomo._native import native
+
+    package = Path(atomo.__file__).parent
+    assert package.is_relative_to(sys.prefix), f"{package} is not the installed copy"
+    assert (package / "py.typed").exists()
+
+    mapped = {Path(word) for word in Path("/proc/self/maps").read_text().split() if "/" in word}
+    assert all(package in path.parents for path in mapped if path.name.startswith("libhwy."))
+    assert sum(path.name.startswith("libcudart.") for path in mapped) <= 1
+
+    suits = (torch.version.cuda or "none").split(".")[0] == CUDA_MAJOR
+    assert native.built_with_cuda() == suits
+    try:
+        native.require_supported_device(torch.device("cuda:0"))
+        refusal = None
+    except ValueError as error:
+        refusal = str(error)
+    assert (refusal is None) == suits
+    assert suits or (f"CUDA {CUDA_MAJOR}" if CUDA_MAJOR else "no CUDA path") in refusal
+    print(f"Atomo {atomo.__version__}, torch {torch.__version__}: {refusal or 'has the CUDA path'}")
+
+
+def main(step):
+    cache = Path(os.environ["ATOMO_CACHE_DIR"])
+    known, start = set(cache.rglob("*.so")), time.monotonic()
+    adapter, compiles = import_together(3)
+    print(f"{adapter}, after {compiles} compile(s) and {time.monotonic() - start:.0f} s")
+    is_cached = adapter.is_relative_to(cache)
+    assert compiles == (is_cached and adapter not in known)
+    if step in ("pip", "uv", "no-isolation"):  # An isolated build must have had no torch.
+        assert is_cached == (step != "no-isolation")
+
+    os.environ["CXX"] = "false"  # Nothing is compiled from here on.
+    check_package()
+    check_training()
+    print("ok")
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])

@@ -1,95 +1,224 @@
-"""Importing under another torch says how to repair it. scripts/check-packaging runs the repair."""
+"""Compiling on import, with a tiny stand-in. scripts/check-packaging compiles the real adapter."""
 
+import atexit
+import dataclasses
 import importlib.metadata
-import json
+import os
+import platform
+import re
 import runpy
-import shlex
 import shutil
 import subprocess
 import sys
+import sysconfig
+import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import atomo
+from atomo import _build_info
+from atomo._adapter import installed_torch
+from atomo._adapter.kit import CudaCodec, Kit
 
 ROOT = Path(__file__).parents[2]
-PIP = [sys.executable, "-m", "pip", "install"]
-BUILD = [*PIP, "--no-build-isolation", "--no-deps", "--force-reinstall", "--no-cache-dir"]
-GIT = {"vcs_info": {"vcs": "git", "commit_id": "abc123", "requested_revision": "main"}}
+INSTALLED_KIT = Path(_build_info.__file__).with_name("_kit")
+RUNTIME = "libstand_in_cuda.so.1"
 
-
-def import_error():
-    with pytest.raises(ImportError) as caught:
-        runpy.run_path(atomo._native.__file__)
-    return str(caught.value)
+MODULE = """
+#include <Python.h>
+#include "answer.h"
+const char* devices();
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_C"};
+PyMODINIT_FUNC PyInit__C() {
+  PyObject* module = PyModule_Create(&definition);
+  PyModule_AddIntConstant(module, "answer", kAnswer);
+  PyModule_AddStringConstant(module, "devices", devices());
+  PyModule_AddObjectRef(module, "drain_workers", Py_None);
+  return module;
+}
+"""
+CPU = """
+#ifndef ATOMO_CUDA_OBSTACLE
+#define ATOMO_CUDA_OBSTACLE "no CUDA path"
+#endif
+const char* devices() { return ATOMO_CUDA_OBSTACLE; }
+"""
 
 
 @pytest.fixture
-def repair(monkeypatch, tmp_path):
-    """Gives the message and its command's words, for a copy that pip installed from `origin`."""
-    record = tmp_path / "atomo_torch-1.2.3.dist-info"
-    record.mkdir()
-    (record / "METADATA").write_text("Name: atomo-torch\nVersion: 1.2.3\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(torch, "__version__", "9.9.9+other")
-
-    def for_origin(origin):
-        if origin is not None:
-            (record / "direct_url.json").write_text(json.dumps(origin))
-        message, command = import_error().splitlines()
-        return message, shlex.split(command)
-
-    return for_origin
+def kit(tmp_path):
+    folder = tmp_path / "my packages/_kit"
+    files = {
+        "include/answer.h": "constexpr int kAnswer = 42;",
+        "src/torch/module.cc": MODULE,
+        "src/torch/devices_cpu.cc": CPU,
+        "src/torch/devices_cuda.cc": 'const char* devices() { return "cuda"; }',
+        "lib/libempty.a": "!<arch>\n",
+    }
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    return Kit(folder, "c++", None)
 
 
-def test_the_error_names_both_versions(repair):
-    built_for = importlib.import_module("atomo._build_info").TORCH_VERSION
-    message, _ = repair(None)
-    assert f"built for torch {built_for}, but torch 9.9.9+other is installed" in message
+@pytest.fixture
+def start(monkeypatch, tmp_path, kit):
+    """Imports the adapter of a wheel that has `kit`, and was built without torch."""
+    monkeypatch.setenv("ATOMO_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.delenv("CXX", raising=False)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(atexit, "register", lambda function: None)
+    monkeypatch.setitem(sys.modules, "atomo._C", sys.modules["atomo._C"])
+    # Linking torch's own libraries would take most of the time.
+    small = installed_torch.libraries()[-1:]
+    monkeypatch.setattr(installed_torch, "libraries", lambda cuda=False: small)
+
+    def with_facts(**facts):
+        build = SimpleNamespace(
+            __file__=str(kit.folder.with_name("_build_info.py")),
+            **{"ADAPTER_FOR": "", "COMPILER": "c++", "CUDA_MAJOR": ""} | facts,
+        )
+        monkeypatch.setitem(sys.modules, "atomo._build_info", build)
+        return runpy.run_path(atomo._native.__file__)["native"]
+
+    return with_facts
+
+
+def test_the_first_import_compiles_and_the_next_needs_no_compiler(
+    start, monkeypatch, tmp_path, capsys
+):
+    first = start()
+    assert (first.answer, first.devices) == (42, "no CUDA path")
+    assert Path(first.__file__).is_relative_to(tmp_path / "cache")
+    assert importlib.import_module("atomo._C") is first
+    assert f"compiling its adapter for torch {torch.__version__}" in capsys.readouterr().err
+
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    assert start().__file__ == first.__file__
+    assert capsys.readouterr().err == ""
+
+    monkeypatch.setattr(torch, "__version__", "9.9.9")
+    with pytest.raises(ImportError, match=r"torch 9\.9\.9, but CXX names 'no-such-compiler'"):
+        start()
+
+
+def test_the_wheels_own_adapter_serves_its_torch(start, monkeypatch, tmp_path):
+    assert start(ADAPTER_FOR=installed_torch.identity()) is atomo._native.native
+    assert not (tmp_path / "cache").exists()
+    monkeypatch.setitem(sys.modules, "atomo._C", None)
+    with pytest.raises(ImportError, match=r"compiled part did not load .* --force-reinstall"):
+        start(ADAPTER_FOR=installed_torch.identity())
+
+
+def test_a_checkout_that_was_never_built(monkeypatch):
+    monkeypatch.setitem(sys.modules, "atomo._build_info", None)
+    with pytest.raises(ImportError, match=r"without its compiled part.* pip install \."):
+        runpy.run_path(atomo._native.__file__)
 
 
 @pytest.mark.parametrize(
-    ("origin", "source"),
+    ("torch_cuda", "libraries", "devices"),
     [
-        (None, ["--no-binary", "atomo-torch", "atomo-torch==1.2.3"]),
-        ({"url": "URL", "dir_info": {}}, ["PATH"]),
-        ({"url": "URL", "dir_info": {"editable": True}}, ["--editable", "PATH"]),
-        ({"url": "URL/a.tar.gz", "archive_info": {}}, ["URL/a.tar.gz"]),
-        ({"url": "https://a.invalid/a.zip", "archive_info": {}}, ["https://a.invalid/a.zip"]),
-        ({"url": "URL", **GIT}, ["git+URL@abc123"]),
-        (
-            {"url": "ssh://git@a.invalid/a", "subdirectory": "b", **GIT},
-            ["git+ssh://git@a.invalid/a@abc123#subdirectory=b"],
-        ),
-        ({"url": "URL/deleted", "dir_info": {}}, ["."]),
-        ({"url": "https://a.invalid/a.whl", "archive_info": {}}, ["."]),
+        ("13.2", [], "^cuda$"),
+        (None, [], "is not a CUDA build. Install a torch for CUDA 13"),
+        ("12.6", [], "compiled for CUDA 13, and torch .* for CUDA 12.* nvcc of CUDA 12"),
+        ("13.0", [RUNTIME], f"needs {RUNTIME}, which is neither"),
     ],
 )
-def test_the_command_builds_from_the_same_origin(repair, tmp_path, origin, source):
-    folder = tmp_path / "my source"
-    folder.mkdir()
-    (folder / "a.tar.gz").touch()
-
-    def fill(text):
-        return text.replace("URL", folder.as_uri()).replace("PATH", str(folder))
-
-    message, command = repair(origin and origin | {"url": fill(origin["url"])})
-    assert command == [*BUILD, *map(fill, source)]
-    assert ("in a checkout of Atomo" in message) == (source == ["."])
+def test_the_cuda_codec_is_used_only_with_a_torch_that_suits_it(
+    start, monkeypatch, tmp_path, torch_cuda, libraries, devices
+):
+    monkeypatch.setattr(torch.version, "cuda", torch_cuda)
+    module = start(CUDA_MAJOR="13", CUDA_LIBRARIES=libraries, CUDA_TOOLKIT=str(tmp_path))
+    assert re.search(devices, module.devices)
 
 
-def test_the_command_installs_a_missing_build_backend(repair, monkeypatch):
-    monkeypatch.setitem(sys.modules, "scikit_build_core", None)
-    assert repair(None)[1][: len(PIP) + 2] == [*PIP, "scikit-build-core", "&&"]
+def test_torchs_cuda_library_comes_before_the_toolkits(monkeypatch, tmp_path):
+    monkeypatch.setattr(torch, "__file__", str(tmp_path / "torch/__init__.py"))
+    for folder in (tmp_path / "toolkit", tmp_path / "nvidia/cu13/lib"):
+        folder.mkdir(parents=True)
+        (folder / RUNTIME).touch()
+        assert installed_torch.cuda_library(RUNTIME, tmp_path / "toolkit") == folder / RUNTIME
 
 
-def test_an_extension_that_does_not_load(monkeypatch):
-    monkeypatch.setitem(sys.modules, "atomo._C", None)
-    message = import_error()
-    assert "compiled part did not load" in message
-    assert "--force-reinstall" in message
+def test_a_failed_compile_shows_the_first_error(start, kit):
+    noise = "#warning noise\n" * 30
+    (kit.folder / "src/torch/added.cc").write_text(f"{noise}int x = gone_from_torch();\n{noise}")
+    with pytest.raises(ImportError, match=r"(?s)added\.cc:31.*gone_from_torch.*upgrade") as caught:
+        start()
+    assert "noise" not in str(caught.value)
+
+
+def test_a_compiler_that_is_killed(start, monkeypatch):
+    monkeypatch.setenv("CXX", "sh -c 'kill -KILL $$'")
+    with pytest.raises(ImportError, match=r"killed\. It needs .* memory"):
+        start()
+
+
+def test_no_compiler(start, monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(ImportError, match=r"found none of /gone/c\+\+, .*apt-get install g\+\+"):
+        start(COMPILER="/gone/c++")
+
+
+def test_no_python_headers(start, monkeypatch, tmp_path):
+    monkeypatch.setattr(sysconfig, "get_path", lambda name: str(tmp_path))
+    with pytest.raises(ImportError, match=r"no Python\.h.* python3-dev"):
+        start()
+
+
+def test_a_torch_that_is_too_old(start, monkeypatch):
+    monkeypatch.setattr(torch, "__version__", "2.6.0+cpu")
+    with pytest.raises(ImportError, match=r"needs torch 2\.7 or later, not 2\.6\.0"):
+        start()
+
+
+def test_the_key_changes_with_all_that_an_adapter_depends_on(kit, monkeypatch):
+    keys = [kit.key()]
+    changes = [
+        (torch, "__version__", "9.9.9"),
+        (torch.version, "git_version", "abc"),
+        (torch.version, "cuda", "99.0"),
+        (installed_torch, "libraries", lambda: [Path(__file__)]),
+        (sysconfig, "get_config_var", lambda name: "cpython-399-riscv64"),
+        (platform, "libc_ver", lambda: ("glibc", "9.9")),
+    ]
+    for change in changes:
+        monkeypatch.setattr(*change)
+        keys.append(kit.key())
+    for name in ("lib/libempty.a", "include/answer.h", "src/torch/module.cc", "src/torch/new.cc"):
+        (kit.folder / name).write_text("changed")
+        keys.append(kit.key())
+    keys.append(dataclasses.replace(kit, cuda=CudaCodec("1", [], kit.folder)).key())
+    assert len(set(keys)) == len(keys)
+
+
+def test_the_key_is_the_same_in_another_place(kit, tmp_path):
+    copy = shutil.copytree(kit.folder, tmp_path / "elsewhere")
+    assert Kit(copy, "clang++", None).key() == kit.key()
+
+
+def test_the_installed_kit_has_every_file_that_the_adapter_includes():
+    def find(name):
+        return [
+            path for part in ("include", "src") if (path := INSTALLED_KIT / part / name).exists()
+        ]
+
+    sources = {path.name for path in (ROOT / "src/torch").glob("*.cc")} - {"devices_engine.cc"}
+    pending, seen = [f"torch/{name}" for name in sources], set()
+    while pending:
+        seen.add(name := pending.pop())
+        assert find(name), f"the wheel lacks {name}"
+        text = find(name)[0].read_text()
+        pending += set(re.findall(r'#include "(.+)"', text)) - seen
+        # A machine that compiles the adapter need have none of these.
+        assert not re.search(r"#include <(hwy/|Eigen/|xxhash|cuda|nccl|\w+/cuda/)", text), name
+    assert "reducer/reducer.h" in seen
+    assert {"libatomo_reducer.a", "libatomo_core.a"} <= set(os.listdir(INSTALLED_KIT / "lib"))
+    assert list(INSTALLED_KIT.glob("lib/libhwy*"))
 
 
 def test_the_version_is_the_distributions():
@@ -97,20 +226,33 @@ def test_the_version_is_the_distributions():
 
 
 def test_the_build_and_the_metadata_name_the_same_oldest_torch():
-    major, minor = runpy.run_path(ROOT / "cmake/describe_torch.py")["OLDEST_TORCH"]
+    major, minor = installed_torch.OLDEST_TORCH
     assert f'"torch>={major}.{minor}"' in (ROOT / "pyproject.toml").read_text()
 
 
-def test_the_build_refuses_another_pybind11_than_torchs(tmp_path):
-    require = runpy.run_path(ROOT / "cmake/describe_torch.py")["require_torchs_pybind11"]
-    header, library = tmp_path / "pybind11/detail/internals.h", tmp_path / "libtorch_python.so"
-    header.parent.mkdir(parents=True)
+@pytest.mark.parametrize(
+    ("wanted", "printed"),
+    [
+        ("", "^$"),
+        ("8.0;9.0a+PTX", r"ARCHITECTURES \[==\[80-real;90a\]"),
+        ("Ampere", "ARCHITECTURES_ERROR .* has 'Ampere'"),
+    ],
+)
+def test_a_build_without_torch_still_takes_the_architectures(monkeypatch, wanted, printed):
+    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", wanted)
+    command = [sys.executable, "-I", "-S", ROOT / "cmake/describe_torch.py"]
+    assert re.search(printed, subprocess.check_output(command, text=True))
+
+
+def test_another_pybind11_than_torchs_is_refused(tmp_path):
+    header, library = tmp_path / "detail/internals.h", tmp_path / "libtorch_python.so"
+    header.parent.mkdir()
     library.write_bytes(b"\0__pybind11_internals_v11_system_libstdcpp__\0")
     header.write_text("#    define PYBIND11_INTERNALS_VERSION 11\n")
-    require([tmp_path / "elsewhere", tmp_path], library)
+    installed_torch.require_torchs_pybind11(tmp_path, library)
     header.write_text("#    define PYBIND11_INTERNALS_VERSION 12\n")
-    with pytest.raises(SystemExit, match=r"version 11 .* version 12\. .* pybind11-abi=11"):
-        require([tmp_path], library)
+    with pytest.raises(ImportError, match=r"version 11 .* version 12\. .* pybind11-abi=11"):
+        installed_torch.require_torchs_pybind11(tmp_path, library)
 
 
 @pytest.mark.skipif(shutil.which("cmake") is None, reason="cmake is not on PATH")

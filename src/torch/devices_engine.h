@@ -1,0 +1,16 @@
+// The CUDA engine behind plain types. It is compiled ahead, with the codec, so that compiling the
+// adapter takes no CUDA toolkit: torch's own CUDA packages lack some of the headers.
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "core/engine.h"
+
+namespace atomo::adapter {
+
+/// As make_cuda_engine. `stream` is a cudaStream_t.
+std::shared_ptr<Engine> make_engine_on(
+    int device, void* stream, std::function<std::shared_ptr<std::byte>(size_t num_bytes)> allocate);
+
+}  // namespace atomo::adapter

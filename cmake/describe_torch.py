@@ -33,7 +33,7 @@ def torch_facts() -> dict[str, list[object]]:
         "IDENTITY": [description["identity"]()],
         "INCLUDES": description["includes"](),
         "LIBRARIES": description["libraries"](),
-        "COMPILE_OPTIONS": description["COMPILE_OPTIONS"],
+        "COMPILE_OPTIONS": description["compile_options"](),
         "LINK_OPTIONS": description["LINK_OPTIONS"],
     }
     if torch.version.cuda is not None:

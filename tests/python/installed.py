@@ -42,7 +42,7 @@ def check_package():
     import torch
 
     import atomo
-    from atomo._build_info import CUDA_MAJOR
+    from atomo import _build_info
     from atomo._native import native
 
     package = Path(atomo.__file__).parent
@@ -53,7 +53,8 @@ def check_package():
     assert all(package in path.parents for path in mapped if path.name.startswith("libhwy."))
     assert sum(path.name.startswith("libcudart.") for path in mapped) <= 1
 
-    suits = (torch.version.cuda or "none").split(".")[0] == CUDA_MAJOR
+    major = _build_info.CUDA_MAJOR
+    suits = (torch.version.cuda or "none").split(".")[0] == major
     assert native.built_with_cuda() == suits
     try:
         native.require_supported_device(torch.device("cuda:0"))
@@ -61,7 +62,7 @@ def check_package():
     except ValueError as error:
         refusal = str(error)
     assert (refusal is None) == suits
-    assert suits or (f"CUDA {CUDA_MAJOR}" if CUDA_MAJOR else "no CUDA path") in refusal
+    assert suits or (f"CUDA {major}" if major else "no CUDA path") in refusal
     print(f"Atomo {atomo.__version__}, torch {torch.__version__}: {refusal or 'has the CUDA path'}")
 
 

@@ -244,6 +244,19 @@ def test_a_build_without_torch_still_takes_the_architectures(monkeypatch, wanted
     assert re.search(printed, subprocess.check_output(command, text=True))
 
 
+@pytest.mark.parametrize(("abi", "count"), [("_cxxabi1016", 3), ("_libstdcpp_gxx_abi_1xxx", 0)])
+def test_only_an_old_pybind11_is_told_torchs_compiler(monkeypatch, abi, count):
+    for name, value in {"COMPILER_TYPE": "_gcc", "STDLIB": "_libstdcpp", "BUILD_ABI": abi}.items():
+        monkeypatch.setattr(torch._C, f"_PYBIND11_{name}", value, raising=False)
+    expected = [
+        '-DPYBIND11_COMPILER_TYPE="_gcc"',
+        '-DPYBIND11_STDLIB="_libstdcpp"',
+        '-DPYBIND11_BUILD_ABI="_cxxabi1016"',
+    ]
+    options = installed_torch.compile_options()
+    assert [option for option in options if "PYBIND11" in option] == expected[:count]
+
+
 def test_another_pybind11_than_torchs_is_refused(tmp_path):
     header, library = tmp_path / "detail/internals.h", tmp_path / "libtorch_python.so"
     header.parent.mkdir()

@@ -14,11 +14,18 @@ import torch
 
 OLDEST_TORCH = (2, 7)  # The oldest that the tests have run on; older wheels lack the C++11 ABI.
 
-COMPILE_OPTIONS = [
-    "-O1",  # The adapter does no arithmetic, and PyTorch's templates are slow to optimise.
-    *(f"-DUSE_{part}" for part in ("DISTRIBUTED", "C10D_GLOO", "RPC", "TENSORPIPE")),
-]
 LINK_OPTIONS = ["-Wl,--exclude-libs,ALL"] if sys.platform == "linux" else []
+
+
+def compile_options() -> list[str]:
+    options = ["-O1"]  # The adapter does no arithmetic, and torch's templates are slow to optimise.
+    options += [f"-DUSE_{part}" for part in ("DISTRIBUTED", "C10D_GLOO", "RPC", "TENSORPIPE")]
+    # Before version 3, pybind11 shares types only between modules that name the same compiler
+    # release. From then on these definitions would themselves make the names differ.
+    if getattr(torch._C, "_PYBIND11_BUILD_ABI", "").startswith("_cxxabi"):
+        for name in ("PYBIND11_COMPILER_TYPE", "PYBIND11_STDLIB", "PYBIND11_BUILD_ABI"):
+            options.append(f'-D{name}="{getattr(torch._C, "_" + name)}"')
+    return options
 
 
 def _roots() -> list[Path]:

@@ -141,7 +141,7 @@ class Kit:
         arguments = [
             *("-std=c++20", "-shared", "-fPIC", "-pthread", "-fvisibility=hidden", "-DNDEBUG"),
             "-ffp-contract=off",
-            *installed_torch.COMPILE_OPTIONS,
+            *installed_torch.compile_options(),
             *(f"-I{self.folder / name}" for name in ("include", "src")),
             *(f"-isystem{folder}" for folder in [*installed_torch.includes(), python]),
             *(source, "-o", output),

@@ -51,11 +51,11 @@ def check_package():
 
     mapped = {Path(word) for word in Path("/proc/self/maps").read_text().split() if "/" in word}
     assert all(package in path.parents for path in mapped if path.name.startswith("libhwy."))
-    assert sum(path.name.startswith("libcudart.") for path in mapped) <= 1
 
     major = _build_info.CUDA_MAJOR
     suits = (torch.version.cuda or "none").split(".")[0] == major
     assert native.built_with_cuda() == suits
+    assert not suits or sum(f"libcudart.so.{major}" in path.name for path in mapped) == 1
     try:
         native.require_supported_device(torch.device("cuda:0"))
         refusal = None

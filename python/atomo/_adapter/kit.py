@@ -179,7 +179,7 @@ def _failure(command: list[str], status: int, output: str) -> str:
         advice = "The compiler was killed. It needs about 2 GB of memory."
     else:
         advice = (
-            "If the compiler is older than GCC 11, name a newer one in CXX. If this torch is newer "
+            "If the compiler is too old for C++20, name a newer one in CXX. If this torch is newer "
             "than this Atomo, upgrade Atomo or go back to the torch that worked."
         )
     return "\n".join(

@@ -51,6 +51,7 @@ std::unique_ptr<Coder> make_coder(const Piece& piece, const DenseLayout& layout)
 std::unique_ptr<Coder> make_coder(const Piece& piece, const QuantisedLayout& layout);
 std::unique_ptr<Coder> make_coder(const Piece& piece, const EntryLayout& layout);
 std::unique_ptr<Coder> make_coder(const Piece& piece, const SpectralLayout& layout);
+std::unique_ptr<Coder> make_coder(const Piece& piece, const HadamardLayout& layout);
 
 inline std::unique_ptr<Coder> make_coder(const Piece& piece) {
   return std::visit([&](const auto& layout) { return make_coder(piece, layout); }, piece.layout);

@@ -6,6 +6,7 @@
 #include "atomo/tensor.h"
 #include "core/exchange_names.h"
 #include "core/option_reader.h"
+#include "core/text.h"
 
 namespace atomo {
 namespace {
@@ -67,15 +68,44 @@ void read_lq(OptionReader& reader, MethodOptions& options) {
   read_terngrad(reader, options);
 }
 
+void read_hadamard(OptionReader& reader, MethodOptions& options) {
+  options.family = Family::kHadamard;
+  options.bits =
+      static_cast<int>(reader.whole("bits", 2, {1, 8, "a whole number from 1 to 8"}, true));
+}
+
+// A residual stays bounded only if each step's error is smaller than what it codes.
+void read_feedback(OptionReader& reader, MethodOptions& options) {
+  options.feedback = reader.word("feedback", {"off", "on"}) == 1;
+  const bool fine_levels = options.family == Family::kQuantised && options.levels >= 2 &&
+                           options.norm_order == kInfinity;
+  if (!options.feedback || fine_levels || options.family == Family::kHadamard) return;
+  if (options.family == Family::kDense) {
+    reader.fail("feedback must be off, since dense leaves no error to feed back");
+  }
+  const char* instead = options.family == Family::kSpectral ? "'lowrank'"
+                        : options.family == Family::kQuantised
+                            ? "'hadamard:feedback=on', or qsgd with norm=max and 3 or more bits"
+                            : "'hadamard:feedback=on'";
+  reader.fail(
+      concat("feedback must be off, since this method's error can exceed the gradient, "
+             "and its residual would grow without bound; for feedback use ",
+             instead));
+}
+
 struct Grammar {
   std::string_view name;
   void (*read)(OptionReader&, MethodOptions&);
 };
 
 constexpr std::array kGrammars = {
-    Grammar{"dense", read_dense}, Grammar{"spectral", read_spectral},
-    Grammar{"entry", read_entry}, Grammar{"qsgd", read_qsgd},
-    Grammar{"lq", read_lq},       Grammar{"terngrad", read_terngrad},
+    Grammar{"dense", read_dense},
+    Grammar{"spectral", read_spectral},
+    Grammar{"entry", read_entry},
+    Grammar{"qsgd", read_qsgd},
+    Grammar{"lq", read_lq},
+    Grammar{"terngrad", read_terngrad},
+    Grammar{"hadamard", read_hadamard},
 };
 
 }  // namespace
@@ -86,6 +116,7 @@ Method::Method(std::string_view text) {
   names.reserve(kGrammars.size());
   for (const Grammar& grammar : kGrammars) names.push_back(grammar.name);
   kGrammars[reader.name(names)].read(reader, options_);
+  read_feedback(reader, options_);
   options_.exchange = static_cast<Exchange>(
       reader.word("exchange", {kExchangeNames.begin(), kExchangeNames.end()}));
   text_ = reader.finish();

@@ -88,9 +88,13 @@ int64_t OptionReader::whole(std::string_view key, int64_t fallback, Range range,
   return static_cast<int64_t>(value);
 }
 
-size_t OptionReader::word(std::string_view key, const std::vector<std::string_view>& words) {
+size_t OptionReader::word(std::string_view key, const std::vector<std::string_view>& words,
+                          bool always) {
   const std::string* text = find(key);
-  if (text == nullptr || *text == words.front()) return 0;
+  if (text == nullptr || *text == words.front()) {
+    if (always) record(key, words.front());
+    return 0;
+  }
   const auto found = std::find(words.begin(), words.end(), *text);
   if (found == words.end()) {
     fail(concat("unknown ", key, " ", quote(*text), "; the valid values are ",

@@ -28,13 +28,14 @@ class OptionReader {
   double real(std::string_view key, double fallback, Range range, bool always = false);
   int64_t whole(std::string_view key, int64_t fallback, Range range, bool always = false);
   /// The index of the value in `words`, whose first is the default.
-  size_t word(std::string_view key, const std::vector<std::string_view>& words);
+  size_t word(std::string_view key, const std::vector<std::string_view>& words,
+              bool always = false);
 
   /// Refuses options that nobody asked for, and returns the canonical spelling.
   std::string finish() const;
+  [[noreturn]] void fail(const std::string& reason) const;
 
  private:
-  [[noreturn]] void fail(const std::string& reason) const;
   const std::string* find(std::string_view key);
   void record(std::string_view key, std::string_view value);
 

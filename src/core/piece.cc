@@ -68,6 +68,7 @@ int64_t cut_unit(const MethodOptions& options, const Shape& shape) {
   int64_t unit = 1;
   if (options.family == Family::kSpectral) unit = fold(shape, options.fold).columns;
   if (options.family == Family::kQuantised) unit = std::max<int64_t>(options.block, 1);
+  if (options.family == Family::kHadamard) unit = HadamardLayout::kBlock;
   if (unit > kMaxPieceEntries) return kCutAlignment;
   const int64_t aligned = std::lcm(unit, kCutAlignment);
   return aligned > kMaxPieceEntries ? unit : aligned;
@@ -79,6 +80,8 @@ Layout layout_of(const MethodOptions& options, DType dtype, const Shape& shape, 
       return quantised_layout(options, dtype, entries);
     case Family::kEntry:
       return entry_layout(options, entries, count_entries(shape));
+    case Family::kHadamard:
+      return HadamardLayout{entries, options.bits, options.feedback};
     case Family::kSpectral: {
       const int64_t columns = fold(shape, options.fold).columns;
       if (columns > kMaxPieceEntries) return spectral_layout(options, {1, entries});
@@ -111,7 +114,7 @@ Matrix fold(const Shape& shape, Fold rule) {
 }
 
 bool cuts_freely(const MethodOptions& options) {
-  return options.family == Family::kDense ||
+  return options.family == Family::kDense || options.family == Family::kHadamard ||
          (options.family == Family::kQuantised && options.block > 0);
 }
 

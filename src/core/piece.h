@@ -8,12 +8,14 @@
 #include "core/kept.h"
 #include "core/layout/dense.h"
 #include "core/layout/entry.h"
+#include "core/layout/hadamard.h"
 #include "core/layout/quantised.h"
 #include "core/layout/spectral.h"
 
 namespace atomo {
 
-using Layout = std::variant<DenseLayout, QuantisedLayout, EntryLayout, SpectralLayout>;
+using Layout =
+    std::variant<DenseLayout, QuantisedLayout, EntryLayout, SpectralLayout, HadamardLayout>;
 
 /// A run of one layer's entries that is coded on its own.
 struct Piece {

@@ -31,9 +31,10 @@ class AllReduce : public RanksTest {
       const Method method(given[i].method);
       EXPECT_TRUE(Method(stats.layers[i].method).codes_like(method));
       EXPECT_EQ(moments[i].check_unbiased(), "");
-      if (stats.layers[i].exchange == "scatter" || method.options().family == Family::kSpectral) {
-        continue;
-      }
+      const Family family = method.options().family;
+      const bool entrywise =
+          family == Family::kDense || family == Family::kEntry || family == Family::kQuantised;
+      if (stats.layers[i].exchange == "scatter" || !entrywise) continue;
       double variance = 0;
       for (int r = 0; r < ranks(); ++r) variance += entrywise_variance(method, job.gradient(i, r));
       EXPECT_EQ(moments[i].check_variance(variance / ranks() / ranks()), "");

@@ -23,6 +23,8 @@ std::vector<Case> cases() {
           {"terngrad", {301}},
           {"entry", {301}},
           {"entry:draw=independent", {301}},
+          {"hadamard", {1301}},
+          {"hadamard:bits=1,feedback=on", {301}},
           {"spectral", {5, 3, 3, 3}},
           {"spectral:s=2.5,draw=independent", {7, 33}},
           {"spectral:solver=svd", {21, 6}},

@@ -34,6 +34,11 @@ TEST(MethodString, HasACanonicalSpellingThatParsesBack) {
       {"entry:fraction=1e-9", "entry:fraction=1e-09"},
       {"entry:fraction=0.30000000000000004", "entry:fraction=0.30000000000000004"},
       {"entry:s=1e12,draw=fixed", "entry:s=1000000000000"},
+      {"entry:feedback=off", "entry:fraction=0.1"},
+      {"qsgd:feedback=on,levels=2", "qsgd:levels=2,feedback=on"},
+      {"hadamard", "hadamard:bits=2"},
+      {"hadamard:exchange=scatter,feedback=on,bits=1",
+       "hadamard:bits=1,feedback=on,exchange=scatter"},
       {"lq", "lq:q=2"},
       {"lq:q=INF,block=7", "lq:q=inf,block=7"},
       {"terngrad:exchange=scatter", "terngrad:exchange=scatter"}};
@@ -99,6 +104,14 @@ TEST(MethodString, ABadOneIsNamedWithWhatIsValid) {
       {"spectral:shape=square", "'square'", "paper, rows"},
       {"entry:fraction=1.5", "not '1.5'", "up to 1"},
       {"entry:s=3,fraction=0.5", "fraction or s", "not both"},
+      {"hadamard:bits=0", "not '0'", "1 to 8"},
+      {"hadamard:feedback=yes", "'yes'", "off, on"},
+      {"dense:feedback=on", "must be off", "no error"},
+      {"entry:feedback=on", "without bound", "'hadamard:feedback=on'"},
+      {"spectral:feedback=on", "without bound", "'lowrank'"},
+      {"terngrad:feedback=on", "without bound", "3 or more bits"},
+      {"qsgd:bits=2,feedback=on", "without bound", "3 or more bits"},
+      {"qsgd:norm=l2,feedback=on", "without bound", "norm=max"},
       {"lq:q=0.5", "not '0.5'", "from 1 up"},
       {"terngrad:q=2", "no option 'q'", "block"},
       {std::string("qsgd\0\xff", 6), "'qsgd\\x00\\xff'", "valid names"},
@@ -231,7 +244,8 @@ TEST(PortablePower, IsCloseToTheLibrarys) {
 
 TEST(Cutting, CoversALayerWithWholeBlocksAndRows) {
   const std::vector<std::pair<const char*, int64_t>> units = {
-      {"dense", 1}, {"qsgd:block=37", 37}, {"terngrad", 1}, {"entry", 1}, {"spectral", 18}};
+      {"dense", 1}, {"qsgd:block=37", 37}, {"terngrad", 1},
+      {"entry", 1}, {"spectral", 18},      {"hadamard", 1024}};
   for (const auto& [method, unit] : units) {
     for (const Shape& shape : {Shape{2, 1, 3, 3}, {64, 33, 3, 3}, {1 << 15, 1 << 14, 3, 3}}) {
       for (const int64_t count : {1, 3, 1000}) {

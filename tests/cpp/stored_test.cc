@@ -68,6 +68,7 @@ std::vector<Case> small_cases() {
           {"lq:q=3", {50}, DType::kBFloat16},
           {"entry:s=5", {50}},
           {"entry:s=5,draw=independent", {50}},
+          {"hadamard:bits=3", {50}},
           {"spectral:s=2", {7, 5}},
           {"spectral:s=2,draw=independent", {2, 2, 3, 3}}};
 }
@@ -83,14 +84,17 @@ std::vector<Case> long_cases() {
           {"terngrad", {140001}},
           {"entry", {140001}},
           {"entry:fraction=0.6,draw=independent", {140001}, DType::kFloat64},
+          {"hadamard:bits=1", {140001}},
+          {"hadamard", {70500}, DType::kFloat64},
+          {"hadamard:bits=4", {70500}, DType::kFloat16},
+          {"hadamard:bits=6", {70500}},
           {"spectral", {130, 120, 3, 3}},
           {"spectral", {13, 22001}, DType::kBFloat16},
           {"spectral:s=8", {300, 530}}};
 }
 
-bool is_spectral(const Case& own) {
-  return Method(own.method).options().family == Family::kSpectral;
-}
+Family family_of(const Case& own) { return Method(own.method).options().family; }
+bool is_spectral(const Case& own) { return Method(own.method).needs_shape(); }
 
 TEST(StoredPayload, DescribesItself) {
   for (const Case& own : small_cases()) {
@@ -217,14 +221,15 @@ TEST(Codec, GivesTheSameBytesAtAnyNumberOfThreads) {
   }
 }
 
-// Spectral encoders fuse multiplies and adds where they can, so only their decoding is the same.
+// Encoders that change the basis fuse and reorder their sums, so only their decoding is the same.
 TEST(Codec, GivesTheSameBytesOnEveryTarget) {
   for (const Case& own : long_cases()) {
     const Values values = own.values();
     const Bytes payload = encode(own, values);
     const Bytes decoded = decode(payload);
+    const bool changes_basis = is_spectral(own) || family_of(own) == Family::kHadamard;
     each_target([&] {
-      EXPECT_TRUE(is_spectral(own) || encode(own, values) == payload) << own.method;
+      EXPECT_TRUE(changes_basis || encode(own, values) == payload) << own.method;
       EXPECT_TRUE(decode(payload) == decoded) << own.method;
     });
   }
@@ -244,6 +249,16 @@ TEST(Codec, IsRightOnLongTensors) {
       continue;
     }
     const Values values = own.values();
+    if (family_of(own) == Family::kHadamard) {
+      // A code differs only where its entry lies within rounding of a threshold.
+      const Values best = from_bytes(decode(encode(own, values)), own.dtype);
+      EXPECT_NEAR(dot(best, values) / dot(values, values), 1, 1e-3);
+      EXPECT_LE(relative_error(best, values), 1.8 / (1 << Method(own.method).options().bits));
+      each_target([&] {
+        EXPECT_LE(relative_error(from_bytes(decode(encode(own, values)), own.dtype), best), 0.02);
+      });
+      continue;
+    }
     Values error = from_bytes(decode(encode(own, values)), own.dtype);
     add_to(error, values, -1);
     const double variance = entrywise_variance(Method(own.method), values);

@@ -136,5 +136,7 @@ std::unique_ptr<Part> make_part(const std::vector<Placed<QuantisedLayout>>& piec
 std::unique_ptr<Part> make_part(const std::vector<Placed<EntryLayout>>& pieces, Workspace& space);
 std::unique_ptr<Part> make_part(const std::vector<Placed<SpectralLayout>>& pieces,
                                 Workspace& space);
+std::unique_ptr<Part> make_part(const std::vector<Placed<HadamardLayout>>& pieces,
+                                Workspace& space);
 
 }  // namespace atomo::cuda

@@ -38,7 +38,8 @@ inline Layers fixed_size_layers() {
           {"spectral:s=2", {24, 6, 3, 3}},
           {"entry:fraction=0.1", {31, 33}},
           {"terngrad", {501}, DType::kFloat16},
-          {"dense", {131}}};
+          {"dense", {131}},
+          {"hadamard", {4201}}};
 }
 
 inline Layers variable_size_layers() {

@@ -1,0 +1,138 @@
+// The methods that code a block in another basis.
+#include <bit>
+#include <cmath>
+
+#include "core/normal_levels.h"
+#include "support/moments.h"
+#include "support/rig.h"
+
+namespace atomo::test {
+namespace {
+
+// Max's least squared errors for the standard normal law, by bits.
+constexpr std::array kNormalError = {1.0,      0.36338,   0.11748,   0.034548, 0.009501,
+                                     0.002505, 0.0006442, 0.0001635, 0.0000412};
+
+class CodecTransforms : public EngineTest {
+ protected:
+  Moments measure(std::string_view method, const Values& values, int count = trials(),
+                  DType dtype = DType::kFloat32) const {
+    Rig rig(engine(), method, dtype, {std::ssize(values)});
+    rig.load(values);
+    Moments moments(round_to(dtype, values), dtype);
+    for (int trial = 0; trial < count; ++trial) {
+      moments.add(rig.estimate({11, 0, static_cast<uint64_t>(trial)}));
+    }
+    return moments;
+  }
+};
+
+// docs/payload-format.md, to the letter.
+Values decode_hadamard(const Bytes& payload, int64_t entries, int bits, int rounds) {
+  std::vector<int64_t> sizes;
+  for (int64_t left = round_up<int64_t>(entries, 128); left > 0; left -= sizes.back()) {
+    sizes.push_back(std::min<int64_t>(1024, std::bit_floor<uint64_t>(left)));
+  }
+  const Values scales =
+      from_bytes(std::span(payload).subspan(16, 4 * sizes.size()), DType::kFloat32);
+  const std::byte* codes = &payload[16 + aligned_size(4 * sizes.size())];
+  const uint64_t key = uint64_t{header_of(payload).rows} << 32 | header_of(payload).atoms;
+  Values out;
+  for (size_t block = 0; block < sizes.size(); ++block) {
+    const int64_t first = std::ssize(out);
+    Values values;
+    for (int64_t i = first; i < first + sizes[block]; ++i) {
+      const auto bit = [&](int plane) {
+        return std::to_integer<int>(codes[(i / 128 * bits + plane) * 16 + i % 16]) >> i % 128 / 16 &
+               1;
+      };
+      int node = 1;
+      for (int plane = 1; plane < bits; ++plane) node = 2 * node + bit(plane);
+      values.push_back((bit(0) == 1 ? -1 : 1) * scales[block] * kNormalLevels[node - 1] / 8192);
+    }
+    for (int round = rounds - 1; round >= 0; --round) {
+      Values mixed(values.size());
+      for (size_t i = 0; i < values.size(); ++i) {
+        for (size_t j = 0; j < values.size(); ++j) {
+          mixed[i] += std::popcount(i & j) % 2 == 1 ? -values[j] : values[j];
+        }
+        const size_t byte = (first + i) / 128 * 16 + i % 16;
+        const uint32_t word = RandomWords{key, static_cast<uint64_t>(round)}[byte / 4];
+        if ((word >> (byte % 4 * 8 + i % 128 / 16) & 1) == 1) mixed[i] = -mixed[i];
+      }
+      values = mixed;
+    }
+    out.insert(out.end(), values.begin(), values.end());
+  }
+  out.resize(entries);
+  return out;
+}
+
+TEST_F(CodecTransforms, HadamardDecodesAsItsFormatSays) {
+  for (const auto& [bits, entries] : {std::pair{1, 1900}, {2, 1}, {3, 300}, {5, 129}, {8, 700}}) {
+    for (const bool feedback : {false, true}) {
+      Rig rig(engine(), concat("hadamard:bits=", bits, feedback ? ",feedback=on" : ""),
+              DType::kFloat32, {entries}, 1);
+      rig.load(noise(entries, 1));
+      const Bytes payload = rig.encode({1});
+      EXPECT_LE(relative_error(rig.decode(payload),
+                               decode_hadamard(payload, entries, bits, feedback ? 1 : 2)),
+                1e-5)
+          << bits << " bits";
+    }
+  }
+}
+
+TEST_F(CodecTransforms, HadamardHasTheErrorOfTheNormalLaw) {
+  Values values = noise(6016, 1);
+  for (double& value : values) value *= std::abs(value);
+  const double norm = dot(values, values);
+  for (int bits = 1; bits <= 8; ++bits) {
+    const double error = kNormalError[bits];
+    // At many bits, much of the error comes from a few entries in the tails.
+    const double tolerance = bits > 4 ? 0.15 : 0.04;
+    const std::string method = concat("hadamard:bits=", bits);
+    EXPECT_NEAR(measure(method, values, 8).variance() / norm / (error / (1 - error)), 1, tolerance)
+        << method;
+    EXPECT_NEAR(measure(method + ",feedback=on", values, 8).variance() / norm / error, 1, tolerance)
+        << method;
+  }
+}
+
+TEST_F(CodecTransforms, HadamardIsUnbiasedOnDenseAndSparseBlocks) {
+  // After a single round, every sign would be that of the larger entry's column.
+  Values sparse(1100);
+  sparse[5] = sparse[1030] = 1;
+  sparse[700] = sparse[1099] = -0.8;
+  for (const char* method : {"hadamard:bits=1", "hadamard:bits=2"}) {
+    EXPECT_EQ(measure(method, sparse).check_unbiased(), "") << method;
+  }
+  for (const DType dtype : dtypes()) {
+    EXPECT_EQ(measure("hadamard", noise(300, 1), trials(), dtype).check_unbiased(), "");
+  }
+  EXPECT_NE(measure("hadamard:bits=4,feedback=on", noise(1024, 1)).check_unbiased(), "");
+}
+
+TEST_F(CodecTransforms, HadamardWithFeedbackShrinksAnyInput) {
+  for (const int64_t non_zero : {1, 2, 3, 16, 1024}) {
+    Values values(1024);
+    std::fill_n(values.begin(), non_zero, 1.0);
+    Rig rig(engine(), "hadamard:bits=1,feedback=on", DType::kFloat32, {1024});
+    rig.load(values);
+    for (uint64_t seed = 0; seed < 4; ++seed) {
+      EXPECT_LT(relative_error(rig.estimate({seed}), values), 0.95) << non_zero;
+    }
+  }
+}
+
+TEST_F(CodecTransforms, HadamardWastesLittle) {
+  const auto bytes = [](int64_t entries) {
+    return planned_bytes(
+        cut_layer(Method("hadamard:bits=1").options(), DType::kFloat32, {entries}, 1));
+  };
+  EXPECT_EQ(bytes(1100), 16U + 16 + 144);
+  EXPECT_EQ(bytes(1 << 20), 16U + 4096 + 131072);
+}
+
+}  // namespace
+}  // namespace atomo::test

@@ -20,7 +20,7 @@ from ranks import run_ranks
 
 RUNS = ["lightning", "pytorch_lightning", "fabric", "accelerate", "transformers"]
 EXAMPLES = ["lightning", "fabric", "accelerate", "transformers"]
-METHODS = ["qsgd:bits=2"]
+METHODS = ["qsgd:bits=2", "qsgd:bits=4,feedback=on"]  # The second has a state for each rank.
 OPTIONS = {"seed": 7, "warmup_steps": 1, "overrides": {"*head.*": "qsgd:bits=3"}}
 PATIENCE = timedelta(seconds=60)
 

@@ -1,5 +1,7 @@
 """Unbiased gradient compression for data-parallel training on slow links."""
 
+from atomo._backend import backend_stats, exact
+from atomo._backend import register_backend as _register_backend
 from atomo._codec import Codec, probabilities
 from atomo._collectives import all_gather, all_reduce
 from atomo._ddp import register
@@ -11,6 +13,8 @@ from atomo._stats import LayerStats, Stats
 
 __version__: str = native.version
 
+_register_backend()  # Older versions of torch do not look for the entry point.
+
 __all__ = [
     "Codec",
     "HookState",
@@ -20,6 +24,8 @@ __all__ = [
     "Stats",
     "all_gather",
     "all_reduce",
+    "backend_stats",
+    "exact",
     "hook",
     "probabilities",
     "register",

@@ -49,18 +49,21 @@ def store_of(group: dist.ProcessGroup) -> Any:
 
 def timeout_of(group: dist.ProcessGroup) -> timedelta:
     for device in group._device_types:
-        options = getattr(group._get_backend(device), "options", None)
+        options = getattr(_exact_backend(group, device), "options", None)
         if isinstance(timeout := getattr(options, "_timeout", None), timedelta):
             return timeout
     return dist.constants.default_pg_timeout
 
 
 def backend_for(group: dist.ProcessGroup, device: torch.device) -> Any:
-    """What a native state's `connect` takes. All ranks of the group call this, and no others."""
+    """What a native state's `connect` takes. All ranks of the group call this, and no others.
+
+    It is never the "atomo" backend, so nothing is compressed twice.
+    """
     native.require_supported_device(device)
     if device.type == "cpu":
-        return _private_gloo(group)
-    backend = group._get_backend(device) if device.type in _device_types(group) else None
+        return private_gloo(store_of(group), group.rank(), group.size(), timeout_of(group))
+    backend = _exact_backend(group, device) if device.type in _device_types(group) else None
     if backend is None or backend.name() == "gloo":
         raise ValueError(
             f"the tensors are on {device}, and the process group's backend is {group.name()}; "
@@ -69,21 +72,40 @@ def backend_for(group: dist.ProcessGroup, device: torch.device) -> Any:
     return backend
 
 
+def compressing_backend(group: dist.ProcessGroup, device: torch.device) -> Any:
+    """The group's "atomo" backend for the device, or None if it has another."""
+    backend = group._get_backend(device)
+    backend = getattr(backend, "wrapped_pg", backend)  # Under TORCH_DISTRIBUTED_DEBUG=DETAIL.
+    return backend if isinstance(backend, native.Backend) else None
+
+
+def _exact_backend(group: dist.ProcessGroup, device: torch.device) -> Any:
+    outer = compressing_backend(group, device)
+    return group._get_backend(device) if outer is None else outer.inner(device)
+
+
 def _device_types(group: dist.ProcessGroup) -> list[str]:
     return [device.type for device in group._device_types]
 
 
-def _private_gloo(group: dist.ProcessGroup) -> Any:
-    """Connect the group's ranks anew.
+def private_gloo(store: Any, rank: int, size: int, timeout: timedelta) -> Any:
+    """Connect a group's ranks anew.
 
     Collectives match by their order. On connections of its own, Atomo's worker cannot change
     places with what DDP or the user's code sends meanwhile.
     """
-    store = store_of(group)
-    number = store.add(f"atomo/connections/{group.rank()}", 1)
+    number = store.add(f"atomo/connections/{rank}", 1)
     own_store = dist.PrefixStore(f"atomo/{number}", store)
     with new_threads_wait_their_turn():
-        return dist.ProcessGroupGloo(own_store, group.rank(), group.size(), timeout_of(group))
+        gloo = dist.ProcessGroupGloo(own_store, rank, size, timeout)
+    wait_for_all(gloo)
+    return gloo
+
+
+def wait_for_all(gloo: Any) -> None:
+    """Before a rank may raise and drop its connections, which would fail the others' last call."""
+    with contextlib.suppress(RuntimeError):  # One has passed this point, and dropped them.
+        gloo.barrier(dist.BarrierOptions()).wait()
 
 
 @contextlib.contextmanager

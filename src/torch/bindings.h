@@ -8,6 +8,7 @@ namespace atomo::adapter {
 
 using WithoutGil = pybind11::call_guard<pybind11::gil_scoped_release>;
 
+void bind_backend(pybind11::module_& module);
 void bind_codec(pybind11::module_& module);
 void bind_collectives(pybind11::module_& module);
 void bind_hook(pybind11::module_& module);

@@ -91,7 +91,7 @@ bool C10dTransport::start_all_gather(int channel, std::byte* buffer, size_t byte
 
 void C10dTransport::wait(int channel) {
   over_link([&] {
-    for (const auto& work : pending_.at(channel)) work->wait();
+    for (const auto& work : pending_.at(channel)) work->wait(timeout_);
   });
   pending_.at(channel).clear();
 }

@@ -26,6 +26,8 @@ class C10dTransport final : public Transport {
   void wait(int channel) override;
   void abandon() noexcept override;
 
+  /// Of each later wait. kNoTimeout leaves it to the backend.
+  void set_timeout(std::chrono::milliseconds timeout) { timeout_ = timeout; }
   /// The exact sum of a sparse tensor over the ranks.
   at::Tensor sum_sparse(const at::Tensor& tensor);
 
@@ -38,6 +40,7 @@ class C10dTransport final : public Transport {
   at::Device device_;
   int rank_;
   int size_;
+  std::chrono::milliseconds timeout_ = kNoTimeout;
   std::array<std::vector<c10::intrusive_ptr<c10d::Work>>, kChannels> pending_;
 };
 

@@ -15,4 +15,5 @@ PYBIND11_MODULE(_C, module) {
   atomo::adapter::bind_codec(module);
   atomo::adapter::bind_collectives(module);
   atomo::adapter::bind_hook(module);
+  atomo::adapter::bind_backend(module);
 }

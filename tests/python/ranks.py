@@ -1,5 +1,6 @@
-"""Runs a function on real processes that form a Gloo group on loopback."""
+"""Runs a function on real processes that form a process group on loopback."""
 
+import functools
 import gc
 import multiprocessing
 import os
@@ -10,6 +11,7 @@ import traceback
 from datetime import timedelta
 from multiprocessing.connection import wait
 
+import pytest
 import torch
 import torch.distributed as dist
 
@@ -27,18 +29,18 @@ class RankError(AssertionError):
     """A rank raised, died or ran out of time."""
 
 
-def run_ranks(world_size, function, *args, timeout=60.0, may_die=()):
+def run_ranks(world_size, function, *args, timeout=60.0, may_die=(), backend="gloo", env=()):
     """Call the module-level `function(*args)` on each rank, and return the results in rank order.
 
-    Each rank has the default process group and one thread. Ranks in `may_die` may end without a
-    result, which is then None. No process outlives the call.
+    Each rank has the default process group, one thread, and the variables in `env`. Ranks in
+    `may_die` may end without a result, which is then None. No process outlives the call.
     """
     processes, pipes = [], []
     with tempfile.TemporaryDirectory() as folder:
         try:
             for rank in range(world_size):
                 ours, theirs = _CONTEXT.Pipe()
-                call = pickle.dumps((function, args))
+                call = pickle.dumps((function, args, backend, dict(env)))
                 process = _CONTEXT.Process(
                     target=_serve, args=(rank, world_size, f"{folder}/store", timeout, call, theirs)
                 )
@@ -52,6 +54,40 @@ def run_ranks(world_size, function, *args, timeout=60.0, may_die=()):
                 process.kill()
                 process.join()
                 pipe.close()
+
+
+def shared_launch(world_size, checks, **options):
+    """A test for each of `checks`, which take no arguments and all run in one launch.
+
+    Assign the result to a name that starts with `test_`. A check that fails on some ranks only may
+    leave them out of step, so look at the first failure.
+    """
+
+    @functools.cache
+    def outcomes():
+        try:
+            return run_ranks(world_size, _run_checks, checks, **options)
+        except RankError as error:
+            return [[str(error)] * len(checks)]
+
+    @pytest.mark.parametrize("index", range(len(checks)), ids=[c.__name__ for c in checks])
+    def test(index):
+        failures = [of_rank[index] for of_rank in outcomes() if of_rank[index]]
+        assert not failures, "\n".join(failures)
+
+    return test
+
+
+def _run_checks(checks):
+    failures = []
+    for check in checks:
+        try:
+            check()
+            failures.append(None)
+        except (Exception, pytest.fail.Exception):
+            failures.append(f"rank {dist.get_rank()} raised:\n{traceback.format_exc()}")
+            print(failures[-1], flush=True)  # In case the ranks hang next.
+    return failures
 
 
 def _collect(processes, pipes, timeout, may_die):
@@ -80,9 +116,10 @@ def _serve(rank, world_size, store, timeout, call, pipe):
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
         gc.freeze()  # Walking the server's objects would copy their pages.
         torch.set_num_threads(1)
-        function, args = pickle.loads(call)
+        function, args, backend, env = pickle.loads(call)
+        os.environ.update(env)
         dist.init_process_group(
-            "gloo",
+            backend,
             store=dist.FileStore(store, world_size),
             rank=rank,
             world_size=world_size,

@@ -1,0 +1,51 @@
+#include <pybind11/chrono.h>
+
+#include "torch/bindings.h"
+#include "torch/compressing_backend.h"
+#include "torch/exact.h"
+
+namespace atomo::adapter {
+namespace {
+
+// One of PyTorch's own would be lost on a thread of autograd's, or printed past Python's filters.
+void warn_in_python(const std::string& message) {
+  const pybind11::gil_scoped_acquire gil;
+  if (PyErr_WarnEx(PyExc_UserWarning, message.c_str(), 1) != 0) throw pybind11::error_already_set();
+}
+
+// `join` is a function of a module, and so outlives every group without being held.
+c10::intrusive_ptr<CompressingBackend> make_backend(StorePtr store, BackendPtr host, BackendPtr own,
+                                                    const std::optional<BackendPtr>& device,
+                                                    const std::string& method, uint64_t min_bytes,
+                                                    uint64_t seed, pybind11::handle join) {
+  const auto join_in_python = [join](const Membership& member) {
+    const pybind11::gil_scoped_acquire gil;
+    return join(member.store, member.rank, member.size, member.timeout, member.name,
+                member.device ? pybind11::cast(member.device) : pybind11::none())
+        .cast<BackendPtr>();
+  };
+  return c10::make_intrusive<CompressingBackend>(
+      std::move(store), std::move(host), std::move(own), device.value_or(nullptr),
+      BackendSettings{Method(method), min_bytes, seed, join_in_python, warn_in_python});
+}
+
+}  // namespace
+
+void bind_backend(pybind11::module_& module) {
+  pybind11::class_<CompressingBackend, c10d::Backend, c10::intrusive_ptr<CompressingBackend>>(
+      module, "Backend")
+      .def(pybind11::init(&make_backend))
+      .def("inner",
+           [](const CompressingBackend& backend, c10::Device device) -> BackendPtr {
+             return backend.inner(device);
+           })
+      .def("session", &CompressingBackend::session,
+           pybind11::return_value_policy::reference_internal)
+      // new_group calls this on the ranks that it leaves out, for NCCL's split. A new group of this
+      // backend connects afresh, and so needs nothing from them.
+      .def("perform_nocolor_split",
+           [](const CompressingBackend& /*backend*/, const pybind11::object& /*device*/) {});
+  module.def("set_exact", &set_exact);
+}
+
+}  // namespace atomo::adapter

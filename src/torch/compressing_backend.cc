@@ -1,0 +1,232 @@
+#include "torch/compressing_backend.h"
+
+#include <c10/core/InferenceMode.h>
+#include <pybind11/pybind11.h>
+
+#include "torch/exact.h"
+#include "torch/tensors.h"
+
+namespace atomo::adapter {
+namespace {
+
+bool has_rows_and_columns(const at::Tensor& tensor) {
+  return std::ranges::count_if(tensor.sizes(), [](int64_t size) { return size > 1; }) > 1;
+}
+
+at::Tensor end_to_end(const Tensors& tensors) {
+  if (tensors.size() == 1) return tensors.front().resolve_neg().contiguous();
+  Tensors flat;
+  for (const at::Tensor& tensor : tensors) flat.push_back(tensor.reshape(-1));
+  return at::cat(flat);
+}
+
+}  // namespace
+
+CompressingBackend::Side::Side(ReducerOptions options) : session(options) {
+  catalogue = std::make_unique<Catalogue>(session.ledger());
+}
+
+// A script may pass anything, so the ranks compare every call, except on a GPU, where the host
+// would have to wait for that.
+CompressingBackend::CompressingBackend(StorePtr store, BackendPtr host, BackendPtr own,
+                                       BackendPtr device, BackendSettings settings)
+    : ForwardingBackend(std::move(store), std::move(host), device),
+      settings_(std::move(settings)),
+      on_host_(std::make_unique<Side>(ReducerOptions{
+          .seed = settings_.seed, .compare_every_call = true, .measure_variance = true})),
+      on_device_(std::make_unique<Side>(
+          ReducerOptions{.seed = ~settings_.seed, .measure_variance = true})) {
+  if (settings_.method.options().family == Family::kDense || getSize() == 1) return;
+  on_host_->session.connect(std::move(own));
+  if (device) on_device_->session.connect(std::move(device));
+  couriers_ = std::make_unique<Couriers>();  // After the worker, and so drained after it.
+}
+
+CompressingBackend::~CompressingBackend() {
+  std::optional<pybind11::gil_scoped_release> without_gil;
+  if (Py_IsInitialized() != 0 && PyGILState_Check() != 0) without_gil.emplace();
+  on_host_.reset();
+  on_device_.reset();
+  couriers_.reset();
+  release();
+}
+
+WorkPtr CompressingBackend::allreduce(Tensors& tensors, const c10d::AllreduceOptions& opts) {
+  if (tensors.size() == 1 && !opts.sparseIndices && compresses(tensors[0], 1, opts.reduceOp)) {
+    return start({sum_of(tensors[0])}, opts.reduceOp, opts.timeout);
+  }
+  WorkPtr work = ForwardingBackend::allreduce(tensors, opts);
+  // A callback runs on the caller's thread if the work has ended by then, and otherwise on Gloo's.
+  // What it starts must be exact either way, or the ranks would choose differently.
+  const bool may_differ = couriers_ && is_exact() && tensors[0].is_cpu() && !tensors[0].is_sparse();
+  return may_differ ? with_exact_callbacks(work, getRank()) : work;
+}
+
+WorkPtr CompressingBackend::allreduce_coalesced(Tensors& tensors,
+                                                const c10d::AllreduceCoalescedOptions& opts) {
+  std::vector<Sum> sums;
+  Tensors rest;
+  for (const at::Tensor& tensor : tensors) {
+    if (tensor.device() == tensors[0].device() && compresses(tensor, 1, opts.reduceOp)) {
+      sums.push_back(sum_of(tensor));
+    } else {
+      rest.push_back(tensor);
+    }
+  }
+  if (sums.empty()) return ForwardingBackend::allreduce_coalesced(tensors, opts);
+  WorkPtr exact = rest.empty() ? WorkPtr() : ForwardingBackend::allreduce_coalesced(rest, opts);
+  return joint_work({exact, start(std::move(sums), opts.reduceOp, opts.timeout)}, tensors,
+                    c10d::OpType::ALLREDUCE_COALESCED);
+}
+
+WorkPtr CompressingBackend::reduce_scatter(Tensors& out, Lists& in,
+                                           const c10d::ReduceScatterOptions& opts) {
+  if (out.size() == 1 && in.size() == 1 && std::ssize(in[0]) == getSize() &&
+      compresses_scatter(out[0], in[0], opts.reduceOp)) {
+    return start({sum_of(out[0], in[0])}, opts.reduceOp, opts.timeout);
+  }
+  return ForwardingBackend::reduce_scatter(out, in, opts);
+}
+
+WorkPtr CompressingBackend::_reduce_scatter_base(at::Tensor& out, at::Tensor& in,
+                                                 const c10d::ReduceScatterOptions& opts) {
+  if (compresses_scatter(out, in, opts.reduceOp)) {
+    return start({sum_of(out, {in})}, opts.reduceOp, opts.timeout);
+  }
+  return ForwardingBackend::_reduce_scatter_base(out, in, opts);
+}
+
+WorkPtr CompressingBackend::reduce_scatter_tensor_coalesced(
+    Tensors& out, Tensors& in, const c10d::ReduceScatterOptions& opts) {
+  std::vector<Sum> sums;
+  Tensors rest_out;
+  Tensors rest_in;
+  for (size_t i = 0; out.size() == in.size() && i < out.size(); ++i) {
+    if (out[i].device() == out[0].device() && compresses_scatter(out[i], in[i], opts.reduceOp)) {
+      sums.push_back(sum_of(out[i], {in[i]}));
+    } else {
+      rest_out.push_back(out[i]);
+      rest_in.push_back(in[i]);
+    }
+  }
+  if (sums.empty()) return ForwardingBackend::reduce_scatter_tensor_coalesced(out, in, opts);
+  WorkPtr exact;
+  if (!rest_out.empty()) {
+    exact = ForwardingBackend::reduce_scatter_tensor_coalesced(rest_out, rest_in, opts);
+  }
+  return joint_work({exact, start(std::move(sums), opts.reduceOp, opts.timeout)}, out,
+                    c10d::OpType::COALESCED);
+}
+
+WorkPtr CompressingBackend::barrier(const c10d::BarrierOptions& opts) {
+  WorkPtr exact = ForwardingBackend::barrier(opts);
+  if (!compressed_since_barrier_.exchange(false)) return exact;
+  // The ranks compare every call, so no worker passes this one before all have reached it.
+  const FuturePtr fence =
+      submit_to_host({}, opts.timeout, [](Reducer& reducer) { reducer.broadcast(nullptr, 0); });
+  return joint_work({exact, work_of(fence, getRank(), c10d::OpType::BARRIER)}, {},
+                    c10d::OpType::BARRIER);
+}
+
+bool CompressingBackend::compresses(const at::Tensor& output, int shards,
+                                    const c10d::ReduceOp& op) {
+  return couriers_ && output.layout() == at::kStrided && output.numel() > 0 &&
+         output.nbytes() * shards >= settings_.min_bytes &&
+         (op.op_ == c10d::ReduceOp::SUM || op.op_ == c10d::ReduceOp::AVG) &&
+         std::ranges::count(kScalarTypes, output.scalar_type()) > 0 &&
+         (output.is_cpu() || (output.is_cuda() && has_device())) && !is_exact() && !is_batching();
+}
+
+// Uneven shards, and arguments that do not fit, are the inner backend's to serve or refuse.
+bool CompressingBackend::compresses_scatter(const at::Tensor& output, at::TensorList inputs,
+                                            const c10d::ReduceOp& op) {
+  const auto fits = [&](const at::Tensor& input) {
+    return input.layout() == at::kStrided && input.dtype() == output.dtype() &&
+           input.device() == output.device() &&
+           input.numel() * std::ssize(inputs) == output.numel() * getSize();
+  };
+  return compresses(output, getSize(), op) && std::ranges::all_of(inputs, fits);
+}
+
+CompressingBackend::Sum CompressingBackend::sum_of(const at::Tensor& output, Tensors inputs) {
+  static std::atomic<bool> told_of_shapes = false;
+  static std::atomic<bool> told_of_feedback = false;
+  const auto warn_once = [&](std::atomic<bool>& told, const char* lack, const Method& instead) {
+    if (told.exchange(true)) return;
+    settings_.warn(concat("ATOMO_METHOD=", settings_.method.str(), " needs ", lack, ", so ",
+                          instead.str(), " is used instead. atomo.register(model, method) gives ",
+                          "the method the model's layers."));
+  };
+  Method method = settings_.method;
+  if (method.needs_shape() && !has_rows_and_columns(output)) {
+    method = Method();
+    warn_once(told_of_shapes, "shapes, which a flat tensor such as a bucket has lost", method);
+  } else if (method.options().feedback) {
+    method = method.without_feedback();
+    warn_once(told_of_feedback, "to know a tensor again, which a bare collective cannot", method);
+  }
+  return {output, std::move(inputs), std::move(method)};
+}
+
+WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& op,
+                                  Milliseconds timeout) {
+  Tensors results;
+  for (const Sum& sum : sums) results.push_back(sum.output);
+  const bool scatters = !sums.front().inputs.empty();
+  const auto type = scatters ? c10d::OpType::REDUCE_SCATTER : c10d::OpType::ALLREDUCE;
+  const char* title = scatters ? "atomo:reduce_scatter" : "atomo:all_reduce";
+  const c10::Device device = results.front().device();
+
+  auto job = [sums = std::move(sums), mean = op.op_ == c10d::ReduceOp::AVG,
+              catalogue = side(device).catalogue.get(),
+              earlier = device.is_cpu() ? WorkPtr() : take_last_exact()](Reducer& reducer) {
+    if (earlier) earlier->wait();
+    for (size_t place = 0; place < sums.size(); ++place) {
+      run(sums[place], place, mean, *catalogue, reducer);
+    }
+  };
+  if (device.is_cpu()) {
+    compressed_since_barrier_ = true;
+    return work_of(submit_to_host(results, timeout, std::move(job)), getRank(), type, title);
+  }
+  const FuturePtr future = session(device).submit(results.front(), results, std::move(job));
+  if (future->hasError()) std::rethrow_exception(future->exception_ptr());
+  WorkPtr work = work_of(future, getRank(), type, title);
+  note_compressed(work);
+  return work;
+}
+
+FuturePtr CompressingBackend::submit_to_host(const Tensors& results, Milliseconds timeout,
+                                             Session::Job job) {
+  Session& host = on_host_->session;
+  auto timed = [job = std::move(job), transport = host.transport(c10::kCPU).get(),
+                timeout = timeout == c10d::kUnsetTimeout ? changed_timeout()
+                                                         : timeout](Reducer& reducer) {
+    transport->set_timeout(timeout);
+    job(reducer);
+  };
+  const at::Tensor witness = results.empty() ? at::empty({0}) : results.front();
+  return couriers_->deliver(host.submit(witness, results, std::move(timed)));
+}
+
+void CompressingBackend::run(const Sum& sum, size_t place, bool mean, Catalogue& catalogue,
+                             Reducer& reducer) {
+  const c10::InferenceMode may_write_any_tensor;
+  const at::Tensor& output = sum.output;
+  // Gloo asks the ranks to agree on the number of entries alone.
+  const Shape shape = sum.method.needs_shape() ? output.sizes().vec() : Shape{output.numel()};
+  const Slot slot = {catalogue.number(place, sum.method, dtype_of(output), shape), 0};
+  const Combine combine = mean ? Combine::mean(reducer.size()) : Combine::sum();
+
+  at::Tensor values = output.resolve_neg().contiguous();
+  if (sum.inputs.empty()) {
+    reducer.all_reduce({&slot, 1}, bytes_of(values), bytes_of(values), combine);
+  } else {
+    const at::Tensor input = end_to_end(sum.inputs);
+    if (values.is_alias_of(input)) values = at::empty_like(values);
+    reducer.reduce_scatter(slot.parameter, bytes_of(input), bytes_of(values), combine);
+  }
+  if (!values.is_same(output)) output.copy_(values);
+}
+
+}  // namespace atomo::adapter

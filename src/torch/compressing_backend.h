@@ -1,0 +1,83 @@
+#pragma once
+
+#include <atomic>
+#include <functional>
+#include <memory>
+
+#include "reducer/catalogue.h"
+#include "torch/forwarding_backend.h"
+#include "torch/session.h"
+
+namespace atomo::adapter {
+
+struct BackendSettings {
+  Method method;
+  uint64_t min_bytes = 0;
+  uint64_t seed = 0;
+  std::function<BackendPtr(Membership)> join;
+  std::function<void(const std::string&)> warn;
+};
+
+/// The "atomo" backend of torch.distributed: large floating-point sums and means are compressed.
+///
+/// On the host they run in order on a worker, over connections of their own, so they cannot change
+/// places with exact operations. All ranks must choose alike between the two, so the choice depends
+/// only on what they pass alike.
+class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
+ public:
+  /// `own` is a second Gloo backend, which nothing else uses or holds. `device` may be null.
+  CompressingBackend(StorePtr store, BackendPtr host, BackendPtr own, BackendPtr device,
+                     BackendSettings settings);
+  /// Waits for the operations in flight, as Gloo does.
+  ~CompressingBackend() override;
+
+  Session& session(c10::Device device) { return side(device).session; }
+
+  // NOLINTNEXTLINE(readability-const-return-type)
+  const std::string getBackendName() const override { return "atomo"; }
+  WorkPtr allreduce(Tensors& tensors, const c10d::AllreduceOptions& opts) override;
+  WorkPtr allreduce_coalesced(Tensors& tensors,
+                              const c10d::AllreduceCoalescedOptions& opts) override;
+  WorkPtr reduce_scatter(Tensors& out, Lists& in, const c10d::ReduceScatterOptions& opts) override;
+  WorkPtr _reduce_scatter_base(at::Tensor& out, at::Tensor& in,
+                               const c10d::ReduceScatterOptions& opts) override;
+  WorkPtr reduce_scatter_tensor_coalesced(Tensors& out, Tensors& in,
+                                          const c10d::ReduceScatterOptions& opts) override;
+  /// Like Gloo's, it ends after every rank's earlier operations.
+  WorkPtr barrier(const c10d::BarrierOptions& opts) override;
+
+ private:
+  /// One kind of device. Only its jobs use its catalogue.
+  struct Side {
+    explicit Side(ReducerOptions options);
+
+    std::unique_ptr<Catalogue> catalogue;
+    Session session;  ///< Last, so that its jobs end before the rest goes.
+  };
+
+  /// A sum into `output`. An all-reduce has no `inputs`; a reduce-scatter's lie end to end.
+  struct Sum {
+    at::Tensor output;
+    Tensors inputs;
+    Method method;
+  };
+
+  BackendPtr join(Membership membership) override { return settings_.join(std::move(membership)); }
+  Side& side(c10::Device device) { return device.is_cpu() ? *on_host_ : *on_device_; }
+
+  bool compresses(const at::Tensor& output, int shards, const c10d::ReduceOp& op);
+  bool compresses_scatter(const at::Tensor& output, at::TensorList inputs,
+                          const c10d::ReduceOp& op);
+  Sum sum_of(const at::Tensor& output, Tensors inputs = {});
+  WorkPtr start(std::vector<Sum> sums, const c10d::ReduceOp& op, Milliseconds timeout);
+  FuturePtr submit_to_host(const Tensors& results, Milliseconds timeout, Session::Job job);
+  static void run(const Sum& sum, size_t place, bool mean, Catalogue& catalogue, Reducer& reducer);
+
+  BackendSettings settings_;
+  std::atomic<bool> compressed_since_barrier_ = false;
+  std::unique_ptr<Couriers> couriers_;
+  std::unique_ptr<Side> on_host_;
+  std::unique_ptr<Side> on_device_;
+};
+
+}  // namespace atomo::adapter

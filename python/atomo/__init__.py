@@ -4,9 +4,9 @@ from atomo._backend import backend_stats, exact
 from atomo._backend import register_backend as _register_backend
 from atomo._codec import Codec, probabilities
 from atomo._collectives import all_gather, all_reduce
-from atomo._ddp import register
 from atomo._hook import HookState, hook
 from atomo._native import native
+from atomo._register import register
 from atomo._server import ParameterServer
 from atomo._state import State
 from atomo._stats import LayerStats, Stats

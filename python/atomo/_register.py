@@ -1,4 +1,4 @@
-"""Putting the C++ hook on a DistributedDataParallel model."""
+"""Putting compression on a model, whether it is replicated or sharded."""
 
 from collections.abc import Mapping
 
@@ -8,6 +8,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from atomo._hook import HookState
 from atomo._native import native
+from atomo._settings import Settings
+from atomo._state import State
 
 
 def register(
@@ -18,13 +20,18 @@ def register(
     overrides: Mapping[str, str] | None = None,
     warmup_steps: int = 0,
     scaler: torch.amp.GradScaler | None = None,
-) -> HookState:
+) -> State:
     """Compress the model's gradients from now on. Every rank of its group calls this.
 
+    The model is under DistributedDataParallel, `fully_shard` or FullyShardedDataParallel.
     `overrides` gives other methods to the parameters whose names match its shell patterns. The
     first `warmup_steps` steps are exact. Error feedback follows the loss scale of `scaler`.
     """
-    ddp = _unwrap(model)
+    ddp = getattr(model, "_orig_mod", model)  # What torch.compile wrapped.
+    if not isinstance(ddp, DistributedDataParallel):
+        return _register_sharded(
+            ddp, Settings.checked(method, seed, overrides, warmup_steps, scaler)
+        )
     state = HookState(
         method,
         ddp.process_group,
@@ -44,10 +51,14 @@ def register(
     return state
 
 
-def _unwrap(model: nn.Module) -> DistributedDataParallel:
-    inner = getattr(model, "_orig_mod", model)  # What torch.compile wrapped.
-    if not isinstance(inner, DistributedDataParallel):
-        raise ValueError(
-            f"atomo.register needs a DistributedDataParallel model, not {type(inner).__name__}"
-        )
-    return inner
+def _register_sharded(model: object, settings: Settings) -> State:
+    from atomo import _flat_fsdp, _fully_shard  # FSDP is slow to import.
+
+    for fsdp in (_fully_shard, _flat_fsdp):
+        if isinstance(model, nn.Module) and (units := fsdp.units_of(model)):
+            state: State = fsdp.attach(model, units, settings)
+            return state
+    raise ValueError(
+        f"atomo.register needs a DistributedDataParallel model, not {type(model).__name__}, or one "
+        "whose parameters fully_shard or FullyShardedDataParallel has sharded"
+    )

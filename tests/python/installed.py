@@ -3,16 +3,36 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
+# Where torch reads the entry point, the first import is the one inside init_process_group.
+RANK = """
+import sys, torch, torch.distributed as dist
+if not hasattr(dist.Backend, "_ensure_backend_registered"):
+    import atomo
+rank, count = map(int, sys.argv[2:])
+dist.init_process_group("atomo", init_method=sys.argv[1], rank=rank, world_size=count)
+values = torch.full([100_000], rank + 1.0)
+dist.all_reduce(values)
+assert torch.allclose(values, torch.tensor(count * (count + 1) / 2), rtol=0.02), values
+import atomo
+stats = atomo.backend_stats()
+assert 0 < 4 * stats["payload_bytes"] < stats["dense_bytes"], stats
+dist.destroy_process_group()
+print(atomo._native.native.__file__)
+"""
+
 
 def import_together(count):
-    """Gives the adapter's file, and how many of the processes compiled it."""
-    command = [sys.executable, "-c", "from atomo._native import native; print(native.__file__)"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    ranks = [subprocess.Popen(command, **pipes) for _ in range(count)]
-    files, errors = zip(*(rank.communicate() for rank in ranks), strict=True)
+    """Gives the adapter's file, and how many of the ranks compiled it."""
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    options["env"] = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-c", RANK, f"file://{folder}/store"]
+        ranks = [subprocess.Popen([*command, str(i), str(count)], **options) for i in range(count)]
+        files, errors = zip(*(rank.communicate() for rank in ranks), strict=True)
     for rank, error in zip(ranks, errors, strict=True):
         assert rank.returncode == 0, error
     assert len(set(files)) == 1, files

@@ -1,4 +1,4 @@
-"""The check that scripts/check-packaging runs after each step. It needs no pytest."""
+"""The check that scripts/check-packaging runs after each step."""
 
 import os
 import subprocess

@@ -69,7 +69,7 @@ def obtain(
         if new_failures := _failures(folders) - old_failures:
             raise ImportError(new_failures.pop().partition("\n")[2])
         print(
-            f"Atomo is compiling {title}, once, into {home}. This takes about a minute.",
+            f"Atomo is compiling {title}, once, into {home}. This takes a minute or two.",
             file=sys.stderr,
             flush=True,
         )

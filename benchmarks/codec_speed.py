@@ -23,9 +23,13 @@ METHODS = [
     "hadamard:bits=1",
     "hadamard:bits=2",
     "hadamard:bits=4",
+    "fourier:fraction=0.1",
+    "fourier:fraction=0.1,bits=4",
     "spectral:s=1",
     "spectral:s=3",
     "spectral:s=16,shape=rows",
+    "spectral:s=3,bits=4",
+    "lowrank:rank=4,feedback=off",
 ]
 
 
@@ -67,7 +71,7 @@ class Layers:
             output.copy_(tensor)
 
     def variances(self, draws: int) -> list[float]:
-        """Of each tensor. Raises unless the mean of the draws is as near as they allow."""
+        """Of each tensor. Raises if the draws show a bias, or a biased method no contraction."""
         errors = [0.0] * len(self.tensors)
         bias = [torch.zeros_like(tensor) for tensor in self.tensors]
         for _ in range(draws):
@@ -76,8 +80,11 @@ class Layers:
             for index, output in enumerate(self.outputs):
                 bias[index] += output.sub_(self.tensors[index])
                 errors[index] += squared_norm([output])
+        if self.codec.method.startswith("lowrank"):
+            if not sum(errors) < draws * squared_norm(self.tensors):
+                raise RuntimeError(f"{self.codec.method} does not shrink the error")
         # Independent errors of mean zero add in squares. A bias would add up `draws` times faster.
-        if not squared_norm(bias) < 1.5 * sum(errors):
+        elif not squared_norm(bias) < 1.5 * sum(errors):
             raise RuntimeError(f"{self.codec.method} is biased")
         return [error / draws for error in errors]
 

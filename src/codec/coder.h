@@ -52,6 +52,8 @@ std::unique_ptr<Coder> make_coder(const Piece& piece, const QuantisedLayout& lay
 std::unique_ptr<Coder> make_coder(const Piece& piece, const EntryLayout& layout);
 std::unique_ptr<Coder> make_coder(const Piece& piece, const SpectralLayout& layout);
 std::unique_ptr<Coder> make_coder(const Piece& piece, const HadamardLayout& layout);
+std::unique_ptr<Coder> make_coder(const Piece& piece, const FourierLayout& layout);
+std::unique_ptr<Coder> make_coder(const Piece& piece, const LowRankLayout& layout);
 
 inline std::unique_ptr<Coder> make_coder(const Piece& piece) {
   return std::visit([&](const auto& layout) { return make_coder(piece, layout); }, piece.layout);

@@ -1,9 +1,10 @@
 // `entry`: single entries as atoms.
+#include "codec/entry.h"
+
 #include <algorithm>
 #include <cmath>
 
 #include "codec/lossy_coder.h"
-#include "codec/source.h"
 #include "core/sampling.h"
 #include "kernels/cpu/random.h"
 #include "kernels/cpu/tickets.h"
@@ -146,11 +147,22 @@ class EntrySampler {
   float rate_ = 0;
 };
 
+std::span<const SampledEntry> entries_of(const std::byte* payload) {
+  return {reinterpret_cast<const SampledEntry*>(payload + sizeof(PieceHeader)),
+          header_of(payload).atoms};
+}
+int64_t most_atoms(const EntryLayout& layout) {
+  return layout.fixed_size() ? layout.slots : layout.entries;
+}
+size_t size_with(const EntryLayout& layout, const PieceHeader& header) {
+  return EntryLayout::bytes_for(layout.fixed_size() ? layout.slots : header.atoms);
+}
+
 class EntryCoder final : public LossyCoder {
  public:
   EntryCoder(const Piece& piece, const EntryLayout& layout) : LossyCoder(piece), layout_(layout) {}
 
-  size_t capacity() const override { return EntryLayout::bytes_for(most_atoms()); }
+  size_t capacity() const override { return EntryLayout::bytes_for(most_atoms(layout_)); }
 
   size_t encode(const std::byte* data, const Dice& dice, std::byte* payload,
                 Team& team) const override {
@@ -160,58 +172,63 @@ class EntryCoder final : public LossyCoder {
     PieceHeader header = source.header();
     if (largest > 0) {
       auto* entries = reinterpret_cast<SampledEntry*>(payload + sizeof(PieceHeader));
-      header.atoms = EntrySampler(layout_, source, dice, team).sample(largest, entries);
+      header.atoms = sample_entries(layout_, source, largest, dice, team, entries);
     }
     return seal(payload, header, sizeof(PieceHeader) + header.atoms * sizeof(SampledEntry),
-                size_with(header));
+                size_with(layout_, header));
   }
 
-  size_t measure(const std::byte* payload) const override { return size_with(header_of(payload)); }
+  size_t measure(const std::byte* payload) const override {
+    return size_with(layout_, header_of(payload));
+  }
 
  private:
-  int64_t most_atoms() const { return layout_.fixed_size() ? layout_.slots : layout_.entries; }
-  size_t size_with(const PieceHeader& header) const {
-    return EntryLayout::bytes_for(layout_.fixed_size() ? layout_.slots : header.atoms);
-  }
-  static std::span<const SampledEntry> entries_of(const std::byte* payload) {
-    return {reinterpret_cast<const SampledEntry*>(payload + sizeof(PieceHeader)),
-            header_of(payload).atoms};
-  }
-
   int64_t tile_entries() const override { return 4 * kTile; }
 
   void add(const std::byte* payload, Range range, float weight, float* sum,
            Arena& /*arena*/) const override {
-    const std::span<const SampledEntry> entries = entries_of(payload);
-    auto entry = std::partition_point(entries.begin(), entries.end(), [&](SampledEntry other) {
-      return other.index < range.first;
-    });
-    for (; entry != entries.end() && entry->index < range.first + range.count; ++entry) {
-      sum[entry->index - range.first] += weight * entry->value;
-    }
+    add_entries(payload, range, weight, sum);
   }
-
   size_t validate_body(std::span<const std::byte> bytes) const override {
-    const PieceHeader& header = header_of(bytes.data());
-    if (header.atoms > most_atoms()) {
-      refuse("bad payload: it claims ", header.atoms, " entries; at most ", most_atoms(), " fit");
-    }
-    require_bytes(bytes, size_with(header));
-    int64_t least = 0;
-    for (const SampledEntry entry : entries_of(bytes.data())) {
-      if (entry.index < least || entry.index >= layout_.entries) {
-        refuse("bad payload: it holds entry ", entry.index, " where ", least, " to ",
-               layout_.entries - 1, " are valid");
-      }
-      least = entry.index + 1;
-    }
-    return size_with(header);
+    return validate_entries(layout_, bytes);
   }
 
   EntryLayout layout_;
 };
 
 }  // namespace
+
+uint32_t sample_entries(const EntryLayout& layout, const Source& source, float largest,
+                        const Dice& dice, Team& team, SampledEntry* out) {
+  return EntrySampler(layout, source, dice, team).sample(largest, out);
+}
+
+void add_entries(const std::byte* payload, Range range, float weight, float* sum) {
+  const std::span<const SampledEntry> entries = entries_of(payload);
+  auto entry = std::partition_point(entries.begin(), entries.end(),
+                                    [&](SampledEntry other) { return other.index < range.first; });
+  for (; entry != entries.end() && entry->index < range.first + range.count; ++entry) {
+    sum[entry->index - range.first] += weight * entry->value;
+  }
+}
+
+size_t validate_entries(const EntryLayout& layout, std::span<const std::byte> bytes) {
+  const PieceHeader& header = header_of(bytes.data());
+  if (header.atoms > most_atoms(layout)) {
+    refuse("bad payload: it claims ", header.atoms, " entries; at most ", most_atoms(layout),
+           " fit");
+  }
+  require_bytes(bytes, size_with(layout, header));
+  int64_t least = 0;
+  for (const SampledEntry entry : entries_of(bytes.data())) {
+    if (entry.index < least || entry.index >= layout.entries) {
+      refuse("bad payload: it holds entry ", entry.index, " where ", least, " to ",
+             layout.entries - 1, " are valid");
+    }
+    least = entry.index + 1;
+  }
+  return size_with(layout, header);
+}
 
 std::unique_ptr<Coder> make_coder(const Piece& piece, const EntryLayout& layout) {
   return std::make_unique<EntryCoder>(piece, layout);

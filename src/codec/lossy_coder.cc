@@ -56,6 +56,7 @@ void LossyCoder::decode(std::span<const std::byte* const> payloads, const Combin
                                                                      weights[rank], sum, arena);
         finished = finished && !may_overflow(payloads[rank], range);
       }
+      if (finite) finish(range, sum, arena);
       if (!finished)
         convert.store(sum, range.count, exponent, combine.saturate, piece().dtype, out);
     }

@@ -9,6 +9,10 @@ namespace atomo {
 
 using cpu::Range;
 
+inline const PieceHeader& header_of(const std::byte* payload) {
+  return *reinterpret_cast<const PieceHeader*>(payload);
+}
+
 /// A method whose payload opens with a PieceHeader. Decoding sums all ranks' payloads in a tile
 /// that stays in cache, and writes the gradient once.
 class LossyCoder : public Coder {
@@ -31,15 +35,14 @@ class LossyCoder : public Coder {
     std::memset(sum, 0, range.count * sizeof(float));
     add(payload, range, weight, sum, arena);
   }
+  /// Turns the sum of all payloads into entries, where it is in another basis.
+  virtual void finish(Range /*range*/, float* /*sum*/, Arena& /*arena*/) const {}
   /// Whether values in the range may come near float32's limit. Samplers keep theirs far below it,
   /// by the header's exponent.
   virtual bool may_overflow(const std::byte* /*payload*/, Range /*range*/) const { return false; }
   /// As `validate`, with the header known to be there.
   virtual size_t validate_body(std::span<const std::byte> bytes) const = 0;
 
-  static const PieceHeader& header_of(const std::byte* payload) {
-    return *reinterpret_cast<const PieceHeader*>(payload);
-  }
   /// Writes the header, zeroes the bytes from `used` to `size`, and returns `size`.
   static size_t seal(std::byte* payload, const PieceHeader& header, size_t used, size_t size) {
     std::memcpy(payload, &header, sizeof(header));

@@ -156,7 +156,7 @@ class BasisEncoder {
   void write_triplets(std::span<const uint32_t> drawn, const uint32_t* tickets) {
     const int64_t count = std::ssize(drawn);
     const auto factor = [&](int64_t atom, bool left) {
-      return job_.body + (left ? layout_.left_factor(atom) : layout_.right_factor(atom));
+      return left ? job_.left(atom) : job_.right(atom);
     };
     const Rows<float> scaled = {arena_.take<float>(side_ * side_), side_};
     for (int64_t atom = 0; atom < count; ++atom) {

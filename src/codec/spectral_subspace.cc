@@ -7,12 +7,14 @@
 #include <cmath>
 #include <numeric>
 
+#include "codec/factors.h"
 #include "codec/spectral_routes.h"
 #include "core/spectral_draw.h"
 #include "kernels/cpu/factorise.h"
 #include "kernels/cpu/matrix.h"
 #include "kernels/cpu/quantise.h"
 #include "kernels/cpu/random.h"
+#include "kernels/cpu/thin.h"
 
 namespace atomo {
 namespace {
@@ -29,7 +31,7 @@ class SubspaceEncoder {
     sketch();
     if (!within_safe_range(std::accumulate(norms_, norms_ + rows_, 0.0))) return std::nullopt;
     iterate();
-    orthonormalise();
+    cpu::orthonormalise(v_, rank_, padded_columns_);
     project();
 
     const int64_t candidates = candidate_count(layout_);
@@ -106,21 +108,6 @@ class SubspaceEncoder {
     });
   }
 
-  // Gram-Schmidt, twice over. A row that the others span, to rounding, becomes zero.
-  void orthonormalise() {
-    for (int64_t i = 0; i < rank_; ++i) {
-      for (const float least_square : {0x1p-120F, 0.25F}) {
-        for (int64_t j = 0; j < i; ++j) {
-          kernels_.add_scaled(-kernels_.dot(v_[i], v_[j], padded_columns_), v_[j], padded_columns_,
-                              v_[i]);
-        }
-        const float square = kernels_.dot(v_[i], v_[i], padded_columns_);
-        const float factor = square > least_square ? 1 / std::sqrt(square) : 0;
-        std::transform(v_[i], v_[i] + columns_, v_[i], [&](float v) { return v * factor; });
-      }
-    }
-  }
-
   // P = X V', and the norms of R's rows in place of the squared norms of X's.
   void project() {
     const Arena::Frame frame(arena_);
@@ -162,8 +149,8 @@ class SubspaceEncoder {
   }
 
   void write_triplet(int64_t atom, const float* direction, float gain) const {
-    float* left = job_.body + layout_.left_factor(atom);
-    float* right = job_.body + layout_.right_factor(atom);
+    float* left = job_.left(atom);
+    float* right = job_.right(atom);
     for (int64_t i = 0; i < rows_; ++i) left[i] = gain * kernels_.dot(p_[i], direction, rank_);
     std::fill_n(right, columns_, 0.0F);
     for (int64_t k = 0; k < rank_; ++k) kernels_.add_scaled(direction[k], v_[k], columns_, right);
@@ -188,14 +175,21 @@ class SubspaceEncoder {
       std::transform(p_[i], p_[i] + rank_, negated, std::negate());
       kernels_.multiply_add({1, padded_columns_, rank_}, {negated, 0, 1}, v_, {row, 0});
 
+      const float gain = static_cast<float>(draw.row_gain) * inverse_probability(tickets[i]);
+      const RandomWords words = job_.dice.words(Purpose::kRounding);
+      const int64_t first_noise = slot * layout_.row_noise_stride();
+      if (layout_.right().rounded()) {
+        std::transform(row, row + columns_, row, [&](float value) { return value * gain; });
+        return write_factor(layout_.right(), row, &words, first_noise,
+                            job_.body + layout_.row_factor(header, slot));
+      }
       float* scale = job_.body + layout_.row_scales(header) + slot;
       job_.body[layout_.row_codes(header, slot + 1) - 1] = 0;
       auto* codes = reinterpret_cast<uint8_t*>(job_.body + layout_.row_codes(header, slot));
-      cpu::random_kernels().noise(job_.dice.words(Purpose::kRounding),
-                                  slot * layout_.row_noise_stride(), columns_, noise);
+      cpu::random_kernels().noise(words, first_noise, columns_, noise);
       quantise.find_scales(quantiser, row, columns_, scale);
       quantise.narrow.round(quantiser, {0, columns_}, row, scale, noise, codes);
-      *scale *= static_cast<float>(draw.row_gain) * inverse_probability(tickets[i]);
+      *scale *= gain;
     });
   }
 

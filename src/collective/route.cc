@@ -14,11 +14,16 @@ constexpr int64_t kShortestSlicedPiece = 1 << 14;
 // Below these sizes a piece's header and padding begin to count.
 constexpr int64_t kShortestCodedPiece = 2048;
 constexpr int64_t kShortestDensePiece = 64;
+constexpr int64_t kShortestRotatedPiece = 8192;
+// A scatter cuts the sum of all ranks' `lowrank` atoms back to one rank's worth, and from a cold
+// start. Up to so many ranks, gathering 4-bit factors moves no more than a ring of float32 ones.
+constexpr int kMostRanksToGatherAtoms = 16;
 
 int64_t scatter_piece_count(const MethodOptions& options, const Shape& shape, int64_t ranks) {
   const int64_t entries = count_entries(shape);
-  int64_t most =
-      entries / (options.family == Family::kDense ? kShortestDensePiece : kShortestCodedPiece);
+  int64_t most = entries / kShortestCodedPiece;
+  if (options.family == Family::kDense) most = entries / kShortestDensePiece;
+  if (options.family == Family::kHadamard) most = entries / kShortestRotatedPiece;
   if (options.family == Family::kSpectral || options.family == Family::kLowRank) {
     // Every piece repeats the right factors, so pieces stay much taller than they are wide.
     const Matrix matrix = fold(shape, options.fold);
@@ -82,8 +87,9 @@ Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, in
     scattered.pieces = cut_layer(options, dtype, shape, count);
   }
   const double gather = all_gather_cost(gathered.pieces, ranks);
+  const bool keeps_atoms = options.family == Family::kLowRank && ranks <= kMostRanksToGatherAtoms;
   if (automatic && gather <= ring &&
-      (!beats_ring() || gather <= mean_scatter_cost(scattered.pieces))) {
+      (keeps_atoms || !beats_ring() || gather <= mean_scatter_cost(scattered.pieces))) {
     return gathered;
   }
   return beats_ring() ? scattered : route_all_reduce(method.exact(), dtype, shape, ranks);

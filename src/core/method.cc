@@ -5,6 +5,7 @@
 
 #include "atomo/tensor.h"
 #include "core/exchange_names.h"
+#include "core/layout/low_rank.h"
 #include "core/option_reader.h"
 #include "core/text.h"
 
@@ -13,11 +14,19 @@ namespace {
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr OptionReader::Range kBudget = {1e-3, 1e12, "a number from 0.001 to 1e12"};
+constexpr OptionReader::Range kFraction = {1e-9, 1, "a number above 0 (1e-9 or more), up to 1"};
 constexpr OptionReader::Range kBlock = {0, static_cast<double>(kMaxEntries),
                                         "a whole number of entries up to 2^40, or 0 for the layer"};
 
 Draw read_draw(OptionReader& reader) {
   return static_cast<Draw>(reader.word("draw", {"fixed", "independent"}));
+}
+
+int read_float_bits(OptionReader& reader, int fallback, bool always) {
+  constexpr std::string_view kValid = "a whole number from 2 to 8, or 32";
+  const int64_t bits = reader.whole("bits", fallback, {2, 32, kValid}, always);
+  if (bits > 8 && bits < 32) reader.fail(concat("bits must be ", kValid, ", not '", bits, "'"));
+  return static_cast<int>(bits);
 }
 
 void read_dense(OptionReader& /*reader*/, MethodOptions& options) {
@@ -30,7 +39,7 @@ void read_spectral(OptionReader& reader, MethodOptions& options) {
   options.fold = static_cast<Fold>(reader.word("shape", {"paper", "rows"}));
   options.draw = read_draw(reader);
   options.solver = static_cast<Solver>(reader.word("solver", {"auto", "svd"}));
-  reader.whole("bits", 32, {32, 32, "32"});
+  options.bits = read_float_bits(reader, 32, false);
 }
 
 void read_entry(OptionReader& reader, MethodOptions& options) {
@@ -38,8 +47,7 @@ void read_entry(OptionReader& reader, MethodOptions& options) {
   if (reader.given_instead("s", "fraction")) {
     options.budget = reader.real("s", 0, kBudget, true);
   } else {
-    options.fraction =
-        reader.real("fraction", 0.1, {1e-9, 1, "a number above 0 (1e-9 or more), up to 1"}, true);
+    options.fraction = reader.real("fraction", 0.1, kFraction, true);
   }
   options.draw = read_draw(reader);
 }
@@ -74,8 +82,27 @@ void read_hadamard(OptionReader& reader, MethodOptions& options) {
       static_cast<int>(reader.whole("bits", 2, {1, 8, "a whole number from 1 to 8"}, true));
 }
 
+void read_fourier(OptionReader& reader, MethodOptions& options) {
+  options.family = Family::kFourier;
+  options.fraction = reader.real("fraction", 0.1, kFraction, true);
+  options.bits = read_float_bits(reader, 32, false);
+}
+
+void read_lowrank(OptionReader& reader, MethodOptions& options) {
+  static_assert(kMaxRank == 64);
+  options.family = Family::kLowRank;
+  options.fold = Fold::kRows;
+  options.budget = static_cast<double>(
+      reader.whole("rank", 4, {1, kMaxRank, "a whole number from 1 to 64"}, true));
+  options.bits = read_float_bits(reader, 4, true);
+}
+
 // A residual stays bounded only if each step's error is smaller than what it codes.
 void read_feedback(OptionReader& reader, MethodOptions& options) {
+  if (options.family == Family::kLowRank) {
+    options.feedback = reader.word("feedback", {"on", "off"}, true) == 0;
+    return;
+  }
   options.feedback = reader.word("feedback", {"off", "on"}) == 1;
   const bool fine_levels = options.family == Family::kQuantised && options.levels >= 2 &&
                            options.norm_order == kInfinity;
@@ -106,6 +133,8 @@ constexpr std::array kGrammars = {
     Grammar{"lq", read_lq},
     Grammar{"terngrad", read_terngrad},
     Grammar{"hadamard", read_hadamard},
+    Grammar{"fourier", read_fourier},
+    Grammar{"lowrank", read_lowrank},
 };
 
 }  // namespace

@@ -37,7 +37,7 @@ ATOMO_HD inline PhiloxWords philox(uint64_t key, uint64_t subsequence, uint64_t 
 }
 
 /// The uses of randomness within one piece, each on a subsequence of its own.
-enum class Purpose : uint32_t { kRounding = 0, kAtoms = 1, kRows = 2, kSketch = 3 };
+enum class Purpose : uint32_t { kRounding = 0, kAtoms = 1, kRows = 2, kSketch = 3, kFactors = 4 };
 
 /// One cuRAND sequence.
 struct RandomWords {

@@ -52,7 +52,8 @@ SpectralLayout spectral_layout(const MethodOptions& options, Matrix matrix) {
   const double budget = std::min(options.budget, static_cast<double>(side));
   const auto slots = static_cast<int64_t>(std::ceil(budget));
   SpectralLayout layout = {matrix.rows,  matrix.columns,       budget, slots,
-                           options.draw, SpectralRoute::kGram, side};
+                           options.draw, SpectralRoute::kGram, side,   options.bits};
+  if (options.family == Family::kLowRank) return layout;
   const int64_t subspace = std::clamp<int64_t>(round_up<int64_t>(2 * slots, 16), 32, kMaxBasis);
   if (options.solver == Solver::kSvd || (side > kMaxBasis && 2 * slots > kMaxBasis)) {
     layout.route = SpectralRoute::kSvd;
@@ -66,12 +67,21 @@ SpectralLayout spectral_layout(const MethodOptions& options, Matrix matrix) {
 // The entries that a cut keeps together.
 int64_t cut_unit(const MethodOptions& options, const Shape& shape) {
   int64_t unit = 1;
-  if (options.family == Family::kSpectral) unit = fold(shape, options.fold).columns;
+  if (options.family == Family::kSpectral || options.family == Family::kLowRank) {
+    unit = fold(shape, options.fold).columns;
+  }
   if (options.family == Family::kQuantised) unit = std::max<int64_t>(options.block, 1);
   if (options.family == Family::kHadamard) unit = HadamardLayout::kBlock;
+  if (options.family == Family::kFourier) unit = FourierLayout::kBlock;
   if (unit > kMaxPieceEntries) return kCutAlignment;
   const int64_t aligned = std::lcm(unit, kCutAlignment);
   return aligned > kMaxPieceEntries ? unit : aligned;
+}
+
+// A piece of a folded layer is some of its rows, or a part of one that is too long.
+Matrix rows_of(const MethodOptions& options, const Shape& shape, int64_t entries) {
+  const int64_t columns = fold(shape, options.fold).columns;
+  return columns > kMaxPieceEntries ? Matrix{1, entries} : Matrix{entries / columns, columns};
 }
 
 Layout layout_of(const MethodOptions& options, DType dtype, const Shape& shape, int64_t entries) {
@@ -82,11 +92,12 @@ Layout layout_of(const MethodOptions& options, DType dtype, const Shape& shape, 
       return entry_layout(options, entries, count_entries(shape));
     case Family::kHadamard:
       return HadamardLayout{entries, options.bits, options.feedback};
-    case Family::kSpectral: {
-      const int64_t columns = fold(shape, options.fold).columns;
-      if (columns > kMaxPieceEntries) return spectral_layout(options, {1, entries});
-      return spectral_layout(options, {entries / columns, columns});
-    }
+    case Family::kFourier:
+      return FourierLayout{entry_layout(options, entries, count_entries(shape)), options.bits};
+    case Family::kSpectral:
+      return spectral_layout(options, rows_of(options, shape, entries));
+    case Family::kLowRank:
+      return LowRankLayout{spectral_layout(options, rows_of(options, shape, entries))};
     default:
       break;
   }
@@ -114,7 +125,8 @@ Matrix fold(const Shape& shape, Fold rule) {
 }
 
 bool cuts_freely(const MethodOptions& options) {
-  return options.family == Family::kDense || options.family == Family::kHadamard ||
+  return options.family == Family::kDense || options.family == Family::kFourier ||
+         options.family == Family::kHadamard ||
          (options.family == Family::kQuantised && options.block > 0);
 }
 

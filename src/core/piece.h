@@ -8,14 +8,16 @@
 #include "core/kept.h"
 #include "core/layout/dense.h"
 #include "core/layout/entry.h"
+#include "core/layout/fourier.h"
 #include "core/layout/hadamard.h"
+#include "core/layout/low_rank.h"
 #include "core/layout/quantised.h"
 #include "core/layout/spectral.h"
 
 namespace atomo {
 
-using Layout =
-    std::variant<DenseLayout, QuantisedLayout, EntryLayout, SpectralLayout, HadamardLayout>;
+using Layout = std::variant<DenseLayout, QuantisedLayout, EntryLayout, SpectralLayout,
+                            HadamardLayout, FourierLayout, LowRankLayout>;
 
 /// A run of one layer's entries that is coded on its own.
 struct Piece {
@@ -62,16 +64,17 @@ struct Matrix {
   int64_t columns;
 };
 
-/// The matrix that `spectral` sees in a tensor with at least one entry.
+/// The matrix that `spectral` or `lowrank` sees in a tensor with at least one entry.
 Matrix fold(const Shape& shape, Fold rule);
 
 /// Whether the method treats a layer block by block, so that a cut changes nothing in its estimate.
+/// `fourier` counts too, although each piece then spends its own share of the budget.
 bool cuts_freely(const MethodOptions& options);
 
 /// Cuts a layer into `count` pieces of nearly equal size, on the method's block or row boundaries:
 /// into fewer if it has too few of those, into more to keep each within kMaxPieceEntries, and into
 /// none if it is empty. Where the method does not cut freely, each piece has its own norm, its
-/// share of an `entry` budget, or the whole `spectral` budget.
+/// share of an `entry` budget, or the whole `spectral` budget or rank.
 std::vector<Piece> cut_layer(const MethodOptions& options, DType dtype, const Shape& shape,
                              int64_t count);
 

@@ -77,6 +77,7 @@ TEST_P(AllReduce, TheServerGivesTheBitsOfAllGather) {
 TEST_P(AllReduce, TheAutomaticExchangeGivesTheBitsOfTheOneItReports) {
   each_rank(ranks(), [](const Rank& rank) {
     Layers layers = mixed_layers();
+    layers.push_back({"lowrank:rank=2", {40, 30}});
     Job automatic(rank, layers);
     const Bytes result = automatic.step();
     const Stats stats = automatic.ledger.stats();
@@ -261,7 +262,9 @@ TEST_P(AllReduce, ALargeLayerIsCutAndPutTogetherAgain) {
 
 TEST_P(AllReduce, ANanReachesAllRanksInThatTensorAlone) {
   each_exchange([](const Rank& rank, const std::string& exchange) {
-    Job job(rank, over(exchange, mixed_layers()));
+    Layers layers = mixed_layers();
+    layers.push_back({"lowrank:rank=2,feedback=off", {40, 30}});
+    Job job(rank, over(exchange, layers));
     // Every layer is spoiled once, between clean ones, and the last step is clean.
     for (size_t step = 0; step < 3; ++step) {
       job.bucket.write(job.inputs);

@@ -102,6 +102,11 @@ TEST_F(Allocation, NoneInASteadyAllReduce) {
   layers.insert(layers.end(), {{"qsgd:levels=1000,block=37", {3000}, DType::kFloat64},
                                {"lq:q=3", {70000}, DType::kBFloat16},
                                {"spectral:s=3", {20, 300}, DType::kFloat16},
+                               {"lowrank", {200, 131}},
+                               {"lowrank:feedback=off", {30, 2, 4, 4}, DType::kFloat16},
+                               {"hadamard:bits=1,feedback=on", {70000}},
+                               {"fourier", {5000}},
+                               {"spectral:s=2,bits=4", {140, 150}},
                                {"spectral:s=3", {200, 128}},
                                {"spectral:s=1", {140, 150}},
                                {"spectral:s=33", {200, 170}}});

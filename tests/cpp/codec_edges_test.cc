@@ -25,6 +25,11 @@ std::vector<Case> cases() {
           {"entry:draw=independent", {301}},
           {"hadamard", {1301}},
           {"hadamard:bits=1,feedback=on", {301}},
+          {"fourier", {301}},
+          {"fourier:fraction=0.5,bits=3", {301}},
+          {"lowrank:rank=2", {5, 3, 3, 3}},
+          {"lowrank:rank=1,bits=32", {19, 16}},
+          {"spectral:bits=5", {33, 7}},
           {"spectral", {5, 3, 3, 3}},
           {"spectral:s=2.5,draw=independent", {7, 33}},
           {"spectral:solver=svd", {21, 6}},
@@ -94,8 +99,8 @@ TEST_F(CodecEdges, AScalarIsExact) {
     rig.load({-1.5});
     // `entry` at a tenth of one entry keeps it one time in ten.
     const double estimate = rig.estimate({1})[0];
-    if (Method(own.method).options().family == Family::kEntry) {
-      EXPECT_TRUE(estimate == 0 || std::abs(estimate + 15) < 1e-3) << estimate;
+    if (const double fraction = Method(own.method).options().fraction; fraction > 0) {
+      EXPECT_TRUE(estimate == 0 || std::abs(estimate + 1.5 / fraction) < 1e-3) << estimate;
     } else {
       EXPECT_NEAR(estimate, -1.5, 1e-5) << own.method;
     }
@@ -249,8 +254,8 @@ TEST_F(CodecEdges, TinyAndHugeGradientsAreCodedLikeOrdinaryOnes) {
   each_case([](Rig& rig, const Case& own, DType dtype) {
     // Whole numbers stay exact as denormals. One triplet is certain, whatever the rounding.
     Values values = noise(own.entries(), 1);
-    const bool spectral = Method(own.method).options().family == Family::kSpectral;
-    const int64_t columns = fold(own.shape, Fold::kPaper).columns;
+    const bool spectral = Method(own.method).needs_shape();
+    const int64_t columns = fold(own.shape, Method(own.method).options().fold).columns;
     for (int64_t i = 0; i < own.entries(); ++i) {
       values[i] =
           spectral ? (i / columns % 7 - 3) * (i % columns % 5 + 1) : std::rint(values[i] * 4);

@@ -1,9 +1,11 @@
 // The methods that code a block in another basis.
 #include <bit>
 #include <cmath>
+#include <numbers>
 
 #include "core/normal_levels.h"
 #include "support/moments.h"
+#include "support/paper.h"
 #include "support/rig.h"
 
 namespace atomo::test {
@@ -132,6 +134,47 @@ TEST_F(CodecTransforms, HadamardWastesLittle) {
   };
   EXPECT_EQ(bytes(1100), 16U + 16 + 144);
   EXPECT_EQ(bytes(1 << 20), 16U + 4096 + 131072);
+}
+
+// Entries from their coefficients, in blocks of 64. Those left over are their own.
+Values from_cosines(const Values& coefficients) {
+  Values values = coefficients;
+  for (size_t i = 0; i < values.size() / 64 * 64; ++i) {
+    values[i] = coefficients[i / 64 * 64] / 8;
+    for (size_t k = 1; k < 64; ++k) {
+      values[i] += coefficients[i / 64 * 64 + k] * std::sqrt(2.0 / 64) *
+                   std::cos(std::numbers::pi * (i % 64 + 0.5) * k / 64);
+    }
+  }
+  return values;
+}
+
+TEST_F(CodecTransforms, FourierFollowsThePaperOnCosineAtoms) {
+  Values coefficients = noise(601, 1);
+  for (size_t i = 0; i < coefficients.size(); ++i) coefficients[i] /= 1 + i % 64;
+  const Values values = from_cosines(coefficients);
+  for (const double fraction : {0.1, 0.5}) {
+    const Moments moments = measure(concat("fourier:fraction=", fraction), values);
+    const Method sampler(concat("entry:fraction=", fraction));
+    EXPECT_EQ(moments.check_unbiased(), "");
+    EXPECT_EQ(moments.check_variance(entrywise_variance(sampler, coefficients)), "");
+  }
+  // With every atom drawn, only the rounding is left.
+  const Moments rounded = measure("fourier:fraction=1,bits=3", values);
+  EXPECT_EQ(rounded.check_unbiased(), "");
+  EXPECT_EQ(rounded.check_variance(entrywise_variance(Method("qsgd:bits=3"), coefficients)), "");
+  EXPECT_EQ(measure("fourier:fraction=0.3,bits=2", values).check_unbiased(), "");
+}
+
+TEST_F(CodecTransforms, FourierRecoversFewCosinesInEverySegment) {
+  Values coefficients(66001);
+  for (const size_t i : {0, 63, 4095, 4096, 65535, 65536, 65600, 66000}) coefficients[i] = 1;
+  const Values values = from_cosines(coefficients);
+  for (const char* method : {"fourier:fraction=0.001", "fourier:fraction=0.001,bits=5"}) {
+    Rig rig(engine(), method, DType::kFloat32, {66001});
+    rig.load(values);
+    EXPECT_LE(relative_error(rig.estimate({1}), values), 1e-5) << method;
+  }
 }
 
 }  // namespace

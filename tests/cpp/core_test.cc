@@ -39,6 +39,11 @@ TEST(MethodString, HasACanonicalSpellingThatParsesBack) {
       {"hadamard", "hadamard:bits=2"},
       {"hadamard:exchange=scatter,feedback=on,bits=1",
        "hadamard:bits=1,feedback=on,exchange=scatter"},
+      {"fourier", "fourier:fraction=0.1"},
+      {"fourier:bits=8", "fourier:fraction=0.1,bits=8"},
+      {"spectral:bits=2", "spectral:s=3,bits=2"},
+      {"lowrank", "lowrank:rank=4,bits=4,feedback=on"},
+      {"lowrank:feedback=off,bits=32,rank=1", "lowrank:rank=1,bits=32,feedback=off"},
       {"lq", "lq:q=2"},
       {"lq:q=INF,block=7", "lq:q=inf,block=7"},
       {"terngrad:exchange=scatter", "terngrad:exchange=scatter"}};
@@ -71,6 +76,7 @@ TEST(MethodString, SetsTheOptionsItNames) {
        {.family = Family::kSpectral, .budget = 2.5, .fold = Fold::kRows, .solver = Solver::kSvd}}};
   for (const auto& [text, options] : table) EXPECT_TRUE(Method(text).options() == options) << text;
   EXPECT_EQ(Method().str(), "qsgd:bits=4");
+  EXPECT_TRUE(Method("lowrank").without_feedback() == Method("lowrank:feedback=off"));
   EXPECT_TRUE(Method("terngrad") == Method("lq:q=inf"));
   EXPECT_TRUE(Method("qsgd:exchange=server").codes_like(Method("qsgd:levels=7")));
   EXPECT_FALSE(Method("qsgd").codes_like(Method("qsgd:block=64")));
@@ -112,6 +118,10 @@ TEST(MethodString, ABadOneIsNamedWithWhatIsValid) {
       {"terngrad:feedback=on", "without bound", "3 or more bits"},
       {"qsgd:bits=2,feedback=on", "without bound", "3 or more bits"},
       {"qsgd:norm=l2,feedback=on", "without bound", "norm=max"},
+      {"fourier:feedback=on", "without bound", "'hadamard:feedback=on'"},
+      {"fourier:bits=1", "not '1'", "2 to 8, or 32"},
+      {"spectral:bits=16", "not '16'", "2 to 8, or 32"},
+      {"lowrank:rank=65", "not '65'", "1 to 64"},
       {"lq:q=0.5", "not '0.5'", "from 1 up"},
       {"terngrad:q=2", "no option 'q'", "block"},
       {std::string("qsgd\0\xff", 6), "'qsgd\\x00\\xff'", "valid names"},
@@ -244,8 +254,8 @@ TEST(PortablePower, IsCloseToTheLibrarys) {
 
 TEST(Cutting, CoversALayerWithWholeBlocksAndRows) {
   const std::vector<std::pair<const char*, int64_t>> units = {
-      {"dense", 1}, {"qsgd:block=37", 37}, {"terngrad", 1},
-      {"entry", 1}, {"spectral", 18},      {"hadamard", 1024}};
+      {"dense", 1},     {"qsgd:block=37", 37}, {"terngrad", 1}, {"entry", 1},
+      {"spectral", 18}, {"hadamard", 1024},    {"fourier", 64}, {"lowrank", 9}};
   for (const auto& [method, unit] : units) {
     for (const Shape& shape : {Shape{2, 1, 3, 3}, {64, 33, 3, 3}, {1 << 15, 1 << 14, 3, 3}}) {
       for (const int64_t count : {1, 3, 1000}) {

@@ -8,6 +8,7 @@
 #include "kernels/cpu/matrix.h"
 #include "kernels/cpu/quantise.h"
 #include "kernels/cpu/random.h"
+#include "kernels/cpu/thin.h"
 #include "kernels/cpu/tickets.h"
 #include "support/targets.h"
 #include "support/values.h"
@@ -297,6 +298,38 @@ TEST(MatrixKernels, MultiplyAtEverySize) {
                                c.data());
         c.resize(expected.size());
         ASSERT_EQ(c, expected);
+      }
+    }
+  });
+}
+
+TEST(ThinKernels, MultiplyAtEverySize) {
+  each_target([] {
+    const cpu::ThinKernels& kernels = cpu::thin_kernels();
+    for (int64_t rows = 1; rows <= 9; ++rows) {
+      for (int64_t depth = 1; depth <= 40; depth += rows) {
+        const int64_t columns = cpu::kRowAlignment * (1 + depth % 3);
+        const Floats a = integers(rows * depth, 1);
+        const Floats b = integers(depth * columns, 2);
+        Floats expected(rows * columns);
+        plain_product({rows, columns, depth}, {a.data(), depth, 1}, {b.data(), columns},
+                      expected.data());
+        Floats c(expected.size(), NAN);
+        for (const float weight : {3.0F, -2.0F}) {
+          kernels.add_outer_products({rows, columns, depth}, {a.data(), depth, 1},
+                                     {b.data(), columns}, weight, weight > 0, c.data());
+        }
+        ASSERT_EQ(c, expected);
+
+        const int64_t count = 1 + depth % 7;
+        const Floats others = integers(count * depth, 3);
+        Floats dots(rows * count);
+        kernels.inner_products({rows, count, depth}, {a.data(), depth}, {others.data(), depth},
+                               {dots.data(), count});
+        for (int64_t i = 0; i < rows * count; ++i) {
+          const float* row = &a[i / count * depth];
+          ASSERT_EQ(dots[i], std::inner_product(row, row + depth, &others[i % count * depth], 0.0));
+        }
       }
     }
   });

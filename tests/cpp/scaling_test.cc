@@ -22,6 +22,24 @@ Traffic traffic_of(const Route& route, int ranks) {
   return {(ranks - 1) * most + payload - most, 2 * payload * (ranks - 1) / ranks};
 }
 
+TEST(Routes, GatherLowRankAtomsAmongFewRanks) {
+  const auto exchange = [](int ranks) {
+    return route_all_reduce(Method("lowrank"), DType::kFloat32, {512, 512, 3, 3}, ranks).exchange;
+  };
+  EXPECT_EQ(exchange(16), Exchange::kAllGather);
+  EXPECT_EQ(exchange(17), Exchange::kScatter);
+}
+
+TEST(Routes, KeepOneBitNearOneBitAnEntry) {
+  for (const int ranks : {4, 64}) {
+    for (const int64_t entries : {9408, 36864, 2359296}) {
+      const Route route =
+          route_all_reduce(Method("hadamard:bits=1"), DType::kFloat32, {entries}, ranks);
+      EXPECT_LE(8.0 * planned_bytes(route.pieces) / entries, ranks == 4 ? 1.07 : 1.15) << entries;
+    }
+  }
+}
+
 TEST(Routes, NeverPassADenseRing) {
   const std::vector<Shape> shapes = {{8},         {1000},          {64, 3, 7, 7},    {96, 1, 3, 3},
                                      {10, 512},   {256, 64, 1, 1}, {512, 512, 3, 3}, {768, 3072},
@@ -29,7 +47,8 @@ TEST(Routes, NeverPassADenseRing) {
   for (const char* text :
        {"dense", "qsgd", "qsgd:bits=8,block=8", "qsgd:coding=elias", "terngrad", "entry",
         "entry:fraction=0.45", "entry:s=100", "spectral", "spectral:s=16,shape=rows",
-        "spectral:s=200", "spectral:exchange=scatter", "entry:exchange=scatter"}) {
+        "spectral:s=200", "spectral:exchange=scatter", "entry:exchange=scatter", "hadamard:bits=8",
+        "fourier", "lowrank", "lowrank:rank=64,bits=32"}) {
     const Method method(text);
     for (const Shape& shape : shapes) {
       for (const int ranks : {1, 2, 3, 4, 7, 16, 33, 64, 100, 256, 1000, 1024}) {

@@ -3,6 +3,7 @@
 #include <cstring>
 #include <filesystem>
 #include <fstream>
+#include <numbers>
 
 #include "atomo/atomo.h"
 #include "core/hash.h"
@@ -69,6 +70,10 @@ std::vector<Case> small_cases() {
           {"entry:s=5", {50}},
           {"entry:s=5,draw=independent", {50}},
           {"hadamard:bits=3", {50}},
+          {"fourier:fraction=0.1", {70}},
+          {"fourier:fraction=0.2,bits=3", {70}},
+          {"lowrank:rank=2,bits=7", {9, 5}},
+          {"spectral:s=2,bits=3,draw=independent", {7, 5}},
           {"spectral:s=2", {7, 5}},
           {"spectral:s=2,draw=independent", {2, 2, 3, 3}}};
 }
@@ -88,6 +93,11 @@ std::vector<Case> long_cases() {
           {"hadamard", {70500}, DType::kFloat64},
           {"hadamard:bits=4", {70500}, DType::kFloat16},
           {"hadamard:bits=6", {70500}},
+          {"fourier", {140001}},
+          {"fourier:fraction=0.3,bits=8", {140001}, DType::kFloat16},
+          {"lowrank:bits=32", {300, 531}, DType::kFloat64},
+          {"lowrank:rank=5,bits=8", {600, 272}},
+          {"spectral:bits=8", {2, 270001}},
           {"spectral", {130, 120, 3, 3}},
           {"spectral", {13, 22001}, DType::kBFloat16},
           {"spectral:s=8", {300, 530}}};
@@ -151,6 +161,11 @@ TEST(StoredPayload, AForgeryIsRefusedWithItsReason) {
   EXPECT_PRED_FORMAT2(IsSubstring, "3 triplets", forge(spectral, true, 8, 3U));
   EXPECT_PRED_FORMAT2(IsSubstring, "1 rows do not fit", forge(spectral, true, 12, 1U));
   EXPECT_PRED_FORMAT2(IsSubstring, "holds row", forge(spectral, true, 8, uint64_t{2} << 32));
+  const Case fourier = {"fourier:fraction=0.1,bits=4", {50}};
+  EXPECT_PRED_FORMAT2(IsSubstring, "ends at atom 6", forge(fourier, true, 16, 6U));
+  EXPECT_PRED_FORMAT2(IsSubstring, "coefficient 50", forge(fourier, true, 20, uint16_t{50}));
+  EXPECT_PRED_FORMAT2(IsSubstring, "coefficient 0", forge(fourier, true, 22, uint16_t{0}));
+  EXPECT_PRED_FORMAT2(IsSubstring, "5 triplets", forge({"lowrank", {7, 5}}, true, 8, 5U));
   const Case elias = {"qsgd:coding=elias", {50}};
   EXPECT_PRED_FORMAT2(IsSubstring, "are needed", forge(elias, true, 32, 1U << 30));
   EXPECT_PRED_FORMAT2(IsSubstring, "Elias segment", forge(elias, true, 48, ~0U));
@@ -168,6 +183,7 @@ TEST(StoredPayload, AForgeryIsRefusedWithItsReason) {
 TEST(StoredPayload, AnyForgedByteIsRefusedOrDecodedSafely) {
   std::vector<Case> cases = small_cases();
   cases.push_back({"spectral:s=1,draw=independent", {129, 129}});  // It holds remainder rows.
+  cases.push_back({"spectral:s=1,bits=3", {129, 129}});
   for (const Case& own : cases) {
     const Bytes payload = encode(own);
     int refused = 0;
@@ -244,7 +260,8 @@ TEST(Codec, IsRightOnLongTensors) {
       const Values matrix = matrix_with({3, 1}, count_entries(own.shape) / columns, columns, 1);
       each_target([&] {
         const Values estimate = from_bytes(decode(encode(own, matrix)), own.dtype);
-        EXPECT_LE(relative_error(estimate, matrix), own.dtype == DType::kFloat32 ? 1e-3 : 0.03);
+        const bool fine = size_of(own.dtype) > 2 && Method(own.method).options().bits == 32;
+        EXPECT_LE(relative_error(estimate, matrix), fine ? 1e-3 : 0.03);
       });
       continue;
     }
@@ -261,7 +278,12 @@ TEST(Codec, IsRightOnLongTensors) {
     }
     Values error = from_bytes(decode(encode(own, values)), own.dtype);
     add_to(error, values, -1);
-    const double variance = entrywise_variance(Method(own.method), values);
+    // The cosine coefficients of noise are normal, and few of them are certain.
+    const Method method(own.method);
+    const double variance =
+        family_of(own) == Family::kFourier
+            ? (2 / std::numbers::pi / method.options().fraction - 1) * dot(values, values)
+            : entrywise_variance(method, values);
     EXPECT_NEAR(dot(error, error), variance, 0.03 * variance);
     EXPECT_NEAR(dot(error, values) / dot(values, values), 0, 0.03);
   }
@@ -276,9 +298,26 @@ Bytes read_file(const std::filesystem::path& path) {
 
 TEST(StoredPayload, FormatVersion1DecodesToTheSameBitsForEver) {
   const std::filesystem::path folder = std::filesystem::path(ATOMO_TEST_DATA) / "format_v1";
-  for (const std::string name :
-       {"dense", "qsgd", "qsgd_3_bits", "qsgd_wide", "qsgd_elias", "lq", "terngrad", "entry",
-        "entry_independent", "spectral", "spectral_independent", "spectral_remainder"}) {
+  for (const std::string name : {"dense",
+                                 "qsgd",
+                                 "qsgd_3_bits",
+                                 "qsgd_wide",
+                                 "qsgd_elias",
+                                 "lq",
+                                 "terngrad",
+                                 "entry",
+                                 "entry_independent",
+                                 "spectral",
+                                 "spectral_independent",
+                                 "spectral_remainder",
+                                 "spectral_4_bits",
+                                 "spectral_4_bits_remainder",
+                                 "hadamard",
+                                 "hadamard_8_bits",
+                                 "hadamard_feedback",
+                                 "fourier",
+                                 "fourier_4_bits",
+                                 "lowrank"}) {
     const Bytes payload = read_file(folder / (name + ".payload"));
     const Bytes decoded = read_file(folder / (name + ".decoded"));
     each_target([&] { EXPECT_TRUE(decode(payload) == decoded) << name; });

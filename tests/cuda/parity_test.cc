@@ -108,6 +108,12 @@ TEST_F(CudaParity, EitherSideDecodesTheOthersAtomsToTheSameBits) {
                                                {"hadamard:bits=1,feedback=on", {9100}},
                                                {"hadamard", {4993}},
                                                {"hadamard:bits=7", {4600}},
+                                               {"fourier", {9001}},
+                                               {"fourier:fraction=0.02,bits=7", {70001}},
+                                               {"lowrank", {133, 48}},
+                                               {"lowrank:rank=6,bits=7", {21, 1101}},
+                                               {"spectral:bits=3", {50, 46, 3, 3}},
+                                               {"spectral:s=4,bits=6", {140, 150}},
                                                {"spectral", {50, 46, 3, 3}},
                                                {"spectral:s=1", {9001, 2}},
                                                {"spectral:s=5", {7, 2501}},
@@ -124,6 +130,18 @@ TEST_F(CudaParity, EitherSideDecodesTheOthersAtomsToTheSameBits) {
       payloads.push_back(both.cpu.encode({turn, 1}));
     }
     both.expect_equal_decoding(payloads);
+  }
+}
+
+// Sums are taken in another order, so a few codes may differ.
+TEST_F(CudaParity, RotationsAndIterationsGiveNearlyTheSameEstimate) {
+  for (const Layer& layer : std::vector<Layer>{{"hadamard:bits=1,feedback=on", {9100}},
+                                               {"hadamard:bits=5", {4993}},
+                                               {"lowrank:bits=32", {300, 70}},
+                                               {"lowrank:rank=6,bits=5", {41, 1101}}}) {
+    Pair both = pair(layer, DType::kFloat32);
+    both.load(noise(count_entries(layer.shape), 1));
+    EXPECT_LE(relative_error(both.gpu.estimate({1}), both.cpu.estimate({1})), 0.03) << layer.method;
   }
 }
 

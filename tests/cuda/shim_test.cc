@@ -200,11 +200,17 @@ class CudaCosts : public EngineTest {
 };
 
 TEST_F(CudaCosts, AStepOnlyQueuesAFixedNumberOfLaunches) {
-  const std::vector<std::pair<const char*, Shape>> cases = {
-      {"qsgd", {300}},          {"lq", {5000}},
-      {"entry", {300}},         {"hadamard", {5000}},
-      {"spectral", {30, 18}},   {"spectral", {66, 65}},
-      {"spectral", {130, 129}}, {"spectral:solver=svd", {30, 18}}};
+  const std::vector<std::pair<const char*, Shape>> cases = {{"qsgd", {300}},
+                                                            {"lq", {5000}},
+                                                            {"entry", {300}},
+                                                            {"hadamard", {5000}},
+                                                            {"fourier:bits=4", {300}},
+                                                            {"lowrank", {30, 18}},
+                                                            {"spectral:bits=4", {30, 18}},
+                                                            {"spectral", {30, 18}},
+                                                            {"spectral", {66, 65}},
+                                                            {"spectral", {130, 129}},
+                                                            {"spectral:solver=svd", {30, 18}}};
   for (const auto& [method, shape] : cases) {
     SCOPED_TRACE(concat(method, " on ", spell(shape)));
     const auto one = measure(method, shape, 1, 5);
@@ -241,6 +247,9 @@ TEST_F(CudaCosts, TheGradientIsReadFewTimesAndWrittenOnce) {
                                            {"lq", {128, 64, 3, 3}, 3},
                                            {"entry", {128, 64, 3, 3}, 6},
                                            {"hadamard", {128, 64, 3, 3}, 2},
+                                           {"fourier", {128, 64, 3, 3}, 2},
+                                           {"lowrank", {128, 64, 3, 3}, 5},
+                                           {"spectral:bits=4", {128, 64, 3, 3}, 2.2},
                                            {"spectral", {128, 64, 3, 3}, 2.2},
                                            {"spectral:shape=rows", {128, 64, 3, 3}, 2.2},
                                            {"spectral", {384, 384}, 3.2},

@@ -120,12 +120,6 @@ class Part {
   virtual void decode(const Decoding& call) const = 0;
 };
 
-template <class Layout>
-struct Placed {
-  Site site;
-  Layout layout;
-};
-
 std::unique_ptr<Audit> make_audit(const std::vector<Piece>& pieces, Engine& engine, int device,
                                   Workspace workspace);
 
@@ -138,5 +132,7 @@ std::unique_ptr<Part> make_part(const std::vector<Placed<SpectralLayout>>& piece
                                 Workspace& space);
 std::unique_ptr<Part> make_part(const std::vector<Placed<HadamardLayout>>& pieces,
                                 Workspace& space);
+std::unique_ptr<Part> make_part(const std::vector<Placed<LowRankLayout>>& pieces, Workspace& space);
+std::unique_ptr<Part> make_part(const std::vector<Placed<FourierLayout>>& pieces, Workspace& space);
 
 }  // namespace atomo::cuda

@@ -1,19 +1,22 @@
 #include <algorithm>
 #include <map>
 
+#include "codec/cuda/factors.h"
 #include "codec/cuda/subspace.h"
-#include "kernels/cuda/spectral/decode.h"
 #include "kernels/cuda/spectral/draw.h"
 #include "kernels/cuda/spectral/gram.h"
 #include "kernels/cuda/spectral/jacobi.h"
+#include "kernels/cuda/spectral/round.h"
 
 namespace atomo::cuda {
 namespace {
 
-class SpectralPart final : public Part {
+class SpectralPart final : public FactorPart {
  public:
   SpectralPart(const std::vector<Placed<SpectralLayout>>& pieces, Workspace& space)
-      : stream_(space.stream()), solver_(space.solver()), counters_(space, 2 * std::ssize(pieces)) {
+      : FactorPart(pieces, space),
+        solver_(space.solver()),
+        counters_(space, 2 * std::ssize(pieces)) {
     std::vector<Job> jobs;
     jobs.reserve(pieces.size());
     for (const auto& [site, layout] : pieces) jobs.push_back(make_job(site, layout, space));
@@ -39,11 +42,8 @@ class SpectralPart final : public Part {
 
     launch<DrawAtoms>(stream_, pieces_, call);
     launch<Project>(stream_, panels_, call);
+    launch<RoundTriplets>(stream_, stretches_, call);
     subspace_.write_remainder(call);
-  }
-
-  void decode(const Decoding& call) const override {
-    launch<DecodeTriplets>(stream_, bands_, call);
   }
 
  private:
@@ -81,6 +81,8 @@ class SpectralPart final : public Part {
       job.gram_exponents = space.take<int>(job.gram_tasks);
     }
     job.chosen = space.take<float>(side * job.chosen_stride());
+    if (layout.left().rounded())
+      job.unrounded = space.take<float>(layout.slots * layout.triplet_floats());
     job.gains = space.take<float>(layout.slots);
     if (const int64_t count = candidate_count(layout); count > DrawAtoms::kMostCandidates) {
       job.coefficients = space.take<double>(count);
@@ -158,11 +160,11 @@ class SpectralPart final : public Part {
       return Project::blocks(job.view.length, job.side()) +
              Project::blocks(has_v ? job.layout.columns : 0, job.side());
     });
-    bands_ = planner.grid(kBlockThreads,
-                          [](const Job& job) { return DecodeTriplets::threads(job.layout); });
+    stretches_ = planner.grid(kBlockThreads, [](const Job& job) {
+      return job.unrounded == nullptr ? 0 : job.layout.slots * RoundTriplets::stretches(job.layout);
+    });
   }
 
-  cudaStream_t stream_;
   SolverHandle& solver_;
   Counters counters_;
   SubspaceSteps subspace_;
@@ -178,7 +180,7 @@ class SpectralPart final : public Part {
   Grid<Job> staged_;
   Grid<Job> pieces_;
   Grid<Job> panels_;
-  Grid<Job> bands_;
+  Grid<Job> stretches_;
 };
 
 }  // namespace

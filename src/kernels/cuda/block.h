@@ -108,8 +108,9 @@ struct Collector {
   }
 };
 
-/// How many of `count` rising keys, `stride` words apart, lie below `key`.
-ATOMO_DEVICE int count_below(const uint32_t* keys, int stride, int count, uint32_t key) {
+/// How many of `count` rising keys, `stride` apart, lie below `key`.
+template <class Key>
+ATOMO_DEVICE int count_below(const Key* keys, int stride, int count, uint32_t key) {
   int low = 0;
   while (low < count) {
     const int middle = (low + count) / 2;

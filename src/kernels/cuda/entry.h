@@ -2,7 +2,7 @@
 // started from a histogram, which leaves so little to do that a fixed number of steps serves.
 #pragma once
 
-#include "core/layout/entry.h"
+#include "kernels/cuda/entry_sums.h"
 #include "kernels/cuda/peak.h"
 #include "kernels/cuda/tickets.h"
 
@@ -167,8 +167,6 @@ struct PlaceTiles : Block {
   }
 };
 
-struct alignas(8) AlignedEntry : SampledEntry {};
-
 /// Keeps each entry whose tickets cross a multiple of kCertain. That multiple is its slot.
 struct DrawEntries : Block {
   static constexpr int kLeastBlocks = 2;
@@ -206,11 +204,7 @@ struct DrawEntries : Block {
 
 /// Adds each rank's entries to a tile in shared memory, and writes it once.
 struct DecodeEntries : Block {
-  static constexpr int kRanksAtOnce = kThreads / 2;
-  struct Shared {
-    Quad<float> sums[kTile / 4];
-    int bounds[kRanksAtOnce][2];
-  };
+  using Shared = EntrySums;
   Grid<EntryJob> grid;
   Decoding call;
 
@@ -218,34 +212,8 @@ struct DecodeEntries : Block {
     const Task task = own_task(grid);
     const Site site = grid.jobs[task.job].site;
     const Summation summation(call, site);
-    const int first = task.index * kTile;
-    const float start = summation.start();
-    for (int i = thread_index(); i < kTile / 4; i += kThreads) {
-      shared.sums[i] = {{start, start, start, start}};
-    }
-    for (int rank = 0; rank < summation.ranks(); ++rank) {
-      // Binary searches are slow, so those of many ranks run side by side.
-      if (rank % kRanksAtOnce == 0) {
-        const int other = rank + thread_index() / 2;
-        const int side = thread_index() % 2;
-        if (other < summation.ranks()) {
-          shared.bounds[thread_index() / 2][side] =
-              count_below(call.at<uint32_t>(site, other, sizeof(PieceHeader)), 2,
-                          static_cast<int>(summation.header(other).atoms), first + side * kTile);
-        }
-        barrier();
-      }
-      const int* bounds = shared.bounds[rank % kRanksAtOnce];
-      const auto* entries = call.at<AlignedEntry>(site, rank, sizeof(PieceHeader));
-      const float weight = summation.weight(summation.header(rank));
-      for (int i = bounds[0] + thread_index(); i < bounds[1]; i += kThreads) {
-        const AlignedEntry entry = load(entries + i);
-        shared.sums[entry.index % kTile / 4][static_cast<int>(entry.index % 4)] +=
-            weight * entry.value;
-      }
-      barrier();
-    }
-    barrier();
+    shared.add_up(summation, task.index,
+                  [&](int rank) { return EntryList{call.at<std::byte>(site, rank, 0)}; });
     const Share share = Share::coalesced(task.index);
     Quad<float> sums[kRuns];
     ATOMO_UNROLL

@@ -18,6 +18,12 @@ struct Site {
   float* warm;  ///< Kept::warm.
 };
 
+template <class Layout>
+struct Placed {
+  Site site;
+  Layout layout;
+};
+
 /// The `index`-th of the `count` blocks that work on a job.
 struct alignas(16) Task {
   int job;

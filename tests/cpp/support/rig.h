@@ -15,11 +15,12 @@ namespace atomo::test {
 /// One layer's batch, with guarded memory for its input, payload and output.
 class Rig {
  public:
-  /// The tensors start `shift` entries off their alignment.
-  Rig(Engine& engine, std::string_view method, DType dtype, const Shape& shape, size_t shift = 0)
+  /// The tensors start `shift` entries off their alignment. `warm` is in the engine's memory.
+  Rig(Engine& engine, std::string_view method, DType dtype, const Shape& shape, size_t shift = 0,
+      float* warm = nullptr)
       : engine_(engine),
         dtype_(dtype),
-        batch_(engine.prepare(cut_layer(Method(method).options(), dtype, shape, 1))),
+        batch_(engine.prepare(with(warm, cut_layer(Method(method).options(), dtype, shape, 1)))),
         input_(engine, count_bytes(dtype, shape), shift * size_of(dtype)),
         payload_(engine, batch_->capacity()),
         output_(engine, input_.size(), shift * size_of(dtype)) {}
@@ -53,6 +54,11 @@ class Rig {
   Values estimate(const Throw& roll) { return decode(encode(roll)); }
 
  private:
+  static std::vector<Piece> with(float* warm, std::vector<Piece> pieces) {
+    for (Piece& piece : pieces) piece.kept.warm = warm;
+    return pieces;
+  }
+
   Engine& engine_;
   DType dtype_;
   std::unique_ptr<Batch> batch_;

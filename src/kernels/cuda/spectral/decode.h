@@ -1,6 +1,8 @@
 #pragma once
 
-#include "kernels/cuda/spectral/job.h"
+#include "core/layout/spectral.h"
+#include "kernels/cuda/factor.h"
+#include "kernels/cuda/tile.h"
 
 namespace atomo::cuda {
 
@@ -9,7 +11,8 @@ namespace atomo::cuda {
 /// for the band, and a warp's loads of the left factors are the same address.
 struct DecodeTriplets : Block {
   static constexpr int kBand = 8;
-  Grid<SpectralJob> grid;
+  static constexpr int kLeastBlocks = 2;
+  Grid<Placed<SpectralLayout>> grid;
   Decoding call;
 
   ATOMO_HD static int64_t threads(const SpectralLayout& layout) {
@@ -41,6 +44,13 @@ struct DecodeTriplets : Block {
       const auto* body = call.at<float>(site, rank, sizeof(PieceHeader));
       float values[kBand] = {};
       for (uint32_t atom = 0; atom < header.atoms; ++atom) {
+        if (layout.left().rounded()) {
+          static_assert(kBand == 8);
+          const Octet left(layout.left(), body + layout.left_factor(atom), top);
+          const float right = entry_of(layout.right(), body + layout.right_factor(atom), column);
+          for_each_row([&](int i) { values[i] += left[i] * right; });
+          continue;
+        }
         // A short band reads on into the right factor or the payload's tail, and drops the result.
         static_assert(kBand * sizeof(float) <= SpectralLayout::kTailBytes);
         const float* left = body + layout.left_factor(atom) + top;
@@ -58,18 +68,25 @@ struct DecodeTriplets : Block {
     });
   }
 
+  ATOMO_DEVICE static float row_value(const SpectralLayout& layout, const PieceHeader& header,
+                                      const float* body, int slot, int column) {
+    if (layout.right().rounded())
+      return entry_of(layout.right(), body + layout.row_factor(header, slot), column);
+    const QuantisedLayout quantiser = layout.row_quantiser();
+    const auto* codes = reinterpret_cast<const uint8_t*>(body + layout.row_codes(header, slot));
+    const float step = quantiser.step(load(body + layout.row_scales(header) + slot), 1);
+    return quantiser.value(load(codes + column), step);
+  }
+
   ATOMO_DEVICE static void add_rows(const SpectralLayout& layout, const PieceHeader& header,
                                     const float* body, int top, int column,
                                     float (&values)[kBand]) {
-    const QuantisedLayout quantiser = layout.row_quantiser();
     const auto* indices = reinterpret_cast<const uint32_t*>(body + layout.row_indices(header));
     const auto count = static_cast<int>(header.rows);
     for (int slot = count_below(indices, 1, count, top); slot < count; ++slot) {
       const int row = static_cast<int>(load(indices + slot)) - top;
       if (row >= kBand) return;
-      const auto* codes = reinterpret_cast<const uint8_t*>(body + layout.row_codes(header, slot));
-      const float step = quantiser.step(load(body + layout.row_scales(header) + slot), 1);
-      const float value = quantiser.value(load(codes + column), step);
+      const float value = row_value(layout, header, body, slot, column);
       for_each_row([&](int i) { values[i] = i == row ? values[i] + value : values[i]; });
     }
   }

@@ -59,7 +59,7 @@ struct DrawAtoms : Block {
     const auto atoms = static_cast<int>(header.atoms);
     const int padded = round_up(atoms, 4);
     const Spectrum spectrum = job.spectrum;
-    float* short_factors = job.body(call) + (job.view.vectors_are_rows ? job.layout.rows : 0);
+    float* short_factors = job.factors(call) + (job.view.vectors_are_rows ? job.layout.rows : 0);
     for (int item = thread_index(); item < padded * job.side(); item += kThreads) {
       const int atom = item / job.side();
       const int d = item % job.side();
@@ -69,7 +69,7 @@ struct DrawAtoms : Block {
         value =
             solved ? load(spectrum.vectors + k * spectrum.vector_stride + d * spectrum.entry_stride)
                    : static_cast<float>(k == d);
-        if (!has_rows) store(short_factors + job.layout.left_factor(atom) + d, value);
+        if (!has_rows) store(short_factors + atom * job.layout.triplet_floats() + d, value);
         if (d == 0) store(job.gains + atom, inverse_probability(tickets[k]));
       }
       store(job.chosen + d * job.chosen_stride() + atom, value);

@@ -60,6 +60,7 @@ struct SpectralJob {
   uint32_t* tickets;
   uint32_t* drawn;
   Subspace subspace;
+  float* unrounded;  ///< The triplets, unless they go straight into the payload.
 
   ATOMO_HD int side() const { return view.depth; }
   ATOMO_HD int chosen_stride() const { return round_up(static_cast<int>(layout.slots), 4); }
@@ -79,6 +80,10 @@ struct SpectralJob {
   }
   ATOMO_DEVICE float* body(const Encoding& call) const {
     return call.at<float>(site, sizeof(PieceHeader));
+  }
+  /// Triplets lie triplet_floats() apart there.
+  ATOMO_DEVICE float* factors(const Encoding& call) const {
+    return unrounded != nullptr ? unrounded : body(call);
   }
 };
 

@@ -81,8 +81,8 @@ struct Refine : Block {
   }
 };
 
-/// Projects the view on the vectors drawn, scales, and writes each triplet's factor straight into
-/// the payload. On the kSubspace route, further blocks make the other factor from V. The blocks
+/// Projects the view on the vectors drawn, scales, and writes each triplet's factor.
+/// On the kSubspace route, further blocks make the other factor from V. The blocks
 /// also zero what the payload leaves unused.
 struct Project : Block {
   using Shared = Panel;
@@ -116,7 +116,7 @@ struct Project : Block {
     const int stride = Panel::stride(view.depth);
     const int quads = job.chosen_stride() / 4;
     const float* gains = job.gains;
-    float* out = job.body(call) + (left ? 0 : layout.rows) + first;
+    float* out = job.factors(call) + (left ? 0 : layout.rows) + first;
 
     // Only the kSvd route has sides that take more than one turn.
     for (int done = 0; done < view.depth; done += kMaxBasis) {
@@ -137,7 +137,7 @@ struct Project : Block {
         for (int j = 0; j < 4; ++j) {
           const int atom = 4 * quad + j;
           if (atom >= atoms) break;
-          float* to = out + layout.left_factor(atom) + vector;
+          float* to = out + atom * layout.triplet_floats() + vector;
           const float part = from_v ? sums[j] : sums[j] * load(gains + atom);
           store(to, done == 0 ? part : load(to) + part);
         }

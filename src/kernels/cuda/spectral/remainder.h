@@ -1,6 +1,7 @@
 // The rows of R = X - P V', on the kSubspace route.
 #pragma once
 
+#include "kernels/cuda/factor.h"
 #include "kernels/cuda/spectral/products.h"
 
 namespace atomo::cuda {
@@ -60,6 +61,7 @@ struct WriteRemainder : Block {
 
     float* remainder = job.subspace.remainder + slot * columns;
     const auto* v = reinterpret_cast<const Quad<float>*>(job.subspace.v);
+    const float gain = load(job.subspace.row_gains + slot);
     uint32_t largest = 0;
     job.reader(call, View{}).open([&](const auto* from, auto convert) {
       for (int column = thread_index(); column < columns; column += kThreads) {
@@ -69,31 +71,34 @@ struct WriteRemainder : Block {
           ATOMO_UNROLL
           for (int j = 0; j < 4; ++j) value = fmaf(-shared.p[quad][j], basis[j], value);
         }
-        store(remainder + column, value);
+        store(remainder + column, layout.right().rounded() ? value * gain : value);
         largest = larger(largest, magnitude_bits(value));
       }
     });
+    const FactorNoise noise = {call.dice(job.site).words(Purpose::kRounding),
+                               slot * layout.row_noise_stride()};
+    if (layout.right().rounded()) {
+      return round_factor(layout.right(), remainder, noise,
+                          job.body(call) + layout.row_factor(header, slot), nullptr);
+    }
     // Its barriers also let each thread read what the others stored.
     const auto scale = bit_cast<float>(shared.collector.reduce(largest, Max()));
 
     const QuantisedLayout quantiser = layout.row_quantiser();
     const Normaliser to_fixed = quantiser.to_fixed_point(scale);
-    const RandomWords random = call.dice(job.site).words(Purpose::kRounding);
     for (int first = 4 * thread_index(); first < columns; first += 4 * kThreads) {
-      const Quad<uint32_t> noise = noise_words(random, slot * layout.row_noise_stride() + first);
-      const auto run = static_cast<int>(first % kNoiseGroup / kNoiseRun);
+      const Quad<uint32_t> dither = noise(first);
       uint32_t codes = 0;
       ATOMO_UNROLL
       for (int j = 0; j < 4; ++j) {
         if (first + j >= columns) break;
         const float value = load(remainder + first + j);
-        codes |= quantiser.code(value, to_fixed, rotate_left_bytes(noise[j], run)) << (8 * j);
+        codes |= quantiser.code(value, to_fixed, dither[j]) << (8 * j);
       }
       store(words + layout.row_codes(header, slot) + first / 4, codes);
     }
     if (thread_index() == 0) {
-      store(job.body(call) + layout.row_scales(header) + slot,
-            scale * load(job.subspace.row_gains + slot));
+      store(job.body(call) + layout.row_scales(header) + slot, scale * gain);
     }
   }
 };

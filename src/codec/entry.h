@@ -1,0 +1,21 @@
+// What `fourier` shares with `entry`.
+#pragma once
+
+#include <span>
+
+#include "codec/source.h"
+#include "core/philox.h"
+#include "kernels/cpu/quantise.h"
+
+namespace atomo {
+
+/// Draws from a source whose peak, `largest`, is not zero and lies within 2^+-40. Returns how many
+/// entries it wrote.
+uint32_t sample_entries(const EntryLayout& layout, const Source& source, float largest,
+                        const Dice& dice, Team& team, SampledEntry* out);
+
+/// As LossyCoder's `add` and `validate_body`, for an `entry` payload.
+void add_entries(const std::byte* payload, cpu::Range range, float weight, float* sum);
+size_t validate_entries(const EntryLayout& layout, std::span<const std::byte> bytes);
+
+}  // namespace atomo

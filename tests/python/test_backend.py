@@ -79,7 +79,9 @@ def errors_average_out():
     for work in [dist.all_reduce(estimate, async_op=True) for estimate in estimates]:
         work.wait()
     once = relative_error(estimates[:1], [total()])
-    assert relative_error([sum(estimates) / 16], [total()]) < 1.1 * once / 4
+    mean = sum(estimates) / 16
+    planted_bias = relative_error([1.05 * mean], [total()])
+    assert relative_error([mean], [total()]) < 1.1 * once / 4 < planted_bias
 
 
 def any_strides_serve():

@@ -84,7 +84,8 @@ def errors_average_out_over_accumulated_passes():
         once = error(one_pass(registered(form, "qsgd:bits=2")[0]), truth, MATRICES)
         model, _ = registered(form, "qsgd:bits=2")
         mean = accumulated(model, count)
-        assert error(mean, truth, MATRICES) < 1.15 * once / count**0.5, form
+        planted_bias = error({name: 1.2 * own for name, own in mean.items()}, truth, MATRICES)
+        assert error(mean, truth, MATRICES) < 1.15 * once / count**0.5 < planted_bias, form
 
 
 def feedback_cancels_errors_over_passes():

@@ -263,7 +263,9 @@ TEST_P(AllReduce, ALargeLayerIsCutAndPutTogetherAgain) {
 TEST_P(AllReduce, ANanReachesAllRanksInThatTensorAlone) {
   each_exchange([](const Rank& rank, const std::string& exchange) {
     Layers layers = mixed_layers();
-    layers.push_back({"lowrank:rank=2,feedback=off", {40, 30}});
+    layers.insert(layers.end(), {{"lowrank:rank=2,feedback=off", {40, 30}},
+                                 {"fourier:fraction=0.2,bits=4", {31, 33}},
+                                 {"spectral:s=2,bits=4", {24, 6, 3, 3}}});
     Job job(rank, over(exchange, layers));
     // Every layer is spoiled once, between clean ones, and the last step is clean.
     for (size_t step = 0; step < 3; ++step) {

@@ -106,6 +106,7 @@ TEST_F(Allocation, NoneInASteadyAllReduce) {
                                {"lowrank:feedback=off", {30, 2, 4, 4}, DType::kFloat16},
                                {"hadamard:bits=1,feedback=on", {70000}},
                                {"fourier", {5000}},
+                               {"fourier:bits=4", {5000}},
                                {"spectral:s=2,bits=4", {140, 150}},
                                {"spectral:s=3", {200, 128}},
                                {"spectral:s=1", {140, 150}},

@@ -39,9 +39,7 @@ inline Layers fixed_size_layers() {
           {"entry:fraction=0.1", {31, 33}},
           {"terngrad", {501}, DType::kFloat16},
           {"dense", {131}},
-          {"hadamard", {1201}},
-          {"fourier:fraction=0.2,bits=4", {31, 33}},
-          {"spectral:s=2,bits=4", {24, 6, 3, 3}}};
+          {"hadamard", {1201}}};
 }
 
 inline Layers variable_size_layers() {

@@ -7,6 +7,7 @@ the ranks and the network that it is given.
 import argparse
 import statistics
 import time
+import zlib
 from collections.abc import Callable
 from functools import partial
 
@@ -23,6 +24,7 @@ import resnet
 from report import print_machine, print_table
 
 PLAIN, FP16, POWER_SGD, NOTHING = "plain DDP", "fp16 hook", "PowerSGD, rank 4", "no exchange"
+METHODS = ["qsgd:bits=4", "hadamard:bits=2", "tight", "lowrank:rank=4", "spectral:s=3"]
 WARM_UP_STEPS = 4  # DDP rebuilds its buckets in the second, and PowerSGD starts in the third.
 
 
@@ -68,23 +70,40 @@ def median_seconds(
     return dict(zip(models, map(statistics.median, slowest.T.tolist()), strict=True))
 
 
+def contender_method(contender: str) -> str:
+    return "dense" if contender in (PLAIN, FP16) else atomo.Codec(contender).method
+
+
 def flat(tensors: list[torch.Tensor | None]) -> torch.Tensor:
     return torch.cat([tensor.flatten() for tensor in tensors if tensor is not None]).double()
 
 
+def shared_gradient(contender: str, model: nn.Module) -> torch.Tensor:
+    result = flat([parameter.grad for parameter in model.parameters()])
+    digests = [None] * dist.get_world_size()
+    dist.all_gather_object(digests, zlib.crc32(result.cpu().numpy().data))
+    if len(set(digests)) > 1 or not result.isfinite().all():
+        raise RuntimeError(f"{contender}: the ranks' gradients differ, or are not finite")
+    return result
+
+
 def verified_error(contender: str, model: nn.Module, exact: torch.Tensor) -> float:
     """The squared error over the mean's squared norm, once the result is known to be sound."""
-    result = flat([parameter.grad for parameter in model.parameters()])
-    first = result.clone()
-    dist.broadcast(first, 0)
-    if not torch.equal(result, first):
-        raise RuntimeError(f"{contender}: the ranks' gradients differ")
+    result = shared_gradient(contender, model)
     error = float((result - exact).square().sum() / exact.square().sum())
     # An unbiased estimate's part along the mean is the mean, give or take its own noise.
     along = float(result @ exact / exact.square().sum())
-    if contender != POWER_SGD and not abs(along - 1) < 1e-3 + 0.25 * min(error, 4) ** 0.5:
+    sound = abs(along - 1) < 1e-3 + 0.25 * min(error, 4) ** 0.5
+    if contender == POWER_SGD or "feedback=on" in contender_method(contender):
+        sound = 0.1 < along < 2  # One step of these sends a part of the mean, and of past errors.
+    if not sound:
         raise RuntimeError(f"{contender}: the result is {along:.3f} times the true mean")
     return error
+
+
+def train(model: DistributedDataParallel, batch_size: int) -> None:
+    resnet.loss_of(model, batch_size, seed=dist.get_rank()).backward()
+    torch.optim.SGD(model.parameters(), lr=1e-3).step()
 
 
 def measure(options: argparse.Namespace) -> None:
@@ -109,14 +128,12 @@ def measure(options: argparse.Namespace) -> None:
         for name in contenders
     ]
 
-    def train(model: DistributedDataParallel) -> None:
-        resnet.loss_of(model, options.batch_size, seed=dist.get_rank()).backward()
-        torch.optim.SGD(model.parameters(), lr=1e-3).step()
-
     if options.batch_size > 0:
         models = {n: wrap(resnet.resnet18().to(device), n, options.bucket_view) for n in contenders}
         whole = median_seconds(
-            models, lambda model: partial(train, model), max(options.repeats // 3, 1)
+            models,
+            lambda model: partial(train, model, options.batch_size),
+            max(options.repeats // 3, 1),
         )
         header.append("Whole step, ms")
         for row in rows:
@@ -129,7 +146,7 @@ def measure(options: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rates", nargs="+", default=["1gbit", "10gbit"])
-    parser.add_argument("--methods", nargs="+", default=["qsgd:bits=4", "spectral:s=3"])
+    parser.add_argument("--methods", nargs="+", default=METHODS)
     parser.add_argument("--repeats", type=int, default=21)
     parser.add_argument("--batch-size", type=int, default=8, help="a rank; 0 skips the whole step")
     parser.add_argument("--bucket-view", action="store_true", help="gradient_as_bucket_view")

@@ -21,6 +21,7 @@ def launch(rate: str) -> None:
     with links.shaped_hosts(2, rate) as hosts, tempfile.TemporaryDirectory() as folder:
         shared = {
             "WORLD_SIZE": "2",
+            "LOCAL_WORLD_SIZE": "2",  # They share this machine's cores.
             "OMP_NUM_THREADS": "1",
             "GLOO_SOCKET_IFNAME": links.INTERFACE,
             "BENCHMARK_RENDEZVOUS": f"file://{folder}/store",

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+UNSHAPED = "unshaped"
 INTERFACE = "eth0"
 SUBNET = "10.77.0.0/24"
 _UNITS = {"kbit": 1e3, "mbit": 1e6, "gbit": 1e9}
@@ -41,7 +42,7 @@ def bits_per_second(rate: str) -> float:
 def shaped_hosts(count: int, rate: str) -> Iterator[list[Host]]:
     """Hosts that each send and receive at `rate`: two on one cable, or more on a switch."""
     # A millisecond's worth, and no less than two of the kernel's largest packets.
-    burst = max(int(bits_per_second(rate) / 8000), 2**17)
+    burst = None if rate == UNSHAPED else max(int(bits_per_second(rate) / 8000), 2**17)
     if os.geteuid() != 0 or shutil.which("tc") is None:
         sys.exit("Shaped links need root, and the ip and tc commands of iproute2.")
     prefix = f"atomo-{os.getpid()}"
@@ -59,7 +60,8 @@ def shaped_hosts(count: int, rate: str) -> Iterator[list[Host]]:
         for namespace, device in ends:
             _run("ip", "-n", namespace, "link", "set", device, "up")
             shaper = ["tbf", "rate", rate, "burst", str(burst), "latency", "100ms"]
-            _run("tc", "-n", namespace, "qdisc", "add", "dev", device, "root", *shaper)
+            if burst:
+                _run("tc", "-n", namespace, "qdisc", "add", "dev", device, "root", *shaper)
 
     with contextlib.ExitStack() as cleanup:
         for host in hosts:

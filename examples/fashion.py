@@ -33,6 +33,13 @@ def make_cnn() -> nn.Module:
     return nn.Sequential(*stage(1, 16), *stage(16, 32), *stage(32, 64), *head)
 
 
+@torch.no_grad()
+def accuracy(model: nn.Module, images: torch.Tensor, labels: torch.Tensor) -> float:
+    model.eval()
+    predicted = torch.cat([model(part).argmax(1) for part in images.split(250)])
+    return float((predicted == labels).float().mean())
+
+
 def _read(name: str, header_bytes: int) -> torch.Tensor:
     path = _DEBIAN / name
     if not path.exists():

@@ -42,13 +42,6 @@ def train(method: str, data: Data, options: argparse.Namespace) -> tuple[nn.Modu
     return model.module, state.stats()
 
 
-@torch.no_grad()
-def accuracy(model: nn.Module, data: Data) -> float:
-    model.eval()
-    predicted = torch.cat([model(images).argmax(1) for images in data[0].split(250)])
-    return float((predicted == data[1]).float().mean())
-
-
 def positive(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text} is not 1 or more")
@@ -93,7 +86,8 @@ def main() -> None:
         model, stats = train(method, training, options)
         seconds = time.perf_counter() - start
         table.append(
-            f"{method:<{width}}  {accuracy(model, test):8.2%}  {stats['wire_bytes'] / 1e6:11.1f}  "
+            f"{method:<{width}}  {fashion.accuracy(model, *test):8.2%}  "
+            f"{stats['wire_bytes'] / 1e6:11.1f}  "
             f"{stats['dense_bytes'] / stats['payload_bytes']:10.1f}x  {seconds:7.1f}  "
             f"{stats['encode_seconds'] + stats['decode_seconds']:15.1f}"
         )

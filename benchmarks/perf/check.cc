@@ -53,8 +53,9 @@ std::vector<Part> parts_of(const Case& line, const Method& method, const Draws& 
     if (line.collective == Collective::kAllReduce) {
       parts.push_back({piece, entry, offset, 0, line.ranks, route.exchange == Exchange::kScatter});
     } else if (line.collective == Collective::kReduceScatter) {
-      piece.index += line.rank * route.pieces.size();
-      parts.push_back({piece, line.rank * line.count() + entry, offset, 0, line.ranks, false});
+      if (entry / line.count() != line.rank) continue;
+      const auto in_shard = static_cast<ptrdiff_t>(offset % line.shard_bytes());
+      parts.push_back({piece, entry, in_shard, 0, line.ranks, false});
     } else {
       for (int sender = 0; sender < line.ranks; ++sender) {
         parts.push_back({piece, entry, sender * line.shard_bytes() + offset, sender, 1, false});

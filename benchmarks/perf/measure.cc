@@ -62,6 +62,7 @@ class Bench {
   }
 
  private:
+  bool is_auto() const { return options_.method.options().family == Family::kAuto; }
   size_t input_bytes() const { return line_.shard_bytes() * line_.input_shards(); }
 
   void aim(bool in_place) {
@@ -108,7 +109,8 @@ class Bench {
   }
 
   Timing time(FunctionRef<void()> call) {
-    for (int64_t i = 0; i <= options_.warmups; ++i) {
+    // `auto` settles on a single tensor in its fifth call.
+    for (int64_t i = 0; i <= std::max<int64_t>(options_.warmups, is_auto() ? 5 : 0); ++i) {
       restore_input();
       call();
       finish();
@@ -153,9 +155,10 @@ class Bench {
       const std::vector<LayerStats> later = device_.communicator().stats().layers;
       uint32_t parameter = 0;
       while (later.at(parameter).steps == earlier.at(parameter).steps) ++parameter;
-      wrong = count_wrong(engine_, line_, options_.method,
-                          {options_.communicator.seed, parameter, earlier[parameter].steps},
-                          static_cast<const std::byte*>(output_.data));
+      wrong =
+          count_wrong(engine_, line_, is_auto() ? Method(later[parameter].method) : options_.method,
+                      {options_.communicator.seed, parameter, earlier[parameter].steps},
+                      static_cast<const std::byte*>(output_.data));
     }
     return wrong;
   }

@@ -208,7 +208,8 @@ void apply(int code, const Given& given, Options& options) {
     case 'V':
       return given.only("16", "Atomo uses NCCL's host interface as it comes");
     case kMethod:
-      options.method = Method(given.text());
+      // Each call stands alone, so that its result can be checked.
+      options.method = Method(given.text()).without_feedback();
       break;
     case kSeed:
       options.communicator.seed = given.number(0, INT64_MAX);

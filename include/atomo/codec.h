@@ -24,6 +24,9 @@ PayloadInfo inspect(std::span<const std::byte> payload);
 inline constexpr uint64_t kDefaultMaxDecodedBytes = uint64_t{1} << 36;
 
 /// Turns one tensor into a self-describing payload and back. Use it from one thread at a time.
+///
+/// With error feedback, a codec follows one tensor from step to step: each payload also carries
+/// what the last ones left out. A tensor of another shape or dtype starts afresh.
 class Codec {
  public:
   /// A payload that claims a tensor of more than `max_decoded_bytes` is refused.

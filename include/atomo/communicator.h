@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <memory>
 #include <span>
+#include <string>
 #include <type_traits>
 
 #include "atomo/method.h"
@@ -34,6 +35,9 @@ struct CommunicatorOptions {
   /// and, on a GPU, a wait for the stream. If false, they compare only calls that are new, and
   /// ranks that then differ may time out or get wrong values. It is the same on all ranks.
   bool compare_every_call = true;
+  /// Null, or the number by which gradients arrive multiplied, in the same kind of memory as they
+  /// are. Error feedback follows it. It outlives the communicator, and changes only between steps.
+  const float* loss_scale = nullptr;
 };
 
 /// A collective that may still be running. Dropping it neither cancels nor waits for the work.
@@ -82,6 +86,10 @@ class Communicator {
   const Method& method() const;
   /// For the calls that follow.
   void set_method(Method method);
+  /// Names the tensors of the calls that follow, from step to step. Error feedback keeps a residual
+  /// for each name, place in a list and shape, so lists that look alike need names of their own.
+  /// A single tensor without a name gets no feedback.
+  void set_key(std::string key);
   /// Of the calls that have run.
   Stats stats() const;
   /// Whether a peer or a link has failed, after which every call throws. An ncclComm_t has then

@@ -5,10 +5,12 @@ import sys
 from collections.abc import Sequence
 
 from atomo import __version__, _doctor
+from atomo._advice import command as advise
 
 # A command is a module with `add_arguments(parser)` and `run(options) -> int`, the exit status.
 # Its docstring is its help.
 _COMMANDS = {
+    "advise": advise,
     "doctor": _doctor,
 }
 

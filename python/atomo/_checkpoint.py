@@ -36,9 +36,12 @@ def write(seed: int, layers: Mapping[str, Layer], rank: int, ranks: int) -> dict
 
 
 def read(
-    saved: object, own: Mapping[str, Layer], rank: int, ranks: int
+    saved: object, own: Mapping[str, Layer], rank: int, ranks: int, sharded: bool
 ) -> tuple[int, dict[str, Layer]]:
-    """The seed and the layers, once all of them are known to fit `own`."""
+    """The seed and the layers, once all of them are known to fit `own`.
+
+    The size of a `sharded` model's residuals depends on the number of ranks.
+    """
     parts: list[Any] = list(saved) if isinstance(saved, list | tuple) and saved else [saved]
     first = parts[0]
     for part in parts:
@@ -53,6 +56,12 @@ def read(
             for entry in entries
             for owner, value in _mapping(f"{name}'s 'kept'", entry.get("kept", {})).items()
         }
+        for residual, _, _ in filter(None, kept.values()):
+            if not sharded and len(residual) not in (0, math.prod(layer.shape)):
+                raise ValueError(
+                    f"the saved residual of {name} has {len(residual)} entries, and the "
+                    f"parameter {math.prod(layer.shape)}"
+                )
         if same_ranks or len(kept) != first["ranks"]:
             mine = kept.get(str(rank))
         else:

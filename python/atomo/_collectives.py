@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import threading
+import warnings
 import weakref
 from datetime import timedelta
 from typing import Any, Literal, overload
@@ -53,6 +54,8 @@ def all_reduce(
     op: object = ...,
     group: dist.ProcessGroup | None = ...,
     async_op: Literal[False] = ...,
+    *,
+    key: str | None = ...,
 ) -> None: ...
 @overload
 def all_reduce(
@@ -62,6 +65,7 @@ def all_reduce(
     group: dist.ProcessGroup | None = ...,
     *,
     async_op: Literal[True],
+    key: str | None = ...,
 ) -> Work: ...
 @overload
 def all_reduce(
@@ -70,6 +74,8 @@ def all_reduce(
     op: object = ...,
     group: dist.ProcessGroup | None = ...,
     async_op: bool = ...,
+    *,
+    key: str | None = ...,
 ) -> Work | None: ...
 def all_reduce(
     tensor: torch.Tensor,
@@ -77,15 +83,24 @@ def all_reduce(
     op: object = dist.ReduceOp.SUM,
     group: dist.ProcessGroup | None = None,
     async_op: bool = False,
+    *,
+    key: str | None = None,
 ) -> Work | None:
-    """Replace the tensor with an estimate of its sum or mean over the ranks, the same on each."""
+    """Replace the tensor with an estimate of its sum or mean over the ranks, the same on each.
+
+    Error feedback needs a `key`, which names the tensor from step to step.
+    """
     native.Collectives.check(check_tensor("tensor", tensor), True)
     method = native.canonical_method(check_method(method))
+    if key is not None and not (isinstance(key, str) and key):
+        raise ValueError(f"key must be None or a string that is not empty, not {key!r}")
+    if key is None:
+        warn_if_feedback(method, "give each tensor its own key=, or use atomo.register")
     mean = _is_mean(op)
     reducer = _reducer_for(_live_group(group), tensor.device)
     if not tensor.is_inference():  # So that autograd notices, if it has saved the old values.
         torch.autograd.graph.increment_version(tensor)
-    work = Work(reducer.all_reduce(tensor, method, mean), reducer)
+    work = Work(reducer.all_reduce(tensor, method, mean, key or ""), reducer)
     if async_op:
         return work
     work.wait()
@@ -102,6 +117,15 @@ def all_gather(
     output = torch.empty(group.size(), *tensor.shape, dtype=tensor.dtype, device=tensor.device)
     _reducer_for(group, tensor.device).all_gather(tensor, method, output).wait()
     return list(output.unbind())
+
+
+def warn_if_feedback(method: str, remedy: str) -> None:
+    if native.Method(method).feedback:
+        warnings.warn(
+            f"{method!r} runs without error feedback, because nothing says which tensor this is; "
+            f"{remedy}",
+            stacklevel=3,
+        )
 
 
 def _is_mean(op: object) -> bool:

@@ -38,6 +38,15 @@ class State:
             layer["shape"] = self._whole_shapes.get(layer["name"], layer["shape"])
         return stats
 
+    def choice(self) -> dict[str, str] | None:
+        """What `auto` chose, to pass as `overrides` in another run. None while it is measuring."""
+        chosen = {
+            name: layer.chosen
+            for name, layer in self._layers(residuals=False).items()
+            if layer.method.partition(":")[0] == "auto"
+        }
+        return chosen if chosen and all(chosen.values()) else None
+
     def log(self, writer: Any, step: int | None = None) -> None:
         """Write the statistics since the last call to a TensorBoard `SummaryWriter`."""
         stats = self.stats()
@@ -53,7 +62,9 @@ class State:
 
         Raises ValueError, and changes nothing, if it is for another model or method.
         """
-        seed, layers = _checkpoint.read(saved, self._layers(residuals=False), *self._place)
+        seed, layers = _checkpoint.read(
+            saved, self._layers(residuals=False), *self._place, sharded=bool(self._whole_shapes)
+        )
         for number, layer in enumerate(reversed(layers.values())):
             self._session.restore(number, layer.step, layer.chosen, layer.kept)
         self._session.reseed(seed)

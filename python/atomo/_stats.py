@@ -53,11 +53,6 @@ def table_of(stats: Stats) -> str:
                 "-" if layer["variance"] is None else f"{layer['variance']:.3g}",
             ]
         )
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join(f"{cell:{side}{width}}" for cell, side, width in cells)
-        for cells in (zip(row, "<<<>>", widths, strict=True) for row in rows)
-    ]
     total = f"{stats['steps']} steps"
     if stats["payload_bytes"]:
         total += (
@@ -66,4 +61,12 @@ def table_of(stats: Stats) -> str:
             f"encode {stats['encode_seconds']:.3g} s, exchange {stats['exchange_seconds']:.3g} s, "
             f"decode {stats['decode_seconds']:.3g} s"
         )
-    return "\n".join([*lines, total])
+    return f"{aligned(rows, '<<<>>')}\n{total}"
+
+
+def aligned(rows: list[list[str]], sides: str) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(f"{cell:{side}{width}}" for cell, side, width in cells)
+        for cells in (zip(row, sides, widths, strict=True) for row in rows)
+    )

@@ -9,10 +9,13 @@ struct Codec::Impl {
   Method method;
   uint64_t max_decoded_bytes;
   CpuEngine engine;
+  std::unique_ptr<CodecMemory> memory;
+
+  Workplace place() { return {engine, true, memory}; }
 };
 
 Codec::Codec(Method method, uint64_t max_decoded_bytes)
-    : impl_(new Impl{std::move(method), max_decoded_bytes, {}}) {}
+    : impl_(new Impl{std::move(method), max_decoded_bytes, {}, {}}) {}
 Codec::Codec(Codec&&) noexcept = default;
 Codec& Codec::operator=(Codec&&) noexcept = default;
 Codec::~Codec() = default;
@@ -26,7 +29,7 @@ size_t Codec::max_payload_bytes(DType dtype, const Shape& shape) const {
 }
 
 size_t Codec::encode(const Tensor& tensor, uint64_t seed, std::span<std::byte> payload) {
-  return encode_stored({impl_->engine, true}, impl_->method, tensor, seed, payload);
+  return encode_stored(impl_->place(), impl_->method, tensor, seed, payload);
 }
 
 std::vector<std::byte> Codec::encode(const Tensor& tensor, uint64_t seed) {
@@ -36,8 +39,7 @@ std::vector<std::byte> Codec::encode(const Tensor& tensor, uint64_t seed) {
 }
 
 void Codec::decode(std::span<const std::byte> payload, const Destination& destination) {
-  decode_stored({impl_->engine, true}, impl_->method, impl_->max_decoded_bytes, payload,
-                destination);
+  decode_stored(impl_->place(), impl_->method, impl_->max_decoded_bytes, payload, destination);
 }
 
 void Codec::decode(std::span<const std::byte> payload, const Tensor& out) {

@@ -1,5 +1,7 @@
-// `lowrank`: a matrix's leading atoms, by one step of subspace iteration. It is biased.
+// `lowrank` and `tight`: a matrix's leading atoms, by subspace iteration. They are biased.
 #include <algorithm>
+#include <functional>
+#include <numeric>
 
 #include "codec/factors.h"
 #include "codec/source.h"
@@ -26,7 +28,8 @@ class Iteration {
   /// zero, inf and NaN too.
   bool run(bool careful) {
     const bool cold = std::all_of(warm_[0], warm_[rank_], [](float value) { return value == 0; });
-    if ((cold && !step(careful)) || !step(careful)) return false;
+    if (layout_.balanced && !balance() && careful) return false;
+    if (((cold || layout_.balanced) && !step(careful)) || !step(careful)) return false;
     finish();
     return true;
   }
@@ -40,10 +43,14 @@ class Iteration {
 
   bool step(bool careful) {
     start();
+    weigh(q_, columns_, column_sizes_, -2);
     multiply_rows();
     if (careful && !is_safe(p_, rows_)) return false;
+    weigh(p_, rows_, row_sizes_, -1);
     cpu::orthonormalise(p_, rank_, rows_);
+    weigh(p_, rows_, row_sizes_, 1);
     for (int k = 0; k < rank_; ++k) round(atoms_.left(), p_[k], atoms_.left_factor(k), p_[k]);
+    weigh(p_, rows_, row_sizes_, -2);
     multiply_columns();
     if (careful && !is_safe(z_, columns_)) return false;
     for (int k = 0; k < rank_; ++k) {
@@ -52,6 +59,44 @@ class Iteration {
       if (square > 0x1p-120F) kernels_.add_scaled(1 / std::sqrt(square), z_[k], columns_, warm_[k]);
     }
     return true;
+  }
+
+  // Finds the sizes of the rows and columns, and says whether float32 was safe for that.
+  bool balance() {
+    team_.run(tasks_, [&](int64_t task, Arena& arena) {
+      float* squares = z_[task * rank_];
+      std::fill_n(squares, columns_, 0.0F);
+      for_each_band(task, arena, [&](int64_t top, int64_t height, Rows<const float> band) {
+        for (int64_t i = 0; i < height; ++i) {
+          row_sizes_[top + i] = kernels_.dot(band[i], band[i], columns_);
+          for (int64_t j = 0; j < columns_; ++j) squares[j] += band[i][j] * band[i][j];
+        }
+      });
+    });
+    std::fill_n(column_sizes_, columns_, 0.0F);
+    for (int64_t task = 0; task < tasks_; ++task) {
+      kernels_.add_scaled(1, z_[task * rank_], columns_, column_sizes_);
+    }
+    const double total = std::accumulate(row_sizes_, row_sizes_ + rows_, 0.0);
+    for (const std::span<float> sizes :
+         {std::span(row_sizes_, rows_), std::span(column_sizes_, columns_)}) {
+      for (float& size : sizes) {
+        size = LowRankLayout::size_of_line(static_cast<float>(size / total), std::ssize(sizes));
+      }
+    }
+    return total >= 0x1p-70 && total <= 0x1p70;
+  }
+
+  // Multiplies each factor's entries by their lines' sizes to the power 1, -1 or -2.
+  void weigh(Rows<float> factors, int64_t length, const float* sizes, int power) {
+    if (!layout_.balanced) return;
+    const Arena::Frame frame(arena_);
+    auto* weights = arena_.take<float>(length);
+    std::transform(sizes, sizes + length, weights,
+                   [&](float size) { return LowRankLayout::weight(size, power); });
+    for (int k = 0; k < rank_; ++k) {
+      std::transform(weights, weights + length, factors[k], factors[k], std::multiplies());
+    }
   }
 
   bool is_safe(Rows<const float> factors, int64_t length) const {
@@ -127,8 +172,11 @@ class Iteration {
     auto* gram = arena_.take<float>(rank_ * rank_);
     float along[kMaxRank];
     float gains[kMaxRank];
+    for (int k = 0; k < rank_; ++k) round(atoms_.right(), z_[k], atoms_.right_factor(k), q_[k]);
+    weigh(p_, rows_, row_sizes_, 1);
+    weigh(q_, columns_, column_sizes_, -1);
+    weigh(z_, columns_, column_sizes_, -1);
     for (int k = 0; k < rank_; ++k) {
-      round(atoms_.right(), z_[k], atoms_.right_factor(k), q_[k]);
       along[k] = kernels_.dot(z_[k], q_[k], columns_);
       for (int j = 0; j <= k; ++j) {
         gram[k * rank_ + j] = gram[j * rank_ + k] =
@@ -163,6 +211,8 @@ class Iteration {
   const Rows<float> p_ = {arena_.take<float>(rank_ * rows_), rows_};
   const Rows<float> q_ = {arena_.take<float>(rank_ * stride_), stride_};
   const Rows<float> z_ = {arena_.take<float>(tasks_ * rank_ * stride_), stride_};
+  float* const row_sizes_ = arena_.take<float>(layout_.balanced ? rows_ : 0);
+  float* const column_sizes_ = arena_.take<float>(layout_.balanced ? columns_ : 0);
   Rows<float> warm_ = {};
 };
 

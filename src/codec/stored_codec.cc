@@ -9,7 +9,13 @@ namespace atomo {
 namespace {
 
 std::vector<Piece> pieces_of(const PayloadInfo& info) {
-  return cut_layer(info.method.options(), info.dtype, info.shape, 1);
+  if (info.method.options().family == Family::kAuto) {
+    refuse(quote(info.method.str()),
+           " chooses for a link, and a codec has none; give it a method "
+           "such as ",
+           quote(kDefaultMethod));
+  }
+  return cut_layer(method_for_layer(info.method, info.shape).options(), info.dtype, info.shape, 1);
 }
 
 bool is_aligned(const void* pointer, size_t alignment) {
@@ -29,7 +35,31 @@ void validate_pieces(const std::vector<Piece>& pieces, std::span<const std::byte
   if (!bytes.empty()) refuse("bad payload: ", bytes.size(), " bytes follow its last piece");
 }
 
+size_t encode_pieces(Workplace place, const PayloadInfo& info, const std::byte* data, uint64_t seed,
+                     std::byte* payload) {
+  const auto total = [](std::span<const size_t> sizes) {
+    return std::accumulate(sizes.begin(), sizes.end(), size_t{0});
+  };
+  std::vector<Piece> pieces = pieces_of(info);
+  if (!method_for_layer(info.method, info.shape).options().feedback || pieces.empty()) {
+    return total(place.engine.prepare(std::move(pieces))->encode(data, {seed}, payload));
+  }
+  std::unique_ptr<CodecMemory>& memory = place.memory;
+  if (!memory || memory->info.dtype != info.dtype || memory->info.shape != info.shape) {
+    memory.reset();
+    memory = std::make_unique<CodecMemory>(place.engine, info, std::move(pieces));
+  }
+  memory->monitor.end_step();
+  return total(memory->encoder->encode(data, {seed}, payload));
+}
+
 }  // namespace
+
+CodecMemory::CodecMemory(Engine& engine, PayloadInfo of, std::vector<Piece> pieces)
+    : info(std::move(of)), residual(engine, pieces), monitor(engine) {
+  residual.attach(pieces);
+  encoder.emplace(monitor, pieces, false);
+}
 
 size_t max_stored_bytes(const PayloadInfo& info) {
   size_t total = envelope_bytes(info);
@@ -46,14 +76,12 @@ size_t encode_stored(Workplace place, const Method& method, const Tensor& tensor
     refuse("the payload buffer has ", payload.size(), " bytes at ", payload.data(), "; it needs ",
            needed, ", aligned to ", kPayloadAlignment);
   }
-  const std::unique_ptr<Batch> batch = place.engine.prepare(pieces_of(info));
   const size_t start = envelope_bytes(info);
   Buffer staging;
   std::byte* pieces =
-      place.is_host ? payload.data() + start : staging.reserve(place.engine, batch->capacity());
-  const std::span<const size_t> sizes =
-      batch->encode(static_cast<const std::byte*>(tensor.data), {seed}, pieces);
-  const size_t size = std::accumulate(sizes.begin(), sizes.end(), size_t{0});
+      place.is_host ? payload.data() + start : staging.reserve(place.engine, needed - start);
+  const size_t size =
+      encode_pieces(place, info, static_cast<const std::byte*>(tensor.data), seed, pieces);
   if (!place.is_host) {
     place.engine.copy(payload.data() + start, pieces, size, Engine::Direction::kToHost);
   }

@@ -4,15 +4,27 @@
 #include <span>
 
 #include "atomo/codec.h"
-#include "core/engine.h"
+#include "codec/encoder.h"
+#include "codec/residual.h"
 
 namespace atomo {
+
+/// What a codec with error feedback keeps of the tensor that it last encoded.
+struct CodecMemory {
+  CodecMemory(Engine& engine, PayloadInfo of, std::vector<Piece> pieces);
+
+  PayloadInfo info;
+  Residual residual;
+  Monitor monitor;
+  std::optional<Encoder> encoder;
+};
 
 /// Where a stored payload's tensor lies. The payload itself is always in host memory, where it is
 /// sealed and checked.
 struct Workplace {
   Engine& engine;
   bool is_host;
+  std::unique_ptr<CodecMemory>& memory;  ///< For this engine alone, which outlives it.
 };
 
 // What Codec does, on any engine.

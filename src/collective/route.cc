@@ -17,6 +17,7 @@ constexpr int64_t kShortestDensePiece = 64;
 constexpr int64_t kShortestRotatedPiece = 8192;
 // A scatter cuts the sum of all ranks' `lowrank` atoms back to one rank's worth, and from a cold
 // start. Up to so many ranks, gathering 4-bit factors moves no more than a ring of float32 ones.
+// `tight`'s other layers go along, as coding a sum again at 1 bit would multiply their variance.
 constexpr int kMostRanksToGatherAtoms = 16;
 
 int64_t scatter_piece_count(const MethodOptions& options, const Shape& shape, int64_t ranks) {
@@ -52,7 +53,8 @@ double worst_scatter_cost(const std::vector<Piece>& pieces, int ranks) {
 
 }  // namespace
 
-Route route_once(const Method& method, DType dtype, const Shape& shape) {
+Route route_once(const Method& asked, DType dtype, const Shape& shape) {
+  const Method method = method_for_layer(asked, shape);
   const MethodOptions& options = method.options();
   const int64_t count =
       cuts_freely(options) ? ceil_div(count_entries(shape), kGatherPieceEntries) : 1;
@@ -87,7 +89,8 @@ Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, in
     scattered.pieces = cut_layer(options, dtype, shape, count);
   }
   const double gather = all_gather_cost(gathered.pieces, ranks);
-  const bool keeps_atoms = options.family == Family::kLowRank && ranks <= kMostRanksToGatherAtoms;
+  const bool keeps_atoms =
+      method.options().family == Family::kLowRank && ranks <= kMostRanksToGatherAtoms;
   if (automatic && gather <= ring &&
       (keeps_atoms || !beats_ring() || gather <= mean_scatter_cost(scattered.pieces))) {
     return gathered;

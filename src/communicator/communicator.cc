@@ -49,9 +49,11 @@ struct Communicator::Impl {
   Impl(detail::Backend given, Method method, const CommunicatorOptions& options)
       : backend(std::move(given)),
         planner(ledger, backend.transport->size(), std::move(method)),
-        reducer(
-            std::make_shared<Reducer>(ledger, backend.engine, backend.transport,
-                                      ReducerOptions{options.seed, options.compare_every_call})) {}
+        reducer(std::make_shared<Reducer>(
+            ledger, backend.engine, backend.transport,
+            ReducerOptions{.seed = options.seed,
+                           .compare_every_call = options.compare_every_call,
+                           .loss_scale = options.loss_scale})) {}
 
   ~Impl() {
     worker.reset();
@@ -118,6 +120,7 @@ int Communicator::rank() const { return impl_->reducer->rank(); }
 int Communicator::size() const { return impl_->reducer->size(); }
 const Method& Communicator::method() const { return impl_->planner.method(); }
 void Communicator::set_method(Method method) { impl_->planner.set_method(std::move(method)); }
+void Communicator::set_key(std::string key) { impl_->planner.set_key(std::move(key)); }
 Stats Communicator::stats() const { return impl_->ledger.stats(); }
 bool Communicator::failed() const {
   return impl_->failed || (impl_->backend.failed && impl_->backend.failed());

@@ -31,14 +31,13 @@ const Tensor& coded_tensor(const Arguments& call, size_t layer) {
 
 }  // namespace
 
-Planner::Planner(Ledger& ledger, int ranks, Method method)
-    : ledger_(ledger),
-      ranks_(ranks),
-      method_(std::move(method)),
-      for_vectors_(method_.for_vectors()) {}
+Planner::Planner(Ledger& ledger, int ranks, Method method) : ledger_(ledger), ranks_(ranks) {
+  set_method(std::move(method));
+}
 
 void Planner::set_method(Method method) {
   for_vectors_ = method.for_vectors();
+  for_strangers_ = method.without_feedback();
   method_ = std::move(method);
 }
 
@@ -103,6 +102,7 @@ Catalogue& Planner::catalogue_for(const Arguments& call) {
     key = (key + static_cast<uint64_t>(value) + 1) * 0x9e3779b97f4a7c15U;
     key ^= key >> 32;
   };
+  for (const char letter : key_) mix(letter);
   if (call.is_list) {
     for (const char letter : method_.str()) mix(letter);
     for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
@@ -115,7 +115,10 @@ Catalogue& Planner::catalogue_for(const Arguments& call) {
   for (auto& [known, catalogue] : catalogues_) {
     if (known == key) return catalogue;
   }
-  if (catalogues_.size() == kMostCatalogues) return catalogues_[key % kMostCatalogues].second;
+  // Past the limit, lists share numbers. Those with residuals must not.
+  if (catalogues_.size() >= kMostCatalogues && !method_.options().feedback) {
+    return catalogues_[key % kMostCatalogues].second;
+  }
   return catalogues_.emplace_back(key, Catalogue(ledger_)).second;
 }
 
@@ -136,13 +139,14 @@ void Planner::plan(const Arguments& call, Task& task) {
   if (call.kind == Kind::kBroadcast) return;
 
   Catalogue& catalogue = catalogue_for(call);
+  const Method& method = call.is_list || !key_.empty() ? method_ : for_strangers_;
   for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
     const Tensor& tensor = coded_tensor(call, layer);
     const Task::Item& item = task.items[layer];
     const bool is_bias =
         call.is_list && tensor.shape.size() < 2 && count_entries(tensor.shape) <= kLongestBias;
     task.slots.push_back(
-        {catalogue.number(layer, is_bias ? for_vectors_ : method_, tensor.dtype, tensor.shape),
+        {catalogue.number(layer, is_bias ? for_vectors_ : method, tensor.dtype, tensor.shape),
          item.output_bytes == 0 ? 0 : distance(task.origin.output, item.output)});
   }
 }

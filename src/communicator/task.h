@@ -44,6 +44,7 @@ class Planner {
 
   const Method& method() const { return method_; }
   void set_method(Method method);
+  void set_key(std::string key) { key_ = std::move(key); }
   /// Overwrites `task`, in the memory that it has.
   void plan(const Arguments& call, Task& task);
 
@@ -62,6 +63,8 @@ class Planner {
   int ranks_;
   Method method_;
   Method for_vectors_;
+  Method for_strangers_;
+  std::string key_;
   std::vector<std::pair<uint64_t, Catalogue>> catalogues_;
   std::vector<Extent> extents_;
 };

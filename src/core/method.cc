@@ -7,6 +7,7 @@
 #include "core/exchange_names.h"
 #include "core/layout/low_rank.h"
 #include "core/option_reader.h"
+#include "core/piece.h"
 #include "core/text.h"
 
 namespace atomo {
@@ -17,6 +18,9 @@ constexpr OptionReader::Range kBudget = {1e-3, 1e12, "a number from 0.001 to 1e1
 constexpr OptionReader::Range kFraction = {1e-9, 1, "a number above 0 (1e-9 or more), up to 1"};
 constexpr OptionReader::Range kBlock = {0, static_cast<double>(kMaxEntries),
                                         "a whole number of entries up to 2^40, or 0 for the layer"};
+
+static_assert(kMaxRank == 64);
+constexpr OptionReader::Range kRank = {1, kMaxRank, "a whole number from 1 to 64"};
 
 Draw read_draw(OptionReader& reader) {
   return static_cast<Draw>(reader.word("draw", {"fixed", "independent"}));
@@ -89,12 +93,24 @@ void read_fourier(OptionReader& reader, MethodOptions& options) {
 }
 
 void read_lowrank(OptionReader& reader, MethodOptions& options) {
-  static_assert(kMaxRank == 64);
   options.family = Family::kLowRank;
   options.fold = Fold::kRows;
-  options.budget = static_cast<double>(
-      reader.whole("rank", 4, {1, kMaxRank, "a whole number from 1 to 64"}, true));
+  options.budget = static_cast<double>(reader.whole("rank", 4, kRank, true));
   options.bits = read_float_bits(reader, 4, true);
+}
+
+// `lowrank`, at whatever rank fills a share of the layer's float32 bytes. See method_for_layer.
+void read_tight(OptionReader& reader, MethodOptions& options) {
+  options.family = Family::kLowRank;
+  options.fold = Fold::kRows;
+  options.bits = read_float_bits(reader, 4, false);
+  options.fraction = 1.0 / 31;
+  options.budget = static_cast<double>(reader.whole("max_rank", 32, kRank));
+}
+
+void read_auto(OptionReader& reader, MethodOptions& options) {
+  options.family = Family::kAuto;
+  options.variance = reader.real("variance", 0.15, {0, 1e6, "a number from 0 to 1e6"});
 }
 
 // A residual stays bounded only if each step's error is smaller than what it codes.
@@ -109,6 +125,9 @@ void read_feedback(OptionReader& reader, MethodOptions& options) {
   if (!options.feedback || fine_levels || options.family == Family::kHadamard) return;
   if (options.family == Family::kDense) {
     reader.fail("feedback must be off, since dense leaves no error to feed back");
+  }
+  if (options.family == Family::kAuto) {
+    reader.fail("feedback must be off, since auto chooses among methods that keep no state");
   }
   const char* instead = options.family == Family::kSpectral ? "'lowrank'"
                         : options.family == Family::kQuantised
@@ -135,6 +154,8 @@ constexpr std::array kGrammars = {
     Grammar{"hadamard", read_hadamard},
     Grammar{"fourier", read_fourier},
     Grammar{"lowrank", read_lowrank},
+    Grammar{"tight", read_tight},
+    Grammar{"auto", read_auto},
 };
 
 }  // namespace
@@ -151,11 +172,12 @@ Method::Method(std::string_view text) {
   text_ = reader.finish();
 }
 
-Method Method::exact() const {
-  return Method("dense:exchange=" + std::string(name_of(options_.exchange)));
-}
+Method Method::exact() const { return over_same_exchange("dense", *this); }
 
-Method Method::for_vectors() const { return exact(); }
+// Sent exact, a small model's vectors alone would keep `tight` from 30 times fewer bytes.
+Method Method::for_vectors() const {
+  return is_tight(options_) ? over_same_exchange("hadamard:bits=4", *this) : exact();
+}
 
 Method Method::without_feedback() const {
   if (!options_.feedback) return *this;
@@ -165,6 +187,7 @@ Method Method::without_feedback() const {
 }
 
 bool Method::needs_shape() const {
+  if (is_tight(options_)) return false;  // It has a route for tensors without one.
   return options_.family == Family::kSpectral || options_.family == Family::kLowRank;
 }
 

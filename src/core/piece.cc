@@ -6,7 +6,9 @@
 #include <limits>
 #include <numeric>
 
+#include "core/exchange_names.h"
 #include "core/sampling.h"
+#include "core/text.h"
 
 namespace atomo {
 namespace {
@@ -64,6 +66,21 @@ SpectralLayout spectral_layout(const MethodOptions& options, Matrix matrix) {
   return layout;
 }
 
+// The atoms that fit in `fraction` of a float32 matrix's bytes.
+double atoms_in_share(const MethodOptions& options, Matrix matrix) {
+  const auto share =
+      static_cast<int64_t>(options.fraction * static_cast<double>(matrix.rows * matrix.columns));
+  const auto overhead = static_cast<int64_t>(SpectralLayout::kTailBytes + sizeof(PieceHeader)) / 4;
+  const int64_t atoms = (share - overhead) / spectral_layout(options, matrix).triplet_words();
+  return static_cast<double>(atoms);
+}
+
+LowRankLayout low_rank_layout(MethodOptions options, Matrix matrix) {
+  if (is_tight(options))
+    options.budget = std::clamp(atoms_in_share(options, matrix), 1.0, options.budget);
+  return {spectral_layout(options, matrix), is_tight(options)};
+}
+
 // The entries that a cut keeps together.
 int64_t cut_unit(const MethodOptions& options, const Shape& shape) {
   int64_t unit = 1;
@@ -97,7 +114,7 @@ Layout layout_of(const MethodOptions& options, DType dtype, const Shape& shape, 
     case Family::kSpectral:
       return spectral_layout(options, rows_of(options, shape, entries));
     case Family::kLowRank:
-      return LowRankLayout{spectral_layout(options, rows_of(options, shape, entries))};
+      return low_rank_layout(options, rows_of(options, shape, entries));
     default:
       break;
   }
@@ -122,6 +139,19 @@ Matrix fold(const Shape& shape, Fold rule) {
     rows = filters % 2 == 0 ? filters / 2 : filters;
   }
   return {rows, entries / rows};
+}
+
+Method over_same_exchange(std::string_view text, const Method& other) {
+  const char separator = text.find(':') == std::string_view::npos ? ':' : ',';
+  return Method(concat(text, separator, "exchange=", name_of(other.options().exchange)));
+}
+
+Method method_for_layer(const Method& method, const Shape& shape) {
+  const MethodOptions& options = method.options();
+  if (!is_tight(options) || count_entries(shape) == 0) return method;
+  const double atoms = atoms_in_share(options, fold(shape, options.fold));
+  if (options.feedback && atoms >= 2 && atoms <= options.budget) return method;
+  return over_same_exchange("hadamard:bits=1", method);
 }
 
 bool cuts_freely(const MethodOptions& options) {

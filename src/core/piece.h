@@ -67,6 +67,17 @@ struct Matrix {
 /// The matrix that `spectral` or `lowrank` sees in a tensor with at least one entry.
 Matrix fold(const Shape& shape, Fold rule);
 
+inline bool is_tight(const MethodOptions& options) {
+  return options.family == Family::kLowRank && options.fraction > 0;
+}
+
+/// `text`, with the other's `exchange`.
+Method over_same_exchange(std::string_view text, const Method& other);
+
+/// The method itself, except that `tight` gives way to `hadamard:bits=1` where its bytes would buy
+/// fewer than two atoms, or more than it can afford to find, and wherever it has no feedback.
+Method method_for_layer(const Method& method, const Shape& shape);
+
 /// Whether the method treats a layer block by block, so that a cut changes nothing in its estimate.
 /// `fourier` counts too, although each piece then spends its own share of the budget.
 bool cuts_freely(const MethodOptions& options);

@@ -126,9 +126,10 @@ void Ledger::count_step(uint32_t parameter, uint64_t dense_bytes, uint64_t paylo
   ++account.stats.steps;
   account.stats.dense_bytes += dense_bytes;
   account.stats.payload_bytes += payload_bytes;
-  if (payload_bytes > 0) {
-    account.stats.ratio = static_cast<double>(dense_bytes) / static_cast<double>(payload_bytes);
-  }
+  // An exact layer's padding is no news.
+  account.stats.ratio = account.stats.method == "dense" || payload_bytes == 0
+                            ? 1
+                            : static_cast<double>(dense_bytes) / static_cast<double>(payload_bytes);
   totals_.dense_bytes += dense_bytes;
   totals_.payload_bytes += payload_bytes;
 }

@@ -39,6 +39,7 @@ Reducer::Reducer(Ledger& ledger, std::shared_ptr<Engine> engine,
       pipeline_(link_),
       residuals_(ledger, *engine_),
       monitor_(*engine_, options.loss_scale),
+      tuner_(ledger, link_),
       broadcast_lane_(link_.make_lane(0)) {}
 
 Reducer::~Reducer() = default;
@@ -106,10 +107,13 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
   if (slots.empty()) return;
   attempt(name_of(collective), [&] {
     join_step(slots);
+    tuner_.open(slots);
     const std::shared_ptr<Plan> plan = plan_for(collective, slots, step.combine, shard_bytes);
     step.steps_taken = plan->steps_taken;
     step.measure = options_.measure_variance && plan->uses++ % kStepsBetweenSamples == 0;
+    tuner_.begin(collective, slots, step.input);
     pipeline_.run(plan->schedule, step);
+    tuner_.end();
     if (plan->of_output) plan->of_output->watch(step.output, monitor_.overflow());
     if (step.measure && std::find(unread_.begin(), unread_.end(), plan) == unread_.end()) {
       unread_.push_back(plan);
@@ -123,6 +127,7 @@ void Reducer::join_step(std::span<const Slot> slots) {
   const auto seen = [&](const Slot& slot) { return last_seen_.at(slot.parameter) == steps_begun_; };
   if (std::any_of(slots.begin(), slots.end(), seen)) {
     monitor_.end_step();
+    tuner_.end_step();
     ++steps_begun_;
   }
   for (const Slot& slot : slots) last_seen_.at(slot.parameter) = steps_begun_;

@@ -12,16 +12,10 @@
 #include "core/function_ref.h"
 #include "reducer/ledger.h"
 #include "reducer/residuals.h"
+#include "reducer/slot.h"
+#include "reducer/tuner.h"
 
 namespace atomo {
-
-/// Where a parameter's gradient lies in a bucket.
-struct Slot {
-  uint32_t parameter;
-  ptrdiff_t offset;  ///< In bytes.
-
-  bool operator==(const Slot&) const = default;
-};
 
 struct ReducerOptions {
   uint64_t seed = 0;
@@ -96,6 +90,7 @@ class Reducer {
   Pipeline pipeline_;
   Residuals residuals_;
   Monitor monitor_;
+  Tuner tuner_;
   /// By parameter and operation: the plan of the last bucket that held it. A stale plan goes with
   /// its last member.
   std::vector<std::map<Operation, std::shared_ptr<Plan>>> plans_;

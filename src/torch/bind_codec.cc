@@ -5,11 +5,14 @@
 
 #include <mutex>
 #include <optional>
+#include <unordered_map>
 
 #include "atomo/codec.h"
 #include "atomo/probabilities.h"
 #include "codec/cpu_engine.h"
 #include "codec/stored_codec.h"
+#include "collective/route.h"
+#include "core/exchange_names.h"
 #include "torch/bindings.h"
 #include "torch/tensors.h"
 
@@ -96,26 +99,44 @@ class TensorCodec {
   }
 
  private:
+  struct OnStream {
+    std::shared_ptr<Engine> engine;
+    std::unique_ptr<CodecMemory> memory;
+  };
+
   void on(at::Device device, FunctionRef<void(Workplace)> action) {
-    if (!device.is_cpu()) {
-      const c10::DeviceGuard guard(device);
-      const c10::Stream stream = c10::impl::VirtualGuardImpl(device.type()).getStream(device);
-      return action({*make_device_engine(stream), false});
-    }
     const std::lock_guard lock(mutex_);
-    host_.set_threads(at::get_num_threads());
-    action({host_, true});
+    if (device.is_cpu()) {
+      host_.set_threads(at::get_num_threads());
+      return action({host_, true, host_memory_});
+    }
+    const c10::DeviceGuard guard(device);
+    const c10::Stream stream = c10::impl::VirtualGuardImpl(device.type()).getStream(device);
+    auto found = streams_.find(stream);
+    if (found == streams_.end()) {
+      found = streams_.emplace(stream, OnStream{make_device_engine(stream), nullptr}).first;
+    }
+    action({*found->second.engine, false, found->second.memory});
   }
 
   Method method_;
   uint64_t max_decoded_bytes_;
   std::mutex mutex_;
   CpuEngine host_;
+  std::unique_ptr<CodecMemory> host_memory_;
+  std::unordered_map<c10::Stream, OnStream> streams_;
 };
 
 std::string method_of(const at::Tensor& payload) {
   const at::Tensor bytes = plain(payload).cpu();
   return inspect(payload_bytes(bytes)).method.str();
+}
+
+// A layer's payload bytes and its exchange, in an all-reduce among so many ranks.
+std::pair<size_t, std::string_view> plan(const std::string& method, const at::Tensor& like,
+                                         int ranks) {
+  const Route route = route_all_reduce(Method(method), dtype_of(like), like.sizes().vec(), ranks);
+  return {planned_bytes(route.pieces), name_of(route.exchange)};
 }
 
 at::Tensor tensor_probabilities(const at::Tensor& coefficients, double budget) {
@@ -144,6 +165,7 @@ void bind_codec(pybind11::module_& module) {
       .def_property_readonly("method", &TensorCodec::method)
       .def("encode", &TensorCodec::encode, WithoutGil())
       .def("decode", &TensorCodec::decode, WithoutGil());
+  module.def("plan", &plan);
   module.def("method_of", &method_of, WithoutGil());
   module.def("probabilities", &tensor_probabilities, WithoutGil());
 }

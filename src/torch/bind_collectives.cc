@@ -2,6 +2,7 @@
 #include <c10/core/InferenceMode.h>
 #include <torch/csrc/jit/python/pybind_utils.h>
 
+#include <map>
 #include <memory>
 
 #include "reducer/catalogue.h"
@@ -41,11 +42,13 @@ class Collectives {
     }
   }
 
-  Future all_reduce(const at::Tensor& tensor, const std::string& text, bool mean) {
-    return submit(tensor, {tensor}, [this, tensor, method = Method(text), mean](Reducer& reducer) {
+  Future all_reduce(const at::Tensor& tensor, const std::string& text, bool mean,
+                    const std::string& key) {
+    const Method method = key.empty() ? Method(text).without_feedback() : Method(text);
+    return submit(tensor, {tensor}, [this, tensor, method, mean, key](Reducer& reducer) {
       const c10::InferenceMode may_write_any_tensor;
       const at::Tensor values = tensor.resolve_neg().contiguous();
-      const Slot slot = {number_of(values, method), 0};
+      const Slot slot = {number_of(values, method, key), 0};
       reducer.all_reduce({&slot, 1}, bytes_of(values), bytes_of(values), combine(reducer, mean));
       if (!values.is_same(tensor)) tensor.copy_(values);
     });
@@ -56,7 +59,7 @@ class Collectives {
     return submit(
         tensor, {output}, [this, tensor, method = Method(text), output](Reducer& reducer) {
           const at::Tensor values = tensor.resolve_neg().contiguous();
-          reducer.all_gather(number_of(values, method), bytes_of(values), bytes_of(output));
+          reducer.all_gather(number_of(values, method, ""), bytes_of(values), bytes_of(output));
         });
   }
 
@@ -107,8 +110,9 @@ class Collectives {
 
   // Only jobs call this: the catalogue may hand an old number to a new shape, which must not happen
   // while a job that uses it is queued.
-  uint32_t number_of(const at::Tensor& tensor, const Method& method) {
-    return catalogue_->number(0, method, dtype_of(tensor), tensor.sizes().vec());
+  uint32_t number_of(const at::Tensor& tensor, const Method& method, const std::string& key) {
+    const size_t place = places_.try_emplace(key, places_.size()).first->second;
+    return catalogue_->number(place, method, dtype_of(tensor), tensor.sizes().vec());
   }
 
   Future submit(const at::Tensor& tensor, const std::vector<at::Tensor>& result, Session::Job job) {
@@ -117,7 +121,8 @@ class Collectives {
   }
 
   std::unique_ptr<Catalogue> catalogue_;
-  Session session_;  ///< Last, so that its jobs end before the rest goes.
+  std::map<std::string, size_t> places_;  ///< In the catalogue, by key.
+  Session session_;                       ///< Last, so that its jobs end before the rest goes.
 };
 
 }  // namespace
@@ -128,7 +133,8 @@ void bind_collectives(pybind11::module_& module) {
       .def_static("check", &Collectives::check)
       .def_property_readonly("session", &Collectives::session)
       .def("declare", &Collectives::declare)
-      .def("all_reduce", &Collectives::all_reduce, WithoutGil())
+      .def("all_reduce", &Collectives::all_reduce, pybind11::arg(), pybind11::arg(),
+           pybind11::arg(), pybind11::arg("key") = "", WithoutGil())
       .def("all_gather", &Collectives::all_gather, WithoutGil())
       .def("all_reduce_bucket", &Collectives::all_reduce_bucket, WithoutGil())
       .def("reduce_scatter_bucket", &Collectives::reduce_scatter_bucket, WithoutGil())

@@ -115,6 +115,31 @@ TEST_P(Communicators, ReduceLayersWhereverTheyLieAndKeepBiasesExact) {
   });
 }
 
+TEST_P(Communicators, KeepAResidualForEachKey) {
+  on_members(ranks(), [](Member& member) {
+    Communicator communicator = member.connect("qsgd:bits=3,feedback=on");
+    const Shape shape = {300};
+    const Array output(member, shape, 0);
+    const std::array<std::string, 3> keys = {"", "first", "second"};
+    std::vector totals(keys.size(), Values(300));
+    constexpr int kSteps = 8;
+    for (int step = 0; step < kSteps; ++step) {
+      for (size_t i = 0; i < keys.size(); ++i) {
+        communicator.set_key(keys[i]);
+        const Array input(member, shape, 100 * i + communicator.rank());
+        communicator.all_reduce(input.tensor(), output.tensor());
+        add_to(totals[i], output.values(), 1.0 / kSteps);
+      }
+    }
+    const auto error = [&](size_t i) {
+      return relative_error(totals[i], plain_sum(300, i, 0, ranks()));
+    };
+    // Errors that cancel fall as 1/8, and independent ones as its root.
+    EXPECT_LT(std::max(error(1), error(2)), 0.6 * error(0));
+    EXPECT_EQ(communicator.stats().layers.size(), 3U);
+  });
+}
+
 TEST_P(Communicators, GatherAndScatterInOrOutOfPlace) {
   on_members(ranks(), [](Member& member) {
     Communicator communicator = member.connect("qsgd:bits=8");

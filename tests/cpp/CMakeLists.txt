@@ -8,14 +8,14 @@ add_library(atomo_codec_suite OBJECT codec_edges_test.cc codec_factors_test.cc
 target_link_libraries(atomo_codec_suite PUBLIC atomo_test_support)
 
 # The suite that every transport passes. A program that links it defines support/ranks.h.
-add_library(atomo_collective_suite OBJECT all_reduce_test.cc collectives_test.cc)
+add_library(atomo_collective_suite OBJECT all_reduce_test.cc collectives_test.cc state_test.cc)
 target_link_libraries(atomo_collective_suite PUBLIC atomo_test_support atomo_reducer)
 
 atomo_test(codec_cpu_test SOURCES support/cpu_engine.cc LINK atomo_codec_suite atomo_codec)
 atomo_test(collective_local_test SOURCES support/local_ranks.cc LINK atomo_collective_suite)
 
 atomo_test(cpu_test
-  SOURCES core_test.cc kernels_test.cc runtime_test.cc scaling_test.cc stored_test.cc
+  SOURCES auto_test.cc core_test.cc kernels_test.cc runtime_test.cc scaling_test.cc stored_test.cc
           support/local_ranks.cc
   LINK atomo_test_support atomo_reducer hwy::hwy)
 set_source_files_properties(stored_test.cc PROPERTIES

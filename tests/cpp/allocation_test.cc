@@ -103,6 +103,7 @@ TEST_F(Allocation, NoneInASteadyAllReduce) {
                                {"lq:q=3", {70000}, DType::kBFloat16},
                                {"spectral:s=3", {20, 300}, DType::kFloat16},
                                {"lowrank", {200, 131}},
+                               {"tight", {70, 50}},
                                {"lowrank:feedback=off", {30, 2, 4, 4}, DType::kFloat16},
                                {"hadamard:bits=1,feedback=on", {70000}},
                                {"fourier", {5000}},

@@ -29,6 +29,7 @@ std::vector<Case> cases() {
           {"fourier:fraction=0.5,bits=3", {301}},
           {"lowrank:rank=2", {5, 3, 3, 3}},
           {"lowrank:rank=1,bits=32", {19, 16}},
+          {"tight", {13, 21}},
           {"spectral:bits=5", {33, 7}},
           {"spectral", {5, 3, 3, 3}},
           {"spectral:s=2.5,draw=independent", {7, 33}},
@@ -99,8 +100,9 @@ TEST_F(CodecEdges, AScalarIsExact) {
     rig.load({-1.5});
     // `entry` at a tenth of one entry keeps it one time in ten.
     const double estimate = rig.estimate({1})[0];
-    if (const double fraction = Method(own.method).options().fraction; fraction > 0) {
-      EXPECT_TRUE(estimate == 0 || std::abs(estimate + 1.5 / fraction) < 1e-3) << estimate;
+    if (const MethodOptions options = Method(own.method).options();
+        options.fraction > 0 && !is_tight(options)) {
+      EXPECT_TRUE(estimate == 0 || std::abs(estimate + 1.5 / options.fraction) < 1e-3) << estimate;
     } else {
       EXPECT_NEAR(estimate, -1.5, 1e-5) << own.method;
     }

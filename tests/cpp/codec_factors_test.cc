@@ -119,6 +119,30 @@ TEST_F(CodecFactors, LowRankFindsAtomsOrthogonalToItsWarmStart) {
   EXPECT_LE(warm.error(late, 1), 1e-4);
 }
 
+// A few loud rows of noise would take all of `lowrank`'s atoms.
+TEST_F(CodecFactors, TightHearsQuietRowsAndColumns) {
+  constexpr int64_t kSide = 48;
+  constexpr int64_t kLoud = 8;
+  for (const bool in_rows : {true, false}) {
+    const auto is_loud = [&](size_t i) { return (in_rows ? i / kSide : i % kSide) < kLoud; };
+    const Values loud = noise(kSide * kSide, 3);
+    Values matrix = outer(noise(kSide, 1), noise(kSide, 2));
+    for (size_t i = 0; i < matrix.size(); ++i) matrix[i] = is_loud(i) ? 6 * loud[i] : matrix[i];
+    const auto quiet_error = [&](const char* method) {
+      Rig rig(engine(), method, DType::kFloat32, {kSide, kSide});
+      rig.load(matrix);
+      Values estimate = rig.estimate({1});
+      Values quiet = matrix;
+      for (size_t i = 0; i < matrix.size(); ++i) {
+        if (is_loud(i)) estimate[i] = quiet[i] = 0;
+      }
+      return relative_error(estimate, quiet);
+    };
+    EXPECT_LT(quiet_error("tight:max_rank=2"), 0.35) << in_rows;
+    EXPECT_GT(quiet_error("lowrank:rank=2"), 0.6) << in_rows;
+  }
+}
+
 // The factors are equal, so any noise that they shared would bias the diagonal.
 TEST_F(CodecFactors, SpectralRoundsItsTwoFactorsIndependently) {
   const Values factor = noise(21, 1);

@@ -97,6 +97,7 @@ std::vector<Case> long_cases() {
           {"fourier:fraction=0.3,bits=8", {140001}, DType::kFloat16},
           {"lowrank:bits=32", {300, 531}, DType::kFloat64},
           {"lowrank:rank=5,bits=8", {600, 272}},
+          {"tight:bits=8", {1500, 96}},
           {"spectral:bits=8", {2, 270001}},
           {"spectral", {130, 120, 3, 3}},
           {"spectral", {13, 22001}, DType::kBFloat16},
@@ -104,7 +105,9 @@ std::vector<Case> long_cases() {
 }
 
 Family family_of(const Case& own) { return Method(own.method).options().family; }
-bool is_spectral(const Case& own) { return Method(own.method).needs_shape(); }
+bool is_spectral(const Case& own) {
+  return family_of(own) == Family::kSpectral || family_of(own) == Family::kLowRank;
+}
 
 TEST(StoredPayload, DescribesItself) {
   for (const Case& own : small_cases()) {
@@ -317,7 +320,8 @@ TEST(StoredPayload, FormatVersion1DecodesToTheSameBitsForEver) {
                                  "hadamard_feedback",
                                  "fourier",
                                  "fourier_4_bits",
-                                 "lowrank"}) {
+                                 "lowrank",
+                                 "tight"}) {
     const Bytes payload = read_file(folder / (name + ".payload"));
     const Bytes decoded = read_file(folder / (name + ".decoded"));
     each_target([&] { EXPECT_TRUE(decode(payload) == decoded) << name; });

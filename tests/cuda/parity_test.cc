@@ -138,6 +138,7 @@ TEST_F(CudaParity, RotationsAndIterationsGiveNearlyTheSameEstimate) {
   for (const Layer& layer : std::vector<Layer>{{"hadamard:bits=1,feedback=on", {9100}},
                                                {"hadamard:bits=5", {4993}},
                                                {"lowrank:bits=32", {300, 70}},
+                                               {"tight:max_rank=3", {135, 1030}},
                                                {"lowrank:rank=6,bits=5", {41, 1101}}}) {
     Pair both = pair(layer, DType::kFloat32);
     both.load(noise(count_entries(layer.shape), 1));

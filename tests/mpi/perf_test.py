@@ -34,6 +34,12 @@ class Run:
 
 
 class PerfPrograms(unittest.TestCase):
+    def test_methods_that_keep_state_are_checked_too(self):
+        for collective, method in zip(COLLECTIVES, ["auto", "lowrank", "tight"], strict=True):
+            run = Run(collective, f"-b 3M -e 3M --method {method}")
+            assert run.status == 0, run.errors
+            assert "# Out of bounds values : 0 OK" in run.output
+
     def test_columns_and_json_follow_the_formulas(self):
         for collective in COLLECTIVES:
             run = Run(collective, "-b 3K -e 3M -f 32 --baseline")

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from atomo._checks import check_tensor
+from atomo._collectives import warn_if_feedback
 from atomo._native import native
 from atomo.horovod._absent import check_process_set, global_process_set
 from atomo.horovod._handles import Handle, check_dense, check_writable, snapshot
@@ -99,6 +100,8 @@ def grouped_allreduce(
     """`allreduce` on each tensor, as one operation."""
     check_process_set(process_set)
     compressor, method = check_compression(compression)
+    if method is not None:
+        warn_if_feedback(method, "use DistributedOptimizer")
     compressed = [compressor.compress(check_dense(tensor)) for tensor in _listed(tensors)]
     settings = (check_op(op, average), (prescale_factor, postscale_factor), method)
     results = _Allreduce.apply(name, settings, *(tensor for tensor, _ in compressed))

@@ -1,5 +1,6 @@
 #include "codec/cuda/factors.h"
 #include "codec/cuda/launch.h"
+#include "kernels/cuda/balance.h"
 #include "kernels/cuda/low_rank.h"
 
 namespace atomo::cuda {
@@ -27,10 +28,13 @@ class LowRankPart final : public FactorPart {
                  space.take<float>(layout.rank() * layout.atoms.rows),
                  space.take<float>(layout.warm_floats()),
                  space.take<float>(layout.warm_floats()),
-                 nullptr};
-      job.parts = space.take<float>(layout.rank() *
-                                    larger(MultiplyRows::spans(job) * layout.atoms.rows,
-                                           MultiplyColumns::spans(job) * layout.atoms.columns));
+                 nullptr,
+                 space.take<float>(layout.balanced ? layout.atoms.rows : 0),
+                 space.take<float>(layout.balanced ? layout.atoms.columns : 0)};
+      const int64_t of_rows = MultiplyRows::spans(job) * layout.atoms.rows;
+      const int64_t of_columns = MultiplyColumns::spans(job) * layout.atoms.columns;
+      job.parts = space.take<float>(
+          larger(layout.rank() * larger(of_rows, of_columns), of_rows + of_columns));
       jobs.push_back(job);
     }
     const Planner planner(space, jobs);
@@ -43,12 +47,17 @@ class LowRankPart final : public FactorPart {
     rows_ = planner.grid(1, MultiplyRows::blocks);
     columns_ = planner.grid(
         kBlockThreads, [](const Job& job) { return MultiplyColumns::spans(job) * job.columns(); });
+    lines_ = planner.grid(
+        1, [](const Job& job) { return job.layout.balanced ? SquareLines::blocks(job) : 0; });
+    balanced_ = planner.grid(1, [](const Job& job) { return job.layout.balanced ? 1 : 0; });
     pieces_ = planner.grid(1, [](const Job& /*job*/) { return 1; });
   }
 
   void encode(const Encoding& call) const override {
     counters_.clear(stream_);
     launch<FindPeaks<Job>>(stream_, tiles_, call);
+    launch<SquareLines>(stream_, lines_, call);
+    launch<SizeLines>(stream_, balanced_);
     for (const bool extra : {true, false}) {
       launch<StartIteration>(stream_, right_quads_, call, extra);
       launch<MultiplyRows>(stream_, rows_, call, extra);
@@ -70,6 +79,8 @@ class LowRankPart final : public FactorPart {
   Grid<Job> lefts_;
   Grid<Job> rows_;
   Grid<Job> columns_;
+  Grid<Job> lines_;
+  Grid<Job> balanced_;
   Grid<Job> pieces_;
 };
 

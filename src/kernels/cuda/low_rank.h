@@ -1,6 +1,6 @@
 // `lowrank`. The host cannot see whether a start is cold, so it always queues two steps of the
 // iteration, and the blocks of the first leave at once where the start is warm. That one is
-// the `extra` step.
+// the `extra` step, which a balanced layout always takes.
 #pragma once
 
 #include "core/layout/low_rank.h"
@@ -23,6 +23,9 @@ struct LowRankJob {
   float* q;
   float* z;
   float* parts;  ///< A product's partial sums, one span after another.
+  // Null unless the layout is balanced.
+  float* row_sizes;
+  float* column_sizes;
 
   ATOMO_HD int rows() const { return static_cast<int>(layout.atoms.rows); }
   ATOMO_HD int columns() const { return static_cast<int>(layout.atoms.columns); }
@@ -30,7 +33,7 @@ struct LowRankJob {
     return Reader::of(call, site, Peak::at(peak).exponent(LowRankLayout::kSlack));
   }
   ATOMO_DEVICE bool skips(bool extra) const {
-    return Peak::at(peak).blank() || (extra && load(is_warm) != 0);
+    return Peak::at(peak).blank() || (extra && !layout.balanced && load(is_warm) != 0);
   }
 };
 
@@ -54,7 +57,11 @@ struct StartIteration : Block {
       if (i >= count) break;
       const float warm = extra && job.site.warm == nullptr ? 0 : load(job.warm + i);
       is_warm |= warm != 0;
-      store(job.q + i, LowRankLayout::jitter(words[j]) + job.layout.warm_gain() * warm);
+      float value = LowRankLayout::jitter(words[j]) + job.layout.warm_gain() * warm;
+      if (job.layout.balanced) {
+        value *= LowRankLayout::weight(load(job.column_sizes + i % job.columns()), -2);
+      }
+      store(job.q + i, value);
     }
     if (extra && is_warm && load(job.is_warm) == 0) atomic_max(job.is_warm, 1);
   }
@@ -190,6 +197,17 @@ struct FactorWork {
     for (int i = thread_index(); i < length; i += kBlockThreads)
       store(to + i, factor * load(from + i));
   }
+  /// Multiplies each factor's entries by a power of their lines' sizes, if there are any.
+  ATOMO_DEVICE static void weigh(float* factors, int count, int length, const float* sizes,
+                                 int power) {
+    if (sizes == nullptr) return;
+    for (int i = thread_index(); i < length; i += kBlockThreads) {
+      const float weight = LowRankLayout::weight(load(sizes + i), power);
+      for (float* at = factors + i; at < factors + count * length; at += length) {
+        store(at, weight * load(at));
+      }
+    }
+  }
   /// Zero where the squared norm is not above `least_square`.
   ATOMO_DEVICE void normalise(const float* from, float least_square, int length, float* to) {
     const float square = dot(from, from, length);
@@ -220,6 +238,7 @@ struct FinishLeft : Block {
     const LowRankJob& job = grid.jobs[own_task(grid).job];
     if (job.skips(extra)) return;
     const int rows = job.rows();
+    FactorWork::weigh(job.p, job.layout.rank(), rows, job.row_sizes, -1);
     for (int k = 0; k < job.layout.rank(); ++k) {
       float* own = job.p + k * rows;
       for (int turn = 0; turn < (k == 0 ? 1 : 2); ++turn) {
@@ -235,10 +254,12 @@ struct FinishLeft : Block {
     }
     const SpectralLayout& atoms = job.layout.atoms;
     auto* body = call.at<float>(job.site, sizeof(PieceHeader));
+    FactorWork::weigh(job.p, job.layout.rank(), rows, job.row_sizes, 1);
     for (int k = 0; k < job.layout.rank(); ++k) {
       FactorWork::round(atoms.left(), job.p + k * rows, body + atoms.left_factor(k),
                         job.p + k * rows);
     }
+    FactorWork::weigh(job.p, job.layout.rank(), rows, job.row_sizes, -2);
   }
 };
 
@@ -268,9 +289,12 @@ struct FinishRight : Block {
     if (extra) return;
 
     auto* body = call.at<float>(job.site, sizeof(PieceHeader));
+    FactorWork::weigh(job.p, rank, rows, job.row_sizes, 1);
     for (int k = 0; k < rank; ++k) {
       float* right = job.q + k * columns;
       FactorWork::round(atoms.right(), job.z + k * columns, body + atoms.right_factor(k), right);
+      FactorWork::weigh(right, 1, columns, job.column_sizes, -1);
+      FactorWork::weigh(job.z + k * columns, 1, columns, job.column_sizes, -1);
       const float along = shared.work.dot(job.z + k * columns, right, columns);
       if (thread_index() == 0) shared.along[k] = along;
       for (int j = 0; j <= k; ++j) {

@@ -1,0 +1,195 @@
+"""Small training jobs on real data, each with the hyperparameters of its dense training."""
+
+import re
+import sys
+from abc import ABC, abstractmethod
+from collections import Counter
+from pathlib import Path
+from pydoc_data.topics import topics
+
+import torch
+from torch import nn
+from torch.nn.functional import cross_entropy, gelu, scaled_dot_product_attention
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import fashion
+
+
+class Task(ABC):
+    title: str
+    measure: str
+    gap_measure: str
+    steps: int
+    batch_size: int  # On each worker.
+    inputs: torch.Tensor
+    targets: torch.Tensor
+
+    @abstractmethod
+    def model(self) -> nn.Module: ...
+
+    @abstractmethod
+    def optimizer(self, model: nn.Module) -> torch.optim.Optimizer: ...
+
+    @abstractmethod
+    def score(self, model: nn.Module) -> float:
+        """On data that training never sees."""
+
+    @staticmethod
+    @abstractmethod
+    def gap(score: float, dense: float) -> float: ...
+
+    def schedule(self, optimizer: torch.optim.Optimizer) -> torch.optim.lr_scheduler.LRScheduler:
+        """Up over the first twentieth of the steps, and then down to zero."""
+        return torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(20 * (step + 1) / self.steps, 1 - step / self.steps)
+        )
+
+    def batches(self, workers: int, seed: int) -> torch.Tensor:
+        """Indices, by step and worker."""
+        generator = torch.Generator().manual_seed(seed)
+        count = self.steps * workers * self.batch_size
+        epochs = range(count // len(self.inputs) + 1)
+        order = torch.cat([torch.randperm(len(self.inputs), generator=generator) for _ in epochs])
+        return order[:count].view(self.steps, workers, -1)
+
+    def loss(self, model: nn.Module, batch: torch.Tensor) -> torch.Tensor:
+        logits = model(self.inputs[batch])
+        return cross_entropy(logits.flatten(0, -2), self.targets[batch].flatten())
+
+
+class Cnn(Task):
+    title = "CNN, SGD with momentum"
+    measure = "Accuracy, %"
+    gap_measure = "Points above dense"
+    steps = 936  # Two epochs on four workers.
+    batch_size = 32
+
+    def __init__(self) -> None:
+        self.inputs, self.targets = fashion.load("train")
+
+    def model(self) -> nn.Module:
+        # PyTorch's own CPU kernels are much quicker in this layout.
+        return fashion.make_cnn().to(memory_format=torch.channels_last)  # type: ignore[call-overload, no-any-return]
+
+    def optimizer(self, model: nn.Module) -> torch.optim.Optimizer:
+        return torch.optim.SGD(model.parameters(), 0.03, momentum=0.9, weight_decay=5e-4)
+
+    @torch.no_grad()
+    def score(self, model: nn.Module) -> float:
+        return 100 * fashion.accuracy(model, *fashion.load("test"))
+
+    @staticmethod
+    def gap(score: float, dense: float) -> float:
+        return score - dense
+
+
+class Language(Task):
+    """Predicts the next token of Python's language reference, which comes with Python."""
+
+    measure = "Loss"
+    gap_measure = "Loss above dense, %"
+    context: int
+    vocabulary: int
+    learning_rate: float
+
+    def __init__(self) -> None:
+        paragraphs = [*dict.fromkeys("\n\n".join(topics.values()).split("\n\n"))]
+        pieces = self.split(re.sub(" +", " ", "\n".join(paragraphs)))
+        common = Counter(pieces).most_common(self.vocabulary - 1)
+        numbers = {piece: number for number, (piece, _) in enumerate(common, 1)}
+        tokens = torch.tensor([numbers.get(piece, 0) for piece in pieces])
+        windows = tokens.unfold(0, self.context + 1, self.context)
+        held_out = torch.arange(len(windows)) % 10 == 0
+        self.held_out = windows[held_out]
+        self.inputs, self.targets = windows[~held_out, :-1], windows[~held_out, 1:]
+
+    @abstractmethod
+    def split(self, text: str) -> list[str]: ...
+
+    def optimizer(self, model: nn.Module) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(model.parameters(), self.learning_rate, (0.9, 0.99), fused=True)
+
+    @torch.no_grad()
+    def score(self, model: nn.Module) -> float:
+        logits = torch.cat([model(part[:, :-1]) for part in self.held_out.split(32)])
+        return float(cross_entropy(logits.flatten(0, 1), self.held_out[:, 1:].flatten()))
+
+    @staticmethod
+    def gap(score: float, dense: float) -> float:
+        return 100 * (score / dense - 1)
+
+
+class Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
+        self.attend, self.mix = nn.Linear(width, 3 * width), nn.Linear(width, width)
+        self.up, self.down = nn.Linear(width, 4 * width), nn.Linear(4 * width, width)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        heads = self.attend(self.norms[0](x)).unflatten(-1, (3, 4, -1)).permute(2, 0, 3, 1, 4)
+        attended = scaled_dot_product_attention(heads[0], heads[1], heads[2], is_causal=True)
+        x = x + self.mix(attended.transpose(1, 2).flatten(2))
+        result: torch.Tensor = x + self.down(gelu(self.up(self.norms[1](x))))
+        return result
+
+
+class Gpt(nn.Module):
+    def __init__(self, vocabulary: int, context: int, width: int, depth: int) -> None:
+        super().__init__()
+        self.tokens = nn.Embedding(vocabulary, width)
+        self.places = nn.Parameter(0.1 * torch.randn(context, width))
+        nn.init.normal_(self.tokens.weight, std=0.1)
+        blocks = [Block(width) for _ in range(depth)]
+        self.body = nn.Sequential(*blocks, nn.LayerNorm(width), nn.Linear(width, vocabulary))
+
+    def forward(self, tokens: torch.Tensor) -> torch.Tensor:
+        logits: torch.Tensor = self.body(self.tokens(tokens) + self.places)
+        return logits
+
+
+class Transformer(Language):
+    title = "Transformer on characters, AdamW"
+    steps = 600
+    batch_size = 8
+    context = 32
+    vocabulary = 96
+    learning_rate = 3e-3
+
+    def split(self, text: str) -> list[str]:
+        return list(text)
+
+    def model(self) -> nn.Module:
+        return Gpt(self.vocabulary, self.context, width=128, depth=2)
+
+
+class Lstm(nn.Module):
+    def __init__(self, vocabulary: int, width: int) -> None:
+        super().__init__()
+        self.tokens = nn.Embedding(vocabulary, width)
+        self.cells = nn.LSTM(width, width, batch_first=True)
+        self.head = nn.Linear(width, vocabulary)
+
+    def forward(self, tokens: torch.Tensor) -> torch.Tensor:
+        logits: torch.Tensor = self.head(self.cells(self.tokens(tokens))[0])
+        return logits
+
+
+class Recurrent(Language):
+    """Most rows of its embedding have no gradient in a given step."""
+
+    title = "LSTM on words, AdamW"
+    steps = 500
+    batch_size = 8
+    context = 24
+    vocabulary = 2000
+    learning_rate = 5e-3
+
+    def split(self, text: str) -> list[str]:
+        return re.findall(r"\w+|\S", text.lower())
+
+    def model(self) -> nn.Module:
+        return Lstm(self.vocabulary, width=128)
+
+
+TASKS: dict[str, type[Task]] = {"cnn": Cnn, "transformer": Transformer, "lstm": Recurrent}

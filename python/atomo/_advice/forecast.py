@@ -1,0 +1,56 @@
+"""From one rank's step without a link, to the step of many ranks with one."""
+
+import math
+import re
+from dataclasses import dataclass
+
+_UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
+
+
+def bits_per_second(rate: str) -> float:
+    # Not MB/s or Mb/s, which people use for bytes and for bits alike.
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)([kmg]?)(bit|bit/s|bps)", rate.lower().replace(" ", ""))
+    if not match or not 0 < float(match[1]) < math.inf:
+        raise ValueError(f"a rate looks like 100mbit or 1gbit, not {rate!r}")
+    return float(match[1]) * _UNITS[match[2]]
+
+
+@dataclass(frozen=True)
+class Link:
+    bytes_a_second: float
+    """That a rank receives, while it sends as many."""
+    core_seconds_a_byte: float = 0.0
+    """What moving them takes from the backward pass, where no core is idle."""
+
+
+@dataclass(frozen=True)
+class Bucket:
+    ready: float
+    """Seconds into the step."""
+    wire_bytes: float
+    coding: float
+    """Its seconds of coding on one rank, behind which its own bytes can move."""
+
+
+@dataclass(frozen=True)
+class Profile:
+    """One way to average the gradients."""
+
+    name: str
+    alone: float
+    """The seconds of a whole step with one rank: all but the link."""
+    further_coding: float
+    """What more ranks add to that."""
+    buckets: list[Bucket]
+    ratio: float
+    variance: float | None
+
+    def step_seconds(self, link: Link) -> float:
+        wire_bytes = sum(bucket.wire_bytes for bucket in self.buckets)
+        done = done_alone = 0.0
+        for bucket in self.buckets:
+            wire = bucket.wire_bytes / link.bytes_a_second
+            done = max(done, bucket.ready) + max(wire, bucket.coding)
+            done_alone = max(done_alone, bucket.ready) + bucket.coding
+        busy = self.further_coding + wire_bytes * link.core_seconds_a_byte
+        return self.alone + max(done - done_alone, busy)

@@ -1,0 +1,86 @@
+// The sizes of a matrix's rows and columns, for a balanced LowRankLayout.
+#pragma once
+
+#include "kernels/cuda/low_rank.h"
+
+namespace atomo::cuda {
+
+/// Parts of the squared norms, over the products' spans: all the rows', then all the columns'. In
+/// the first blocks a warp takes a span of a row, and in the others a thread one of a column.
+struct SquareLines : Block {
+  static constexpr int kWarps = kThreads / kLanes;
+  Grid<LowRankJob> grid;
+  Encoding call;
+
+  ATOMO_HD static int row_parts(const LowRankJob& job) {
+    return MultiplyRows::spans(job) * job.rows();
+  }
+  ATOMO_HD static int column_parts(const LowRankJob& job) {
+    return MultiplyColumns::spans(job) * job.columns();
+  }
+  ATOMO_HD static int blocks(const LowRankJob& job) {
+    return ceil_div(row_parts(job), kWarps) + ceil_div(column_parts(job), kThreads);
+  }
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const LowRankJob& job = grid.jobs[task.job];
+    if (job.skips(false)) return;
+    const int rows = job.rows();
+    const int columns = job.columns();
+    const auto sum_squares = [&](int first, int end, int stride) {
+      float sum = 0;
+      job.reader(call).open([&](const auto* from, auto convert) {
+        for (int i = first; i < end; i += stride) {
+          const float value = convert(load(from + i));
+          sum = fmaf(value, value, sum);
+        }
+      });
+      return sum;
+    };
+    const int row_blocks = ceil_div(row_parts(job), kWarps);
+    if (task.index < row_blocks) {
+      const int part = task.index * kWarps + warp_index();
+      if (part >= row_parts(job)) return;
+      const int row = part % rows * columns;
+      const int first = part / rows * MultiplyRows::kSpan;
+      const int end = smaller(columns, first + MultiplyRows::kSpan);
+      const float sum =
+          warp_reduce(sum_squares(row + first + lane_index(), row + end, kLanes), Add());
+      if (lane_index() == 0) store(job.parts + part, sum);
+      return;
+    }
+    const int part = (task.index - row_blocks) * kThreads + thread_index();
+    if (part >= column_parts(job)) return;
+    const int top = part / columns * MultiplyColumns::kSpan;
+    const int bottom = smaller(rows, top + MultiplyColumns::kSpan);
+    store(job.parts + row_parts(job) + part,
+          sum_squares(top * columns + part % columns, bottom * columns, columns));
+  }
+};
+
+/// One block a piece.
+struct SizeLines : Block {
+  using Shared = Collector<float>;
+  Grid<LowRankJob> grid;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const LowRankJob& job = grid.jobs[own_task(grid).job];
+    if (job.skips(false)) return;
+    const int row_parts = SquareLines::row_parts(job);
+    float own = 0;
+    for (int i = thread_index(); i < row_parts; i += kThreads) own += load(job.parts + i);
+    const float total = shared.reduce(own, Add());
+    const auto size = [&](const float* parts, int count, int lines, float* sizes) {
+      for (int line = thread_index(); line < lines; line += kThreads) {
+        float square = 0;
+        for (int i = line; i < count; i += lines) square += load(parts + i);
+        store(sizes + line, LowRankLayout::size_of_line(square / total, lines));
+      }
+    };
+    size(job.parts, row_parts, job.rows(), job.row_sizes);
+    size(job.parts + row_parts, SquareLines::column_parts(job), job.columns(), job.column_sizes);
+  }
+};
+
+}  // namespace atomo::cuda

@@ -1,0 +1,124 @@
+#include "reducer/survey.h"
+
+#include <algorithm>
+#include <array>
+#include <cstring>
+#include <limits>
+
+#include "atomo/error.h"
+
+namespace atomo {
+namespace {
+
+// All are unbiased and keep no state, so a bound on variance says all about them. The spectral ones
+// pass it where a layer's spectrum falls steeply.
+constexpr std::array kCandidates = {"dense",
+                                    "qsgd:bits=8",
+                                    "qsgd:bits=4",
+                                    "hadamard:bits=4",
+                                    "hadamard:bits=2",
+                                    "hadamard:bits=1",
+                                    "spectral:s=4,shape=rows,bits=8",
+                                    "spectral:s=16,shape=rows,bits=8"};
+
+// The first run of each pays for page faults, and each shows another draw's error.
+constexpr int kRuns = 3;
+
+Trial try_route(Link& link, Collective collective, const Route& route, const std::byte* gradient) {
+  Engine& engine = link.engine();
+  const double ranks = link.size();
+  const bool two_stages = route.exchange == Exchange::kScatter;
+  const std::vector<Piece> echoes = as_echo(route.pieces);
+  const auto encoder = engine.prepare(route.pieces);
+  const auto decoder = engine.prepare(echoes);
+  const auto audit = engine.prepare_audit(route.pieces);
+  const auto payload = engine.allocate(encoder->capacity());
+  const auto echo = engine.allocate(echoes.back().offset + echoes.back().dense_bytes());
+  const int senders = two_stages ? 1 : link.size();
+
+  Trial trial = {route.method, std::numeric_limits<double>::infinity(), 0, {}};
+  for (uint64_t run = 0; run < kRuns; ++run) {
+    const auto start = engine.stamp();
+    encoder->encode(gradient, {run, static_cast<uint32_t>(link.rank())}, payload.get());
+    const auto encoded = engine.stamp();
+    decoder->decode({payload.get(), senders, 0}, Combine::mean(senders), echo.get());
+    const double decoding = engine.stamp()->seconds_since(*encoded);
+    const double encodings = collective == Collective::kReduceScatter ? ranks
+                             : two_stages                             ? 1 + 1 / ranks
+                                                                      : 1;
+    trial.coding_seconds =
+        std::min(trial.coding_seconds,
+                 encodings * encoded->seconds_since(*start) + (two_stages ? 2 : 1) * decoding);
+    audit->compare(gradient, echo.get());
+    for (const CodingError& error : audit->errors()) trial.error += error;
+  }
+  trial.wire_bytes =
+      (ranks - 1) * (two_stages ? 2 / ranks : 1) * static_cast<double>(encoder->capacity());
+  return trial;
+}
+
+}  // namespace
+
+std::vector<Trial> try_methods(Link& link, Collective collective, const ParameterSpec& spec,
+                               const std::byte* gradient) {
+  std::vector<Trial> trials;
+  for (const char* candidate : kCandidates) {
+    const Method method = over_same_exchange(candidate, spec.method);
+    const Route route = collective == Collective::kAllReduce
+                            ? route_all_reduce(method, spec.dtype, spec.shape, link.size())
+                            : route_once(method, spec.dtype, spec.shape);
+    if (route.pieces.empty() || route.method != method) continue;
+    trials.push_back(try_route(link, collective, route, gradient));
+  }
+  return trials;
+}
+
+double seconds_a_byte(Link& link) {
+  if (link.size() == 1) return 0;
+  // Long enough for a shaper's burst and TCP's slow start to count for little.
+  constexpr double kLongEnough = 0.03;
+  constexpr size_t kMostBytes = size_t{16} << 20;
+  const auto peers = static_cast<size_t>(link.size() - 1);
+  Lane lane = link.make_lane(0);
+  for (size_t total = size_t{64} << 10;; total *= 4) {
+    const size_t each = ceil_div(total, peers);
+    const std::vector<std::byte> zeros(each);
+    std::byte* out = lane.first.reserve(link.engine(), each);
+    std::byte* in = lane.second.reserve(link.engine(), each * link.size());
+    link.engine().copy(out, zeros.data(), each, Engine::Direction::kFromHost);
+    for (int peer = 0; peer < link.size(); ++peer) {
+      if (peer == link.rank()) continue;
+      lane.sends[peer] = {out, each};
+      lane.receives[peer] = {in + peer * each, each};
+    }
+    double least = std::numeric_limits<double>::infinity();
+    for (int run = 0; run < 2; ++run) {
+      const auto start = link.engine().stamp();
+      link.start_exchange(lane);
+      link.wait(lane);
+      double slowest = 0;
+      for (const auto& of_rank :
+           gather_numbers(link, {link.engine().stamp()->seconds_since(*start)})) {
+        slowest = std::max(slowest, of_rank[0]);
+      }
+      least = std::min(least, slowest);
+    }
+    if (least >= kLongEnough || total >= kMostBytes)
+      return least / static_cast<double>(each * peers);
+  }
+}
+
+std::vector<std::vector<double>> gather_numbers(Link& link, const std::vector<double>& own) {
+  const size_t num_bytes = std::span(own).size_bytes();
+  std::vector<std::vector<double>> all;
+  for (const std::string& text :
+       link.gather_text({reinterpret_cast<const char*>(own.data()), num_bytes})) {
+    if (text.size() != num_bytes) {
+      throw CommunicationError("the ranks have not all given `auto` the same layers");
+    }
+    std::memcpy(all.emplace_back(own.size()).data(), text.data(), num_bytes);
+  }
+  return all;
+}
+
+}  // namespace atomo

@@ -1,0 +1,171 @@
+#include "reducer/tuner.h"
+
+#include <algorithm>
+#include <bit>
+#include <cmath>
+
+#include "reducer/choice.h"
+
+namespace atomo {
+namespace {
+
+// A gradient that is zero or not finite on every rank shows nothing, and is tried again after twice
+// as many steps, up to the last of these.
+constexpr uint64_t kFirstSurvey = 4;
+constexpr uint64_t kLastSurvey = 64;
+
+constexpr size_t kLaps = 4;
+constexpr double kWinningMargin = 0.02;
+
+// What a layer travels by until it has been tried. The default's variance is near 0.03.
+Method opening(const Method& automatic) {
+  if (automatic.options().variance < 0.05) return automatic.exact();
+  return over_same_exchange(kDefaultMethod, automatic);
+}
+
+// The mean over the ranks that could tell, or NaN.
+double mean_of_finite(const std::vector<std::vector<double>>& by_rank, size_t index) {
+  double sum = 0;
+  double count = 0;
+  for (const std::vector<double>& numbers : by_rank) {
+    if (!std::isfinite(numbers[index])) continue;
+    sum += numbers[index];
+    ++count;
+  }
+  return sum / count;
+}
+
+}  // namespace
+
+void Tuner::open(std::span<const Slot> slots) {
+  for (const Slot& slot : slots) {
+    if (!ledger_.mark(slot.parameter).undecided) {
+      visits_.erase(slot.parameter);
+    } else if (visits_[slot.parameter]++ == 0) {
+      ledger_.choose(slot.parameter, opening(ledger_.spec(slot.parameter).method), false);
+    }
+  }
+}
+
+void Tuner::begin(Collective collective, std::span<const Slot> slots, const std::byte* input) {
+  const auto undecided = [&](const Slot& slot) { return visits_.contains(slot.parameter); };
+  if (current_.empty() && std::none_of(slots.begin(), slots.end(), undecided)) return;
+  Bucket& bucket = current_.emplace_back();
+  for (const Slot& slot : slots) {
+    if (!undecided(slot)) continue;
+    bucket.parameters.push_back(slot.parameter);
+    const uint64_t visit = visits_[slot.parameter];
+    if (race_ || visit < kFirstSurvey || (visit < kLastSurvey && !std::has_single_bit(visit)))
+      continue;
+    trials_[slot.parameter] =
+        try_methods(link_, collective, ledger_.spec(slot.parameter), input + slot.offset);
+  }
+  bucket.begun = link_.engine().stamp();
+}
+
+void Tuner::end() {
+  if (!current_.empty()) current_.back().ended = link_.engine().stamp();
+}
+
+void Tuner::end_step() {
+  if (race_) {
+    time_lap(*race_);
+  } else if (!trials_.empty()) {
+    decide();
+  }
+  previous_ = std::exchange(current_, {});
+}
+
+// From the step before the survey, which that did not disturb. A bucket that found the one before
+// it still running may have been ready as early as that one.
+std::vector<double> Tuner::ready_times() const {
+  constexpr double kIdle = 1e-4;
+  std::vector<double> ready(std::max<size_t>(previous_.size(), 1));
+  for (size_t i = 1; i < previous_.size(); ++i) {
+    const Stamp& begun = *previous_[i].begun;
+    const bool waited = begun.seconds_since(*previous_[i - 1].ended) < kIdle;
+    ready[i] = waited ? ready[i - 1] : begun.seconds_since(*previous_.front().begun);
+  }
+  return ready;
+}
+
+void Tuner::decide() {
+  if (!seconds_a_byte_) seconds_a_byte_ = seconds_a_byte(link_);
+  std::vector<double> ready = ready_times();
+  std::vector<double> own = ready;
+  for (const auto& [parameter, trials] : trials_) {
+    for (const Trial& trial : trials) {
+      own.push_back(trial.coding_seconds);
+      own.push_back(trial.error.squared_error / trial.error.squared_norm);
+    }
+  }
+  const std::vector<std::vector<double>> all = gather_numbers(link_, own);
+  size_t next = 0;
+  for (double& time : ready) time = mean_of_finite(all, next++);
+  std::map<uint32_t, size_t> bucket_of;
+  for (size_t i = 0; i < previous_.size(); ++i) {
+    for (const uint32_t parameter : previous_[i].parameters) bucket_of[parameter] = i;
+  }
+
+  std::vector<uint32_t> parameters;
+  std::vector<LayerOptions> layers;
+  for (const auto& [parameter, trials] : trials_) {
+    const Method automatic = ledger_.spec(parameter).method;
+    LayerOptions layer = {bucket_of.try_emplace(parameter, ready.size() - 1).first->second,
+                          automatic.options().variance,
+                          {}};
+    for (const Trial& trial : trials) {
+      const double coding = mean_of_finite(all, next++);
+      layer.options.push_back(
+          {coding + trial.wire_bytes * *seconds_a_byte_, mean_of_finite(all, next++)});
+    }
+    if (!trials.empty() && std::isfinite(layer.options.front().variance)) {
+      layer.options.front().variance = 0;  // Not the rounding in a mean of equal payloads.
+      parameters.push_back(parameter);
+      layers.push_back(std::move(layer));
+    } else if (trials.empty() || visits_[parameter] >= kLastSurvey) {
+      ledger_.choose(parameter, opening(automatic), true);
+    }
+  }
+
+  const auto assignment_of = [&](const Choice& choice) {
+    Assignment assignment;
+    for (size_t i = 0; i < choice.size(); ++i) {
+      assignment.emplace_back(parameters[i], trials_[parameters[i]][choice[i]].method);
+    }
+    return assignment;
+  };
+  const Choice quick = fastest(layers);
+  const Choice quiet = relax(layers, quick, ready);
+  // Where it costs next to nothing even if none of it is hidden, there is nothing to find out.
+  const std::vector<double> at_once(ready.size());
+  const double extra = finish_time(layers, quiet, at_once) - finish_time(layers, quick, at_once);
+  if (extra > kWinningMargin * finish_time(layers, quick, ready)) {
+    race_ = {{assignment_of(quiet), assignment_of(quick)}, {}};
+  }
+  assign(assignment_of(quiet), !race_);
+  trials_.clear();
+}
+
+void Tuner::time_lap(Race& race) {
+  if (current_.empty()) return;
+  std::vector<double>& seconds = race.seconds;
+  seconds.push_back(current_.back().ended->seconds_since(*current_.front().begun));
+  if (seconds.size() == kLaps) assign(race.runners[1], false);
+  if (seconds.size() < 2 * kLaps) return;
+  const std::vector<std::vector<double>> all = gather_numbers(link_, seconds);
+  for (size_t lap = 0; lap < seconds.size(); ++lap) seconds[lap] = mean_of_finite(all, lap);
+  const double quiet = *std::min_element(seconds.begin(), seconds.begin() + kLaps);
+  const double quick = *std::min_element(seconds.begin() + kLaps, seconds.end());
+  assign(race.runners[quiet > (1 + kWinningMargin) * quick ? 1 : 0], true);
+  race_.reset();
+}
+
+void Tuner::assign(const Assignment& assignment, bool settled) {
+  for (const auto& [parameter, method] : assignment) {
+    // A checkpoint may have been loaded meanwhile.
+    if (ledger_.mark(parameter).undecided) ledger_.choose(parameter, method, settled);
+  }
+}
+
+}  // namespace atomo

@@ -1,0 +1,62 @@
+#pragma once
+
+#include <array>
+#include <map>
+#include <memory>
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "reducer/slot.h"
+#include "reducer/survey.h"
+
+namespace atomo {
+
+/// Settles `auto`, over a parameter's first steps:
+///
+/// 1. Three steps let DDP settle its buckets, and show when each is ready.
+/// 2. The fourth tries every method on the true gradients, and then the link is measured.
+/// 3. If the backward pass seems to hide some layers' dense exchange, that choice races the
+///    fastest one for four steps each. Whether it truly hides it depends on idle cores.
+///
+/// Every rank takes the same turns, and decides from the same gathered numbers.
+class Tuner {
+ public:
+  Tuner(Ledger& ledger, Link& link) : ledger_(ledger), link_(link) {}
+
+  /// Before the bucket's plan is looked up.
+  void open(std::span<const Slot> slots);
+  /// Once the ranks have agreed on that plan.
+  void begin(Collective collective, std::span<const Slot> slots, const std::byte* input);
+  void end();
+  void end_step();
+
+ private:
+  using Assignment = std::vector<std::pair<uint32_t, Method>>;
+
+  struct Bucket {
+    std::vector<uint32_t> parameters;
+    std::unique_ptr<Stamp> begun;
+    std::unique_ptr<Stamp> ended;
+  };
+  struct Race {
+    std::array<Assignment, 2> runners;  ///< With less variance, and with less time.
+    std::vector<double> seconds;        ///< Of each step so far.
+  };
+
+  std::vector<double> ready_times() const;
+  void decide();
+  void time_lap(Race& race);
+  void assign(const Assignment& assignment, bool settled);
+
+  Ledger& ledger_;
+  Link& link_;
+  std::map<uint32_t, uint64_t> visits_;  ///< Of the parameters that are undecided.
+  std::map<uint32_t, std::vector<Trial>> trials_;
+  std::vector<Bucket> current_;
+  std::vector<Bucket> previous_;
+  std::optional<double> seconds_a_byte_;
+  std::optional<Race> race_;
+};
+
+}  // namespace atomo

@@ -1,0 +1,107 @@
+// The methods that choose for each layer: `auto`, and `tight`.
+#include <limits>
+#include <thread>
+
+#include "reducer/choice.h"
+#include "support/job.h"
+
+namespace atomo::test {
+namespace {
+
+// Exact; light; and heavy compression.
+LayerOptions layer_in(size_t bucket, double bound, double dense_seconds) {
+  return {bucket, bound, {{dense_seconds, 0}, {3, 0.03}, {2, 0.5}}};
+}
+
+TEST(Choice, IsTheFastestWithinEachLayersBound) {
+  const std::vector layers = {layer_in(0, 1, 10), layer_in(0, 0.1, 10), layer_in(0, 0, 10),
+                              layer_in(0, 1, 1)};
+  EXPECT_EQ(fastest(layers), (Choice{2, 1, 0, 0}));
+}
+
+TEST(Choice, BucketsWaitForTheirGradientsAndForEachOther) {
+  const std::vector layers = {layer_in(0, 1, 10), layer_in(1, 1, 10)};
+  EXPECT_EQ(finish_time(layers, {0, 1}, Values{0, 4}), 13);
+  EXPECT_EQ(finish_time(layers, {2, 1}, Values{0, 4}), 7);
+}
+
+TEST(Choice, SpendsOnlyTheTimeThatTheBackwardPassHides) {
+  const std::vector layers = {layer_in(0, 1, 10), layer_in(0, 1, 10), layer_in(1, 1, 10)};
+  const Choice quick = fastest(layers);
+  EXPECT_EQ(relax(layers, quick, Values{0, 0}), (Choice{2, 2, 2}));
+  EXPECT_EQ(relax(layers, quick, Values{0, 13}), (Choice{0, 1, 2}));
+  EXPECT_EQ(relax(layers, quick, Values{0, 20}), (Choice{0, 0, 2}));
+}
+
+TEST(Tight, TakesAtomsWhereTheyAreAffordableAndAThirtiethOfTheBytesEverywhere) {
+  const auto route = [](const char* method, const Shape& shape) {
+    const Route found = route_once(Method(method), DType::kFloat32, shape);
+    EXPECT_LE(30 * planned_bytes(found.pieces), count_bytes(DType::kFloat32, shape))
+        << spell(shape);
+    const auto* atoms = std::get_if<LowRankLayout>(&found.pieces[0].layout);
+    return atoms != nullptr ? concat("rank ", atoms->rank()) : found.method.str();
+  };
+  EXPECT_EQ(route("tight", {384, 128}), "rank 23");  // 68 words each, in 49,152 / 31.
+  EXPECT_EQ(route("tight", {64, 32, 3, 3}), "rank 11");
+  EXPECT_EQ(route("tight", {256, 576}), "hadamard:bits=1");
+  EXPECT_EQ(route("tight:max_rank=64", {256, 576}), "rank 42");
+  EXPECT_EQ(route("tight", {100000}), "hadamard:bits=1");
+  EXPECT_EQ(route("tight:feedback=off", {384, 128}), "hadamard:bits=1");
+}
+
+// Takes a microsecond for each 2 bytes received: far longer than any coding.
+class SlowLink final : public Transport {
+ public:
+  explicit SlowLink(std::shared_ptr<Transport> inner) : inner_(std::move(inner)) {}
+
+  int rank() const override { return inner_->rank(); }
+  int size() const override { return inner_->size(); }
+  void start_exchange(int channel, std::span<const Slice> sends,
+                      std::span<const Slice> receives) override {
+    std::this_thread::sleep_for(std::chrono::microseconds(receives[1 - rank()].num_bytes / 2));
+    inner_->start_exchange(channel, sends, receives);
+  }
+  void wait(int channel) override { inner_->wait(channel); }
+  void abandon() noexcept override { inner_->abandon(); }
+
+ private:
+  std::shared_ptr<Transport> inner_;
+};
+
+Rank slowed(const Rank& rank) { return {rank.engine, std::make_shared<SlowLink>(rank.transport)}; }
+
+TEST(Auto, TakesTheFewestBytesThatTheBoundAndTheSpectrumAllowOnASlowLink) {
+  each_rank(2, [](const Rank& rank) {
+    Job job(slowed(rank), {{"auto:variance=0.05", {128, 128}},
+                           {"auto:variance=0.7", {128, 128}},
+                           {"auto:variance=0.05", {128, 128}}});
+    job.write(2, matrix_with({5, 3}, 128, 128, rank.index()));
+    job.inputs = job.bucket.read();
+    for (int step = 0; step < 5; ++step) job.step();
+    const std::vector<LayerStats> layers = job.ledger.stats().layers;
+    EXPECT_NEAR(layers[0].ratio, 7.7, 0.4) << layers[0].method;
+    EXPECT_EQ(layers[1].method, "hadamard:bits=1");
+    EXPECT_EQ(Method(layers[2].method).options().family, Family::kSpectral);
+  });
+}
+
+TEST(Auto, WaitsForAGradientThatShowsSomething) {
+  each_rank(2, [](const Rank& rank) {
+    Job job(rank, {{"auto", {2000}}, {"auto", {2000}}});
+    const Bytes sound = job.inputs;
+    job.write(0, Values(2000, std::numeric_limits<double>::infinity()));
+    job.write(1, Values(2000));
+    job.inputs = job.bucket.read();
+    for (int step = 0; step < 6; ++step) job.step();
+    EXPECT_TRUE(job.ledger.mark(0).undecided);
+    std::copy_n(sound.begin(), 2000 * sizeof(float), job.inputs.begin());
+    for (int step = 6; step < 9; ++step) job.step();
+    EXPECT_FALSE(job.ledger.mark(0).undecided);
+    EXPECT_TRUE(job.ledger.mark(1).undecided);
+    for (int step = 9; step < 65; ++step) job.step();
+    EXPECT_EQ(job.ledger.progress(1).chosen, Method(kDefaultMethod));
+  });
+}
+
+}  // namespace
+}  // namespace atomo::test

@@ -1,0 +1,189 @@
+"""state_dict and load_state_dict."""
+
+import copy
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch.nn.parallel import DistributedDataParallel
+
+import atomo
+from ranks import run_ranks
+from training import TINY_BUCKETS, Given, backward, batch, error_of, matrices, same_bits, wrap
+
+STORED = Path(__file__).parents[1] / "data" / "format_v1" / "checkpoint.pt"
+METHODS = ["qsgd:bits=4", "spectral:s=2", "lowrank:rank=2", "tight:exchange=scatter"]
+KEPT = "lowrank:rank=2"
+
+
+def steps(model, first, last):
+    return [backward(model, batch(step)) for step in range(first, last)]
+
+
+def path_in(folder, index, rank=None):
+    return folder / f"{index}-{dist.get_rank() if rank is None else rank}.pt"
+
+
+def ten_steps_and_a_save_after_five(folder):
+    runs = []
+    for index, method in enumerate(METHODS):
+        runs.append(steps(wrap(matrices, method, seed=3)[0], 0, 10)[5:])
+        model, state = wrap(matrices, method, seed=3)
+        steps(model, 0, 5)
+        torch.save(state.state_dict(), path_in(folder, index))
+        dcp.save({"atomo": state}, checkpoint_id=folder / str(index))
+        assert same_bits(steps(model, 5, 10), runs[-1]), "saving changed the run"
+    return runs
+
+
+def five_more(folder, way):
+    runs = []
+    for index, method in enumerate(METHODS):
+        model, state = wrap(
+            matrices, method, "hook" if way == "hook" else "register", **TINY_BUCKETS
+        )
+        if way == "distributed":
+            dcp.load({"atomo": state}, checkpoint_id=folder / str(index))
+        elif way == "list":
+            state.load_state_dict([torch.load(path_in(folder, index, rank)) for rank in (0, 1)])
+        elif way != "not at all":
+            state.load_state_dict(torch.load(path_in(folder, index), weights_only=True))
+        runs.append(steps(model, 5, 10))
+    return runs
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("checkpoints")
+    return folder, run_ranks(2, ten_steps_and_a_save_after_five, folder)[0]
+
+
+def five_more_every_way(folder):
+    ways = ["not at all", "file", "hook", "list", "distributed"]
+    return {way: five_more(folder, way) for way in ways}
+
+
+def test_five_steps_a_save_and_five_more_in_other_buckets_are_ten_steps(saved):
+    folder, whole = saved
+    resumed = run_ranks(2, five_more_every_way, folder)[1]
+    assert not any(map(same_bits, resumed.pop("not at all"), whole))
+    for way, runs in resumed.items():
+        assert list(map(same_bits, runs, whole)) == [True] * len(METHODS), way
+
+
+def residuals(saved):
+    layers = saved["layers"].values()
+    return [next(iter(layer["kept"].values()))[0] for layer in layers if "kept" in layer]
+
+
+def load_on_other_ranks(folder):
+    index = METHODS.index(KEPT)
+    model, state = wrap(matrices, METHODS[0])
+    dcp.load({"atomo": state}, checkpoint_id=folder / "0")
+    assert {layer["step"] for layer in state.state_dict()["layers"].values()} == {5}
+
+    model, state = wrap(matrices, KEPT)
+    planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
+    dcp.load({"atomo": state}, checkpoint_id=folder / str(index), planner=planner)
+    steps(model, 5, 6)
+    state.load_state_dict([torch.load(path_in(folder, index, rank)) for rank in (0, 1)])
+    loaded = residuals(state.state_dict())
+    return loaded, steps(model, 5, 7)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_another_number_of_ranks_starts_from_the_mean_residual(saved, ranks):
+    folder, _ = saved
+    results = run_ranks(ranks, load_on_other_ranks, folder)
+    before = [residuals(torch.load(path_in(folder, METHODS.index(KEPT), r))) for r in (0, 1)]
+    for loaded, gradients in results:
+        assert len(loaded) == 4
+        for own, first, second in zip(loaded, *before, strict=True):
+            torch.testing.assert_close(own, (first + second) / 2)
+        assert same_bits(gradients, results[0][1])
+
+
+def damaged(saved, change):
+    saved = copy.deepcopy(saved)
+    change(saved)
+    return saved
+
+
+def refusals():
+    model, state = wrap(matrices, KEPT)
+    steps(model, 0, 2)
+    good = state.state_dict()
+    residual, warm, _ = good["layers"]["weights.4"]["kept"]["0"]
+
+    def with_last(**changes):
+        return damaged(good, lambda saved: saved["layers"]["weights.4"].update(changes))
+
+    shapes = [list(p.shape) for p in model.parameters()]
+    bad = {
+        "only it has no parameter, and only this model has ['weights.4']": wrap(
+            lambda: Given([torch.zeros(shape) for shape in shapes[:4]]), KEPT
+        )[1].state_dict(),
+        "only it has ['more']": damaged(good, lambda saved: saved["names"].append("more")),
+        "weights.4 has shape [65, 33] there, and [33, 65] here": with_last(shape=[65, 33]),
+        "weights.0 has 'qsgd:bits=4' there, and 'lowrank": wrap(matrices, "qsgd")[1].state_dict(),
+        "version 2, and this Atomo reads 1": good | {"version": 2},
+        "lacks ['version']": model.state_dict(),
+        "must be a dict": None,
+        "the saved step of weights.4 must be a whole number": with_last(step=-1),
+        "unknown name 'x'": with_last(chosen="x"),
+        "residual of weights.4 is damaged": with_last(kept={"0": (residual / 0, warm, 1.0)}),
+        "residual of weights.4 has 3 entries": with_last(kept={"0": (residual[:3], warm, 1.0)}),
+    }
+    steps(model, 2, 3)
+    errors = {text: error_of(state.load_state_dict, saved) for text, saved in bad.items()}
+    return errors, same_bits(steps(model, 3, 4), steps(wrap(matrices, KEPT)[0], 0, 4)[3:])
+
+
+def test_a_state_that_does_not_fit_is_refused_by_name_and_changes_nothing():
+    ((errors, unchanged),) = run_ranks(1, refusals)
+    for text, error in errors.items():
+        assert isinstance(error, ValueError), text
+        assert text in str(error)
+    assert unchanged
+
+
+def load_before_the_model_exists():
+    model, state = wrap(matrices, KEPT)
+    steps(model, 0, 2)
+    early = atomo.HookState(KEPT)
+    early.load_state_dict(state.state_dict())
+    later = DistributedDataParallel(matrices())
+    later.register_comm_hook(early, atomo.hook)
+    return same_bits(steps(later, 2, 4), steps(model, 2, 4))
+
+
+def test_a_hook_state_loads_before_it_is_registered():
+    assert run_ranks(1, load_before_the_model_exists) == [True]
+
+
+def stored_model():
+    model = DistributedDataParallel(
+        Given([torch.zeros(12, 30), torch.zeros(7), torch.zeros(9, 20)])
+    )
+    return model, atomo.register(model, KEPT, overrides={"weights.2": "qsgd:bits=4"})
+
+
+def reopen(saved):
+    model, state = stored_model()
+    state.load_state_dict(saved)
+    before = state.state_dict()
+    (gradients,) = steps(model, 0, 1)
+    return before, gradients[0], residuals(state.state_dict())[0]
+
+
+def test_a_checkpoint_of_format_1_opens_whole():
+    saved = torch.load(STORED, weights_only=True)
+    ((loaded, sent, left),) = run_ranks(1, reopen, saved)
+    assert (loaded["seed"], [layer["step"] for layer in loaded["layers"].values()]) == (11, [3] * 3)
+    kept = [own["layers"]["weights.0"]["kept"]["0"] for own in (saved, loaded)]
+    assert same_bits(kept[0][:2], kept[1][:2])
+    given = Given([torch.zeros(12, 30)])
+    (gradient,) = backward(given, batch(0, rank=0))
+    torch.testing.assert_close(sent.flatten() + left, gradient.flatten() + kept[0][0])

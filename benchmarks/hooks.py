@@ -80,7 +80,7 @@ def flat(tensors: list[torch.Tensor | None]) -> torch.Tensor:
 
 def shared_gradient(contender: str, model: nn.Module) -> torch.Tensor:
     result = flat([parameter.grad for parameter in model.parameters()])
-    digests = [None] * dist.get_world_size()
+    digests = [0] * dist.get_world_size()
     dist.all_gather_object(digests, zlib.crc32(result.cpu().numpy().data))
     if len(set(digests)) > 1 or not result.isfinite().all():
         raise RuntimeError(f"{contender}: the ranks' gradients differ, or are not finite")

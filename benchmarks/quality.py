@@ -15,6 +15,7 @@ from typing import TypedDict
 import torch
 import torch.distributed as dist
 from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook as power_sgd
+from torch.multiprocessing.spawn import spawn
 from torch.nn.parallel import DistributedDataParallel
 
 import atomo
@@ -49,7 +50,7 @@ def train(task: Task, method: str, seed: int) -> tuple[float, float]:
     schedule = task.schedule(optimizer)
     for batch in task.batches(WORKERS, seed)[:, dist.get_rank()]:
         optimizer.zero_grad()
-        task.loss(model, batch).backward()  # type: ignore[no-untyped-call, unused-ignore]
+        task.loss(model, batch).backward()
         optimizer.step()
         schedule.step()
 
@@ -138,7 +139,7 @@ def main() -> None:
         options.results.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory() as folder:
             arguments = (f"{folder}/store", missing, options.results)
-            torch.multiprocessing.spawn(work, arguments, WORKERS)  # type: ignore[attr-defined, unused-ignore]
+            spawn(work, arguments, WORKERS)
     runs = [run for run in read(options.results) if run["seed"] in options.seeds]
     report(runs, options.tasks, methods, options.plot)
 

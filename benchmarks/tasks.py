@@ -69,7 +69,7 @@ class Cnn(Task):
 
     def model(self) -> nn.Module:
         # PyTorch's own CPU kernels are much quicker in this layout.
-        return fashion.make_cnn().to(memory_format=torch.channels_last)  # type: ignore[call-overload, no-any-return]
+        return fashion.make_cnn().to(memory_format=torch.channels_last)
 
     def optimizer(self, model: nn.Module) -> torch.optim.Optimizer:
         return torch.optim.SGD(model.parameters(), 0.03, momentum=0.9, weight_decay=5e-4)

@@ -3,7 +3,8 @@
 
 set(ATOMO_CUDA OFF CACHE STRING "Build the GPU path: ON, OFF, or AUTO for wherever nvcc is found")
 set_property(CACHE ATOMO_CUDA PROPERTY STRINGS ON OFF AUTO)
-option(ATOMO_CUDA_FORBID_SPILLS "Report each kernel's registers, and fail if one spills" OFF)
+option(ATOMO_CUDA_FORBID_SPILLS "Report each kernel's registers, and fail if one spills"
+       "$ENV{ATOMO_CUDA_FORBID_SPILLS}")
 
 set(least_cuda 12.6.77)  # CUDA 12.6 Update 2, the first with cusolverDnXsyevBatched.
 set(ATOMO_WITH_CUDA OFF)

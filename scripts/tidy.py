@@ -24,24 +24,31 @@ def units(builds: list[Path]) -> list[Path]:
     ]
     # clang-tidy cannot read what nvcc does. It sees the kernels where the tests build them as C++.
     for_host = [entry for entry in commands if "nvcc" not in entry["command"]]
-    DATABASE.mkdir(exist_ok=True)
     by_file = {Path(entry["file"]).resolve(): entry for entry in for_host}
-    (DATABASE / "compile_commands.json").write_text(json.dumps(list(by_file.values())))
-
     unities = [path for path in by_file if path.parent.name == "Unity"]
     covered = set(by_file).union(*map(included_sources, unities))
     listed = subprocess.check_output(["git", "ls-files", "*.cc", "*.cu"], text=True).splitlines()
-    others = {
-        Path(name).resolve() for name in listed
-    } - covered  # These borrow a neighbour's flags.
+    # These borrow a neighbour's flags. clang-tidy finds one itself, unless that is in a unity.
+    others = {Path(name).resolve() for name in listed} - covered
+    for unity in unities:
+        folders = {source.parent for source in included_sources(unity)}
+        for source in (other for other in others if other.parent in folders):
+            entry = by_file[unity]
+            command = entry["command"].replace(f"-c {entry['file']}", f"-c {source}")
+            by_file[source] = entry | {"file": str(source), "command": command}
+    DATABASE.mkdir(exist_ok=True)
+    (DATABASE / "compile_commands.json").write_text(json.dumps(list(by_file.values())))
     return [*unities, *sorted(set(by_file) - set(unities) | others)]
 
 
 def main() -> None:
+    # For the sanitizers' headers, which Debian's clang-tidy comes without.
+    of_gcc = subprocess.check_output(["g++", "-print-file-name=include"], text=True).strip()
+
     def check(source: Path) -> bool:
-        command = ["clang-tidy-14", "--quiet", "--config-file=.clang-tidy", f"-p={DATABASE}"]
+        command = ["clang-tidy-22", "--quiet", "--config-file=.clang-tidy", f"-p={DATABASE}"]
         # Warnings are the compiler's job, and clang's differ from the flags' owner's.
-        command += ["--extra-arg=-w", str(source)]
+        command += ["--extra-arg=-w", f"--extra-arg=-idirafter{of_gcc}", str(source)]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         if done.returncode != 0:
             print(done.stdout + done.stderr, flush=True)

@@ -9,7 +9,6 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from atomo import _checkpoint
 from atomo._groups import ranks_of
 from atomo._models import _NORMS
 from atomo._native import native
@@ -160,9 +159,9 @@ class ShardedState(Stage):
 
     def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
         firsts: list[Any] = list(saved) if isinstance(saved, list | tuple) else [saved]
-        _checkpoint.read(firsts, self._layers(residuals=False), *self._place)
+        self._read(firsts)  # Nothing changes unless both stages fit.
         seconds = [part.get("between_replicas", part) for part in firsts]  # DDP's has one stage.
-        _checkpoint.read(seconds, self.between_replicas._layers(residuals=False), *self._place)
+        self.between_replicas._read(seconds)
         if any(part.get("sharding") != self._sharding for part in firsts):
             firsts, seconds = _without_residuals(firsts), _without_residuals(seconds)
         super().load_state_dict(firsts)

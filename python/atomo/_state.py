@@ -62,9 +62,7 @@ class State:
 
         Raises ValueError, and changes nothing, if it is for another model or method.
         """
-        seed, layers = _checkpoint.read(
-            saved, self._layers(residuals=False), *self._place, sharded=bool(self._whole_shapes)
-        )
+        seed, layers = self._read(saved)
         for number, layer in enumerate(reversed(layers.values())):
             self._session.restore(number, layer.step, layer.chosen, layer.kept)
         self._session.reseed(seed)
@@ -78,6 +76,11 @@ class State:
         if (scale := self._settings.loss_scale(device)) is not None:
             self._session.follow_loss_scale(scale)
         self._session.connect(backend_for(group, device))
+
+    def _read(self, saved: object) -> tuple[int, dict[str, _checkpoint.Layer]]:
+        rank, ranks = self._place
+        own = self._layers(residuals=False)
+        return _checkpoint.read(saved, own, rank, ranks, sharded=bool(self._whole_shapes))
 
     def _layers(self, residuals: bool) -> dict[str, _checkpoint.Layer]:
         layers: dict[str, _checkpoint.Layer] = {}

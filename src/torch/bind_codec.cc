@@ -35,7 +35,7 @@ std::span<std::byte> payload_bytes(const at::Tensor& payload) {
   return {bytes_of(payload), payload.nbytes()};
 }
 
-const at::Tensor& writable(const at::Tensor& out, at::Device device) {
+at::Tensor writable(const at::Tensor& out, at::Device device) {
   if (out.layout() != at::kStrided || !out.is_contiguous() || out.is_neg() ||
       out.device() != device) {
     refuse("`out`, of shape ", out.sizes(), " on ", out.device(),

@@ -13,6 +13,7 @@ class AllReduce : public RanksTest {
   static void check_statistics(const Rank& rank, const std::string& exchange, const Layers& given) {
     Job job(rank, over(exchange, given));
     std::vector<Moments> moments;
+    moments.reserve(given.size());
     for (size_t i = 0; i < given.size(); ++i)
       moments.emplace_back(job.plain_mean(i), given[i].dtype);
     Bytes history;

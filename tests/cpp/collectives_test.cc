@@ -141,6 +141,7 @@ TEST_P(Collectives, ADedicatedServerCollectsTheWorkersMeanAndBroadcasts) {
     }
     const bool server = rank.index() == 0;
     std::vector<Moments> moments;
+    moments.reserve(layers.size());
     for (size_t i = 0; i < layers.size(); ++i) {
       moments.emplace_back(job.plain_sum(i, 1.0 / (ranks() - 1), 1), layers[i].dtype);
     }

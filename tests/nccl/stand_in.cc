@@ -200,7 +200,8 @@ ncclResult_t ncclCommGetAsyncError(ncclComm_t comm, ncclResult_t* error) {
   const std::lock_guard lock(comm->hub->mutex);
   if (comm->aborted) return comm->hub->violate("an aborted communicator was polled");
   *error = comm->hub->async_error;
-  if (comm->polls_left > 0 && --comm->polls_left > 0) {
+  if (comm->polls_left > 0) --comm->polls_left;
+  if (comm->polls_left > 0) {
     *error = ncclInProgress;
   } else if (comm->held.comm != nullptr) {
     return enqueue(std::exchange(comm->held, {}));

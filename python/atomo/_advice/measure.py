@@ -41,7 +41,7 @@ class Job:
 
     def wrap(self) -> DistributedDataParallel:
         self.model.zero_grad()
-        self.loss(self.model).backward()  # type: ignore[no-untyped-call, unused-ignore]
+        self.loss(self.model).backward()
         unused = any(own.parameter.grad is None for own in trained_parameters(self.model))
         return DistributedDataParallel(
             self.model, process_group=self.alone, find_unused_parameters=unused
@@ -55,7 +55,7 @@ class Job:
             optimizer.zero_grad()
             dist.barrier()
             start = self.now()
-            self.loss(ddp).backward()  # type: ignore[no-untyped-call, unused-ignore]
+            self.loss(ddp).backward()
             optimizer.step()
             times.append((start, self.now()))
         return times
@@ -100,10 +100,9 @@ def profile(job: Job, timeline: Timeline, name: str, ranks: int) -> Profile:
 
     stats = state.stats()
     encode, decode = (
-        (stats[key] - before[key]) / job.repeats  # type: ignore[literal-required]
-        for key in ("encode_seconds", "decode_seconds")
+        (stats[key] - before[key]) / job.repeats for key in ("encode_seconds", "decode_seconds")
     )
-    methods = {
+    methods: dict[torch.Tensor, str] = {
         own.parameter: state._settings.method_for(own.names, own.is_vector)
         for own in trained_parameters(job.model)
     }

@@ -39,7 +39,10 @@ Values paper_probabilities(const Values& coefficients, double budget) {
 
   Values result(count);
   size_t i = 0;
-  for (; i < count && magnitude(order[i]) * budget > tail[i]; ++i, --budget) result[order[i]] = 1;
+  for (; i < count && magnitude(order[i]) * budget > tail[i]; ++i) {
+    result[order[i]] = 1;
+    --budget;
+  }
   for (size_t k = i; k < count && tail[i] > 0; ++k) {
     result[order[k]] = magnitude(order[k]) * budget / tail[i];
   }

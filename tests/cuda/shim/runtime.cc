@@ -132,7 +132,8 @@ void set_order(Order order) { Locked()->order = order; }
 Allocation find_allocation(uintptr_t address) {
   const Locked state;
   auto after = state->allocations.upper_bound(address);
-  if (after == state->allocations.begin() || !(--after)->second.holds(address, 1)) return {};
+  if (after == state->allocations.begin() || !std::prev(after)->second.holds(address, 1)) return {};
+  --after;
   return after->second;
 }
 

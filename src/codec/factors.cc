@@ -1,6 +1,7 @@
 #include "codec/factors.h"
 
 #include <algorithm>
+#include <functional>
 
 #include "codec/source.h"
 #include "kernels/cpu/bitpack.h"
@@ -18,9 +19,11 @@ const float* words_of(const std::byte* payload) {
   return reinterpret_cast<const float*>(payload + sizeof(PieceHeader));
 }
 
-// A range of one factor of each atom, as floats. `first` is the first atom's.
+// A range of one factor of each atom, as floats. `first` is the first atom's, and `sizes` null or
+// their LineSizes.
 cpu::Rows<const float> open_factors(const FactorLayout& layout, cpu::Rows<const float> first,
-                                    int64_t atoms, int64_t room, Range range, Arena& arena) {
+                                    int64_t atoms, int64_t room, Range range, Arena& arena,
+                                    const float* sizes = nullptr) {
   if (!layout.rounded()) return {first.data + range.first, first.stride};
   const int64_t skipped = range.first % 8;
   const int64_t stride = round_up(skipped + range.count, cpu::kRowAlignment) + cpu::kRowAlignment;
@@ -29,7 +32,9 @@ cpu::Rows<const float> open_factors(const FactorLayout& layout, cpu::Rows<const 
     read_factor(layout, first[atom], {range.first - skipped, range.count + skipped}, values[atom]);
     std::fill(values[atom] + skipped + range.count, values[atom + 1], 0.0F);
   }
-  return {values.data + skipped, stride};
+  const cpu::Rows<float> opened = {values.data + skipped, stride};
+  if (sizes != nullptr) weigh(opened, atoms, sizes, range, Weighing::kMultiply, arena);
+  return opened;
 }
 
 }  // namespace
@@ -55,6 +60,20 @@ void write_factor(const FactorLayout& layout, const float* values, const RandomW
     kernels.narrow.round(quantiser, {first, count}, values + first, words, dither, codes);
     std::fill(codes + count, codes + padded, 0);
     cpu::pack(codes, padded, layout.bits, packed + first / 8 * layout.bits);
+  }
+}
+
+void weigh(cpu::Rows<float> factors, int64_t count, const float* sizes, Range range, Weighing how,
+           Arena& arena) {
+  auto* weights = arena.take<float>(range.count);
+  for (int64_t i = 0; i < range.count; ++i) {
+    const int64_t line = range.first + i;
+    const float size = LineSizes::size(bit_cast<uint32_t>(sizes[line / LineSizes::kInWord]),
+                                       static_cast<int>(line));
+    weights[i] = how == Weighing::kMultiply ? size : 1 / size;
+  }
+  for (int64_t k = 0; k < count; ++k) {
+    std::transform(weights, weights + range.count, factors[k], factors[k], std::multiplies());
   }
 }
 
@@ -95,9 +114,12 @@ void FactorCoder::expand(const std::byte* payload, Range range, float weight, bo
   const PieceHeader& header = header_of(payload);
   const int64_t atoms = header.atoms;
   const int64_t room = std::max(atoms, layout_.slots);
-  const cpu::Rows<const float> lefts = {words_of(payload), layout_.triplet_words()};
+  const cpu::Rows<const float> lefts = {words_of(payload) + layout_.left_factor(0),
+                                        layout_.triplet_words()};
   const cpu::Rows<const float> rights = {
-      atoms == 0 ? lefts.data : lefts.data + layout_.right_factor(0), lefts.stride};
+      atoms == 0 ? lefts.data : words_of(payload) + layout_.right_factor(0), lefts.stride};
+  const float* row_sizes = layout_.balanced ? words_of(payload) : nullptr;
+  const float* column_sizes = layout_.balanced ? row_sizes + layout_.column_sizes() : nullptr;
   auto* scratch = arena.take<float>(tile_entries() + cpu::kRowAlignment);
   for (int64_t done = 0; done < range.count;) {
     const Arena::Frame frame(arena);
@@ -114,9 +136,10 @@ void FactorCoder::expand(const std::byte* payload, Range range, float weight, bo
     if (atoms == 0) {
       std::fill_n(scratch, count, 0.0F);
     } else {
-      const auto left =
-          cpu::Strided::transposed(open_factors(layout_.left(), lefts, atoms, room, rows, arena));
-      const auto right = open_factors(layout_.right(), rights, atoms, room, columns, arena);
+      const auto left = cpu::Strided::transposed(
+          open_factors(layout_.left(), lefts, atoms, room, rows, arena, row_sizes));
+      const auto right =
+          open_factors(layout_.right(), rights, atoms, room, columns, arena, column_sizes);
       if (header.rows == 0 && columns.count % cpu::kRowAlignment == 0) {
         cpu::thin_kernels().add_outer_products(size, left, right, weight, from_zero, out);
         continue;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "codec/lossy_coder.h"
+#include "kernels/cpu/matrix.h"
 
 namespace atomo {
 
@@ -12,6 +13,12 @@ void write_factor(const FactorLayout& layout, const float* values, const RandomW
 
 /// The values of a range of a rounded factor. It starts at a multiple of eight.
 void read_factor(const FactorLayout& layout, const float* words, Range range, float* values);
+
+enum class Weighing { kMultiply, kDivide };
+
+/// Applies a range of the LineSizes in `sizes` to factors that hold that range.
+void weigh(cpu::Rows<float> factors, int64_t count, const float* sizes, Range range, Weighing how,
+           Arena& arena);
 
 class FactorCoder : public LossyCoder {
  public:

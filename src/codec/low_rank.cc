@@ -1,6 +1,5 @@
 // `lowrank` and `tight`: a matrix's leading atoms, by subspace iteration. They are biased.
 #include <algorithm>
-#include <functional>
 #include <numeric>
 
 #include "codec/factors.h"
@@ -28,8 +27,8 @@ class Iteration {
   /// zero, inf and NaN too.
   bool run(bool careful) {
     const bool cold = std::all_of(warm_[0], warm_[rank_], [](float value) { return value == 0; });
-    if (layout_.balanced && !balance() && careful) return false;
-    if (((cold || layout_.balanced) && !step(careful)) || !step(careful)) return false;
+    if (atoms_.balanced && !balance() && careful) return false;
+    if (((cold || atoms_.balanced) && !step(careful)) || !step(careful)) return false;
     finish();
     return true;
   }
@@ -43,15 +42,15 @@ class Iteration {
 
   bool step(bool careful) {
     start();
-    weigh(q_, columns_, column_sizes_, -2);
+    weigh_right(q_);
     multiply_rows();
     if (careful && !is_safe(p_, rows_)) return false;
-    weigh(p_, rows_, row_sizes_, -1);
+    weigh_left(Weighing::kDivide);
     cpu::orthonormalise(p_, rank_, rows_);
-    weigh(p_, rows_, row_sizes_, 1);
     for (int k = 0; k < rank_; ++k) round(atoms_.left(), p_[k], atoms_.left_factor(k), p_[k]);
-    weigh(p_, rows_, row_sizes_, -2);
+    weigh_left(Weighing::kDivide);
     multiply_columns();
+    weigh_right(z_);
     if (careful && !is_safe(z_, columns_)) return false;
     for (int k = 0; k < rank_; ++k) {
       const float square = kernels_.dot(z_[k], z_[k], columns_);
@@ -61,42 +60,46 @@ class Iteration {
     return true;
   }
 
-  // Finds the sizes of the rows and columns, and says whether float32 was safe for that.
+  // Writes the LineSizes, and says whether float32 was safe for that.
   bool balance() {
+    const Arena::Frame frame(arena_);
+    auto* of_rows = arena_.take<float>(rows_);
     team_.run(tasks_, [&](int64_t task, Arena& arena) {
       float* squares = z_[task * rank_];
       std::fill_n(squares, columns_, 0.0F);
       for_each_band(task, arena, [&](int64_t top, int64_t height, Rows<const float> band) {
         for (int64_t i = 0; i < height; ++i) {
-          row_sizes_[top + i] = kernels_.dot(band[i], band[i], columns_);
+          of_rows[top + i] = kernels_.dot(band[i], band[i], columns_);
           for (int64_t j = 0; j < columns_; ++j) squares[j] += band[i][j] * band[i][j];
         }
       });
     });
-    std::fill_n(column_sizes_, columns_, 0.0F);
-    for (int64_t task = 0; task < tasks_; ++task) {
-      kernels_.add_scaled(1, z_[task * rank_], columns_, column_sizes_);
+    for (int64_t task = 1; task < tasks_; ++task) {
+      kernels_.add_scaled(1, z_[task * rank_], columns_, z_[0]);
     }
-    const double total = std::accumulate(row_sizes_, row_sizes_ + rows_, 0.0);
-    for (const std::span<float> sizes :
-         {std::span(row_sizes_, rows_), std::span(column_sizes_, columns_)}) {
-      for (float& size : sizes) {
-        size = LowRankLayout::size_of_line(static_cast<float>(size / total), std::ssize(sizes));
+    const double total = std::accumulate(of_rows, of_rows + rows_, 0.0);
+    const auto write = [&](const float* squares, int64_t lines, float* words) {
+      for (int64_t first = 0; first < lines; first += LineSizes::kInWord) {
+        uint32_t word = 0;
+        for (int64_t line = first; line < std::min(lines, first + LineSizes::kInWord); ++line) {
+          word |= LineSizes::code(static_cast<float>(squares[line] / total), lines, line);
+        }
+        std::memcpy(words++, &word, sizeof(word));
       }
-    }
+    };
+    write(of_rows, rows_, body_);
+    write(z_[0], columns_, body_ + atoms_.column_sizes());
     return total >= 0x1p-70 && total <= 0x1p70;
   }
 
-  // Multiplies each factor's entries by their lines' sizes to the power 1, -1 or -2.
-  void weigh(Rows<float> factors, int64_t length, const float* sizes, int power) {
-    if (!layout_.balanced) return;
+  // The matrix is never rewritten: its sizes are applied to the factors on each side of a product.
+  void weigh_left(Weighing how) { weigh(p_, rows_, 0, how); }
+  void weigh_right(Rows<float> factors) {
+    weigh(factors, columns_, atoms_.column_sizes(), Weighing::kDivide);
+  }
+  void weigh(Rows<float> factors, int64_t length, int64_t word, Weighing how) {
     const Arena::Frame frame(arena_);
-    auto* weights = arena_.take<float>(length);
-    std::transform(sizes, sizes + length, weights,
-                   [&](float size) { return LowRankLayout::weight(size, power); });
-    for (int k = 0; k < rank_; ++k) {
-      std::transform(weights, weights + length, factors[k], factors[k], std::multiplies());
-    }
+    if (atoms_.balanced) atomo::weigh(factors, rank_, body_ + word, {0, length}, how, arena_);
   }
 
   bool is_safe(Rows<const float> factors, int64_t length) const {
@@ -172,11 +175,9 @@ class Iteration {
     auto* gram = arena_.take<float>(rank_ * rank_);
     float along[kMaxRank];
     float gains[kMaxRank];
-    for (int k = 0; k < rank_; ++k) round(atoms_.right(), z_[k], atoms_.right_factor(k), q_[k]);
-    weigh(p_, rows_, row_sizes_, 1);
-    weigh(q_, columns_, column_sizes_, -1);
-    weigh(z_, columns_, column_sizes_, -1);
+    weigh_left(Weighing::kMultiply);
     for (int k = 0; k < rank_; ++k) {
+      round(atoms_.right(), z_[k], atoms_.right_factor(k), q_[k]);
       along[k] = kernels_.dot(z_[k], q_[k], columns_);
       for (int j = 0; j <= k; ++j) {
         gram[k * rank_ + j] = gram[j * rank_ + k] =
@@ -211,8 +212,6 @@ class Iteration {
   const Rows<float> p_ = {arena_.take<float>(rank_ * rows_), rows_};
   const Rows<float> q_ = {arena_.take<float>(rank_ * stride_), stride_};
   const Rows<float> z_ = {arena_.take<float>(tasks_ * rank_ * stride_), stride_};
-  float* const row_sizes_ = arena_.take<float>(layout_.balanced ? rows_ : 0);
-  float* const column_sizes_ = arena_.take<float>(layout_.balanced ? columns_ : 0);
   Rows<float> warm_ = {};
 };
 
@@ -228,6 +227,7 @@ class LowRankCoder final : public FactorCoder {
     Iteration iteration(own_, source, dice, piece().kept.warm, body_of(payload), team);
     const bool found =
         iteration.run(true) || (source.normalise(0, team) > 0 && iteration.run(false));
+    if (!found) std::fill_n(body_of(payload), layout_.left_factor(0), 0.0F);
     PieceHeader header = source.header();
     header.atoms = found ? own_.rank() : 0;
     return seal(payload, header);

@@ -103,7 +103,7 @@ void read_lowrank(OptionReader& reader, MethodOptions& options) {
 void read_tight(OptionReader& reader, MethodOptions& options) {
   options.family = Family::kLowRank;
   options.fold = Fold::kRows;
-  options.bits = read_float_bits(reader, 4, false);
+  options.bits = static_cast<int>(reader.whole("bits", 4, {2, 8, "a whole number from 2 to 8"}));
   options.fraction = 1.0 / 31;
   options.budget = static_cast<double>(reader.whole("max_rank", 32, kRank));
 }

@@ -55,6 +55,7 @@ SpectralLayout spectral_layout(const MethodOptions& options, Matrix matrix) {
   const auto slots = static_cast<int64_t>(std::ceil(budget));
   SpectralLayout layout = {matrix.rows,  matrix.columns,       budget, slots,
                            options.draw, SpectralRoute::kGram, side,   options.bits};
+  layout.balanced = is_tight(options);
   if (options.family == Family::kLowRank) return layout;
   const int64_t subspace = std::clamp<int64_t>(round_up<int64_t>(2 * slots, 16), 32, kMaxBasis);
   if (options.solver == Solver::kSvd || (side > kMaxBasis && 2 * slots > kMaxBasis)) {
@@ -70,15 +71,16 @@ SpectralLayout spectral_layout(const MethodOptions& options, Matrix matrix) {
 double atoms_in_share(const MethodOptions& options, Matrix matrix) {
   const auto share =
       static_cast<int64_t>(options.fraction * static_cast<double>(matrix.rows * matrix.columns));
-  const auto overhead = static_cast<int64_t>(SpectralLayout::kTailBytes + sizeof(PieceHeader)) / 4;
-  const int64_t atoms = (share - overhead) / spectral_layout(options, matrix).triplet_words();
+  const SpectralLayout layout = spectral_layout(options, matrix);
+  const int64_t overhead = int64_t{sizeof(PieceHeader) / 4} + layout.left_factor(0);
+  const int64_t atoms = (share - overhead) / layout.triplet_words();
   return static_cast<double>(atoms);
 }
 
 LowRankLayout low_rank_layout(MethodOptions options, Matrix matrix) {
   if (is_tight(options))
     options.budget = std::clamp(atoms_in_share(options, matrix), 1.0, options.budget);
-  return {spectral_layout(options, matrix), is_tight(options)};
+  return {spectral_layout(options, matrix)};
 }
 
 // The entries that a cut keeps together.

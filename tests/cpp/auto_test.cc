@@ -41,10 +41,11 @@ TEST(Tight, TakesAtomsWhereTheyAreAffordableAndAThirtiethOfTheBytesEverywhere) {
     const auto* atoms = std::get_if<LowRankLayout>(&found.pieces[0].layout);
     return atoms != nullptr ? concat("rank ", atoms->rank()) : found.method.str();
   };
-  EXPECT_EQ(route("tight", {384, 128}), "rank 23");  // 68 words each, in 49,152 / 31.
+  EXPECT_EQ(route("tight", {384, 128}),
+            "rank 22");  // 68 words each, and for the sizes, in 49,152 / 31.
   EXPECT_EQ(route("tight", {64, 32, 3, 3}), "rank 11");
   EXPECT_EQ(route("tight", {256, 576}), "hadamard:bits=1");
-  EXPECT_EQ(route("tight:max_rank=64", {256, 576}), "rank 42");
+  EXPECT_EQ(route("tight:max_rank=64", {256, 576}), "rank 41");
   EXPECT_EQ(route("tight", {100000}), "hadamard:bits=1");
   EXPECT_EQ(route("tight:feedback=off", {384, 128}), "hadamard:bits=1");
 }

@@ -111,6 +111,7 @@ TEST_F(CudaParity, EitherSideDecodesTheOthersAtomsToTheSameBits) {
                                                {"fourier", {9001}},
                                                {"fourier:fraction=0.02,bits=7", {70001}},
                                                {"lowrank", {133, 48}},
+                                               {"tight:bits=3", {53, 141}},
                                                {"lowrank:rank=6,bits=7", {21, 1101}},
                                                {"spectral:bits=3", {50, 46, 3, 3}},
                                                {"spectral:s=4,bits=6", {140, 150}},

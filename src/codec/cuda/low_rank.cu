@@ -28,9 +28,7 @@ class LowRankPart final : public FactorPart {
                  space.take<float>(layout.rank() * layout.atoms.rows),
                  space.take<float>(layout.warm_floats()),
                  space.take<float>(layout.warm_floats()),
-                 nullptr,
-                 space.take<float>(layout.balanced ? layout.atoms.rows : 0),
-                 space.take<float>(layout.balanced ? layout.atoms.columns : 0)};
+                 nullptr};
       const int64_t of_rows = MultiplyRows::spans(job) * layout.atoms.rows;
       const int64_t of_columns = MultiplyColumns::spans(job) * layout.atoms.columns;
       job.parts = space.take<float>(
@@ -48,8 +46,8 @@ class LowRankPart final : public FactorPart {
     columns_ = planner.grid(
         kBlockThreads, [](const Job& job) { return MultiplyColumns::spans(job) * job.columns(); });
     lines_ = planner.grid(
-        1, [](const Job& job) { return job.layout.balanced ? SquareLines::blocks(job) : 0; });
-    balanced_ = planner.grid(1, [](const Job& job) { return job.layout.balanced ? 1 : 0; });
+        1, [](const Job& job) { return job.layout.atoms.balanced ? SquareLines::blocks(job) : 0; });
+    balanced_ = planner.grid(1, [](const Job& job) { return job.layout.atoms.balanced ? 1 : 0; });
     pieces_ = planner.grid(1, [](const Job& /*job*/) { return 1; });
   }
 
@@ -57,7 +55,7 @@ class LowRankPart final : public FactorPart {
     counters_.clear(stream_);
     launch<FindPeaks<Job>>(stream_, tiles_, call);
     launch<SquareLines>(stream_, lines_, call);
-    launch<SizeLines>(stream_, balanced_);
+    launch<SizeLines>(stream_, balanced_, call);
     for (const bool extra : {true, false}) {
       launch<StartIteration>(stream_, right_quads_, call, extra);
       launch<MultiplyRows>(stream_, rows_, call, extra);

@@ -14,22 +14,9 @@ struct LowRankLayout {
   /// A peak within 2^+-kSlack keeps the factors' squared norms in range.
   static constexpr int kSlack = 20;
 
-  /// Keeps the weights of rows, and of columns, that are nearly empty within bounds.
-  static constexpr float kEnergyFloor = 0.05F;
-
+  /// Where it is balanced, the atoms are those of the matrix divided by its LineSizes, and every
+  /// encode takes two steps.
   SpectralLayout atoms;
-  /// For `tight`. The atoms are those of the matrix with its rows and columns brought to like
-  /// sizes, which is how Adam will see it, and every encode takes two steps.
-  bool balanced;
-
-  /// What a row or a column is divided by, given its share of the squared norm and their number.
-  ATOMO_HD static float size_of_line(float share, int64_t lines) {
-    return sqrtf(share * static_cast<float>(lines) + kEnergyFloor);
-  }
-  /// size^power, for the powers 1, -1 and -2.
-  ATOMO_HD static float weight(float size, int power) {
-    return power > 0 ? size : 1 / (power == -1 ? size : size * size);
-  }
 
   ATOMO_HD constexpr int rank() const { return static_cast<int>(atoms.slots); }
   ATOMO_HD constexpr bool fixed_size() const { return true; }

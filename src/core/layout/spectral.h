@@ -3,6 +3,7 @@
 #include "atomo/method.h"
 #include "core/layout/factor.h"
 #include "core/layout/header.h"
+#include "core/layout/line_sizes.h"
 #include "core/layout/quantised.h"
 #include "core/philox.h"
 
@@ -35,6 +36,9 @@ struct SpectralLayout {
   SpectralRoute route;
   int64_t basis;  ///< The triplets to draw from.
   int bits;       ///< Of a factor's entry.
+  /// The body opens with the LineSizes of the rows and of the columns, by which every factor is
+  /// multiplied. Its factors are rounded, and it has no remainder.
+  bool balanced = false;
 
   /// Zeros at the end, so that a decoder may load whole vectors from the last unrounded factor.
   static constexpr size_t kTailBytes = 64;
@@ -71,7 +75,10 @@ struct SpectralLayout {
   }
 
   // Offsets into the body, in 4-byte words.
-  ATOMO_HD constexpr int64_t left_factor(int64_t atom) const { return atom * triplet_words(); }
+  ATOMO_HD constexpr int64_t column_sizes() const { return LineSizes::words(rows); }
+  ATOMO_HD constexpr int64_t left_factor(int64_t atom) const {
+    return (balanced ? column_sizes() + LineSizes::words(columns) : 0) + atom * triplet_words();
+  }
   ATOMO_HD constexpr int64_t right_factor(int64_t atom) const {
     return left_factor(atom) + left().words();
   }

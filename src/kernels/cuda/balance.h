@@ -59,27 +59,37 @@ struct SquareLines : Block {
   }
 };
 
-/// One block a piece.
+/// One block a piece writes the LineSizes, which are zeros where there is nothing to code.
 struct SizeLines : Block {
   using Shared = Collector<float>;
   Grid<LowRankJob> grid;
+  Encoding call;
 
   ATOMO_DEVICE void operator()(Shared& shared) const {
-    const LowRankJob& job = grid.jobs[own_task(grid).job];
-    if (job.skips(false)) return;
+    const Task task = own_task(grid);
+    const LowRankJob& job = grid.jobs[task.job];
+    if (job.skips(false)) {
+      return zero_words(job.row_sizes(call), 0, job.layout.atoms.left_factor(0), task);
+    }
     const int row_parts = SquareLines::row_parts(job);
     float own = 0;
     for (int i = thread_index(); i < row_parts; i += kThreads) own += load(job.parts + i);
     const float total = shared.reduce(own, Add());
-    const auto size = [&](const float* parts, int count, int lines, float* sizes) {
-      for (int line = thread_index(); line < lines; line += kThreads) {
-        float square = 0;
-        for (int i = line; i < count; i += lines) square += load(parts + i);
-        store(sizes + line, LowRankLayout::size_of_line(square / total, lines));
+    const auto write = [&](const float* parts, int count, int lines, uint32_t* words) {
+      for (int index = thread_index(); index < LineSizes::words(lines); index += kThreads) {
+        uint32_t word = 0;
+        const int first = index * LineSizes::kInWord;
+        for (int line = first; line < smaller(lines, first + LineSizes::kInWord); ++line) {
+          float square = 0;
+          for (int i = line; i < count; i += lines) square += load(parts + i);
+          word |= LineSizes::code(square / total, lines, line);
+        }
+        store(words + index, word);
       }
     };
-    size(job.parts, row_parts, job.rows(), job.row_sizes);
-    size(job.parts + row_parts, SquareLines::column_parts(job), job.columns(), job.column_sizes);
+    write(job.parts, row_parts, job.rows(), job.row_sizes(call));
+    write(job.parts + row_parts, SquareLines::column_parts(job), job.columns(),
+          job.column_sizes(call));
   }
 };
 

@@ -23,19 +23,27 @@ struct LowRankJob {
   float* q;
   float* z;
   float* parts;  ///< A product's partial sums, one span after another.
-  // Null unless the layout is balanced.
-  float* row_sizes;
-  float* column_sizes;
 
   ATOMO_HD int rows() const { return static_cast<int>(layout.atoms.rows); }
   ATOMO_HD int columns() const { return static_cast<int>(layout.atoms.columns); }
   ATOMO_DEVICE Reader reader(const Encoding& call) const {
     return Reader::of(call, site, Peak::at(peak).exponent(LowRankLayout::kSlack));
   }
+  // In the payload. Null unless the layout is balanced.
+  ATOMO_DEVICE uint32_t* row_sizes(const Encoding& call) const {
+    return layout.atoms.balanced ? call.at<uint32_t>(site, sizeof(PieceHeader)) : nullptr;
+  }
+  ATOMO_DEVICE uint32_t* column_sizes(const Encoding& call) const {
+    return layout.atoms.balanced ? row_sizes(call) + layout.atoms.column_sizes() : nullptr;
+  }
   ATOMO_DEVICE bool skips(bool extra) const {
-    return Peak::at(peak).blank() || (extra && !layout.balanced && load(is_warm) != 0);
+    return Peak::at(peak).blank() || (extra && !layout.atoms.balanced && load(is_warm) != 0);
   }
 };
+
+ATOMO_DEVICE float size_of_line(const uint32_t* sizes, int line) {
+  return LineSizes::size(load(sizes + line / LineSizes::kInWord), line);
+}
 
 /// Q, four entries a thread.
 struct StartIteration : Block {
@@ -58,9 +66,8 @@ struct StartIteration : Block {
       const float warm = extra && job.site.warm == nullptr ? 0 : load(job.warm + i);
       is_warm |= warm != 0;
       float value = LowRankLayout::jitter(words[j]) + job.layout.warm_gain() * warm;
-      if (job.layout.balanced) {
-        value *= LowRankLayout::weight(load(job.column_sizes + i % job.columns()), -2);
-      }
+      if (const uint32_t* sizes = job.column_sizes(call))
+        value /= size_of_line(sizes, i % job.columns());
       store(job.q + i, value);
     }
     if (extra && is_warm && load(job.is_warm) == 0) atomic_max(job.is_warm, 1);
@@ -197,14 +204,15 @@ struct FactorWork {
     for (int i = thread_index(); i < length; i += kBlockThreads)
       store(to + i, factor * load(from + i));
   }
-  /// Multiplies each factor's entries by a power of their lines' sizes, if there are any.
-  ATOMO_DEVICE static void weigh(float* factors, int count, int length, const float* sizes,
-                                 int power) {
+  /// Divides or multiplies factors by their LineSizes, if there are any.
+  ATOMO_DEVICE static void weigh(float* factors, int count, int length, const uint32_t* sizes,
+                                 bool divide) {
     if (sizes == nullptr) return;
     for (int i = thread_index(); i < length; i += kBlockThreads) {
-      const float weight = LowRankLayout::weight(load(sizes + i), power);
-      for (float* at = factors + i; at < factors + count * length; at += length) {
-        store(at, weight * load(at));
+      const float size = size_of_line(sizes, i);
+      const float weight = divide ? 1 / size : size;
+      for (int k = 0; k < count; ++k) {
+        store(factors + k * length + i, weight * load(factors + k * length + i));
       }
     }
   }
@@ -238,7 +246,7 @@ struct FinishLeft : Block {
     const LowRankJob& job = grid.jobs[own_task(grid).job];
     if (job.skips(extra)) return;
     const int rows = job.rows();
-    FactorWork::weigh(job.p, job.layout.rank(), rows, job.row_sizes, -1);
+    FactorWork::weigh(job.p, job.layout.rank(), rows, job.row_sizes(call), true);
     for (int k = 0; k < job.layout.rank(); ++k) {
       float* own = job.p + k * rows;
       for (int turn = 0; turn < (k == 0 ? 1 : 2); ++turn) {
@@ -254,12 +262,11 @@ struct FinishLeft : Block {
     }
     const SpectralLayout& atoms = job.layout.atoms;
     auto* body = call.at<float>(job.site, sizeof(PieceHeader));
-    FactorWork::weigh(job.p, job.layout.rank(), rows, job.row_sizes, 1);
     for (int k = 0; k < job.layout.rank(); ++k) {
       FactorWork::round(atoms.left(), job.p + k * rows, body + atoms.left_factor(k),
                         job.p + k * rows);
     }
-    FactorWork::weigh(job.p, job.layout.rank(), rows, job.row_sizes, -2);
+    FactorWork::weigh(job.p, job.layout.rank(), rows, job.row_sizes(call), true);
   }
 };
 
@@ -283,18 +290,17 @@ struct FinishRight : Block {
     const int rank = job.skips(extra) ? 0 : job.layout.rank();
     const int rows = job.rows();
     const int columns = job.columns();
+    FactorWork::weigh(job.z, rank, columns, job.column_sizes(call), true);
     for (int k = 0; k < rank; ++k) {
       shared.work.normalise(job.z + k * columns, 0x1p-120F, columns, job.warm + k * columns);
     }
     if (extra) return;
 
     auto* body = call.at<float>(job.site, sizeof(PieceHeader));
-    FactorWork::weigh(job.p, rank, rows, job.row_sizes, 1);
+    FactorWork::weigh(job.p, rank, rows, job.row_sizes(call), false);
     for (int k = 0; k < rank; ++k) {
       float* right = job.q + k * columns;
       FactorWork::round(atoms.right(), job.z + k * columns, body + atoms.right_factor(k), right);
-      FactorWork::weigh(right, 1, columns, job.column_sizes, -1);
-      FactorWork::weigh(job.z + k * columns, 1, columns, job.column_sizes, -1);
       const float along = shared.work.dot(job.z + k * columns, right, columns);
       if (thread_index() == 0) shared.along[k] = along;
       for (int j = 0; j <= k; ++j) {

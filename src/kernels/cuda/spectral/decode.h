@@ -42,13 +42,22 @@ struct DecodeTriplets : Block {
     for (int rank = 0; rank < summation.ranks(); ++rank) {
       const PieceHeader header = summation.header(rank);
       const auto* body = call.at<float>(site, rank, sizeof(PieceHeader));
+      uint32_t row_sizes = LineSizes::kOnes;
+      uint32_t column_sizes = LineSizes::kOnes;
+      if (layout.balanced) {
+        const auto* sizes = reinterpret_cast<const uint32_t*>(body);
+        row_sizes = load(sizes + top / LineSizes::kInWord);
+        column_sizes = load(sizes + layout.column_sizes() + column / LineSizes::kInWord);
+      }
       float values[kBand] = {};
       for (uint32_t atom = 0; atom < header.atoms; ++atom) {
         if (layout.left().rounded()) {
           static_assert(kBand == 8);
           const Octet left(layout.left(), body + layout.left_factor(atom), top);
-          const float right = entry_of(layout.right(), body + layout.right_factor(atom), column);
-          for_each_row([&](int i) { values[i] += left[i] * right; });
+          const float right = entry_of(layout.right(), body + layout.right_factor(atom), column) *
+                              LineSizes::size(column_sizes, column);
+          for_each_row(
+              [&](int i) { values[i] += left[i] * LineSizes::size(row_sizes, i) * right; });
           continue;
         }
         // A short band reads on into the right factor or the payload's tail, and drops the result.

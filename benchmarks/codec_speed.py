@@ -29,7 +29,9 @@ METHODS = [
     "spectral:s=3",
     "spectral:s=16,shape=rows",
     "spectral:s=3,bits=4",
-    "lowrank:rank=4,feedback=off",
+    "hadamard:bits=1,feedback=on",
+    "lowrank:rank=4",
+    "tight",
 ]
 
 
@@ -52,40 +54,47 @@ class Layers:
     """Codes some tensors again and again, in the same memory."""
 
     def __init__(self, method: str, tensors: list[torch.Tensor]) -> None:
-        self.codec = atomo.Codec(method)
+        self.method = atomo.Codec(method).method
+        self.codecs = [atomo.Codec(method) for _ in tensors]  # Feedback keeps a residual in each.
         self.tensors = tensors
         self.outputs = [torch.zeros_like(tensor) for tensor in tensors]
         self.rooms = [torch.empty(2 * t.nbytes + 1024, dtype=torch.uint8) for t in tensors]
         self.encode()
 
     def encode(self) -> None:
-        pairs = zip(self.tensors, self.rooms, strict=True)
-        self.payloads = [self.codec.encode(tensor, out=room) for tensor, room in pairs]
+        layers = zip(self.codecs, self.tensors, self.rooms, strict=True)
+        self.payloads = [codec.encode(tensor, out=room) for codec, tensor, room in layers]
 
     def decode(self) -> None:
-        for payload, output in zip(self.payloads, self.outputs, strict=True):
-            self.codec.decode(payload, out=output)
+        for codec, payload, output in zip(self.codecs, self.payloads, self.outputs, strict=True):
+            codec.decode(payload, out=output)
 
     def copy(self) -> None:
         for tensor, output in zip(self.tensors, self.outputs, strict=True):
             output.copy_(tensor)
 
     def variances(self, draws: int) -> list[float]:
-        """Of each tensor. Raises if the draws show a bias, or a biased method no contraction."""
+        """Of each tensor. Raises if the draws show a bias, or a biased method no contraction.
+
+        With feedback, it is the squared error of a first step.
+        """
+        biased = "feedback=on" in self.method
         errors = [0.0] * len(self.tensors)
         bias = [torch.zeros_like(tensor) for tensor in self.tensors]
         for _ in range(draws):
+            if biased:
+                self.codecs = [atomo.Codec(self.method) for _ in self.tensors]
             self.encode()
             self.decode()
             for index, output in enumerate(self.outputs):
                 bias[index] += output.sub_(self.tensors[index])
                 errors[index] += squared_norm([output])
-        if self.codec.method.startswith("lowrank"):
+        if biased:
             if not sum(errors) < draws * squared_norm(self.tensors):
-                raise RuntimeError(f"{self.codec.method} does not shrink the error")
+                raise RuntimeError(f"{self.method} does not shrink the error")
         # Independent errors of mean zero add in squares. A bias would add up `draws` times faster.
         elif not squared_norm(bias) < 1.5 * sum(errors):
-            raise RuntimeError(f"{self.codec.method} is biased")
+            raise RuntimeError(f"{self.method} is biased")
         return [error / draws for error in errors]
 
 

@@ -6,6 +6,7 @@
 
 #include "codec/cpu_engine.h"
 #include "codec/source.h"
+#include "kernels/cpu/carry.h"
 #include "kernels/cpu/convert.h"
 #include "kernels/cpu/matrix.h"
 
@@ -13,6 +14,9 @@ namespace atomo {
 namespace {
 
 constexpr int64_t kTile = 1024;
+
+const float* floats(const std::byte* data) { return reinterpret_cast<const float*>(data); }
+float* floats(std::byte* data) { return reinterpret_cast<float*>(data); }
 
 bool is_finite(const std::byte* data, DType dtype, int64_t count) {
   return std::isfinite(cpu::convert_kernels().max_magnitude(data, dtype, count));
@@ -112,6 +116,14 @@ class CpuAudit final : public Audit {
       status = {is_zero(gradient, piece) ? 0U : 1U, scale, Phase::kPending};
       std::copy_n(accepted ? piece.kept.warm : piece.kept.settled_warm, piece.warm_floats(),
                   accepted ? piece.kept.settled_warm : piece.kept.warm);
+      if (piece.dtype == DType::kFloat32 && accepted && factor == 1 && status.live != 0) {
+        for_each_task(piece, [&](int64_t first, int64_t count) {
+          cpu::carry_kernels().accept_and_add(floats(gradient) + first, count,
+                                              floats(piece.kept.pending) + first,
+                                              floats(piece.kept.settled) + first);
+        });
+        continue;
+      }
       for_each_tile(piece, [&](const Tile& tile) {
         std::byte* from = accepted ? tile.pending() : tile.settled();
         if (factor != 1) {
@@ -134,7 +146,15 @@ class CpuAudit final : public Audit {
                     piece.kept.pending);
         continue;
       }
-      for_each_tile(piece, [&](const Tile& tile) { take_off(tile, echo, i, 1, overflow); });
+      if (piece.dtype == DType::kFloat64) {
+        for_each_tile(piece, [&](const Tile& tile) { take_off(tile, echo, i, 1, overflow); });
+        continue;
+      }
+      for_each_task(piece, [&](int64_t first, int64_t count) {
+        const float* echoed = floats(echo + echo_offsets_[i]) + first;
+        if (!cpu::carry_kernels().subtract(echoed, count, floats(piece.kept.pending) + first))
+          raise(overflow);
+      });
     }
   }
 
@@ -162,6 +182,13 @@ class CpuAudit final : public Audit {
                 uint64_t* overflow) const {
     tile.add(echo + echo_offsets_[piece], tile.kept_type(), -gain, false);
     if (!is_finite(tile.pending(), tile.kept_type(), tile.count)) raise(overflow);
+  }
+
+  template <class Body>
+  void for_each_task(const Piece& piece, const Body& body) {
+    team_.run(ceil_div(piece.entries, kTaskEntries), [&](int64_t task, Arena& /*arena*/) {
+      body(task * kTaskEntries, std::min(kTaskEntries, piece.entries - task * kTaskEntries));
+    });
   }
 
   template <class Body>

@@ -18,12 +18,12 @@ Residual::Residual(Engine& engine, std::span<const Piece> pieces)
     value_bytes_ += piece.entries * size_of(dtype_);
     warm_floats_ += room_for_warm(piece);
   }
-  memory_ = engine.allocate(2 * aligned_size(copy_bytes()) + pieces_ * sizeof(KeptStatus));
+  memory_ = engine.allocate(2 * copy_bytes() + pieces_ * sizeof(KeptStatus));
   restore({});
 }
 
 std::byte* Residual::values(bool pending) const {
-  return memory_.get() + (pending ? aligned_size(copy_bytes()) : 0);
+  return memory_.get() + (pending ? copy_bytes() : 0);
 }
 
 void Residual::attach(std::span<Piece> pieces) const {

@@ -30,10 +30,12 @@ class Residual {
   void restore(const SavedResidual& saved);
 
  private:
-  size_t copy_bytes() const { return aligned_size(value_bytes_) + warm_floats_ * sizeof(float); }
+  size_t copy_bytes() const {
+    return round_up<size_t>(aligned_size(value_bytes_) + warm_floats_ * sizeof(float), 64);
+  }
   std::byte* values(bool pending) const;
   std::byte* warm(bool pending) const { return values(pending) + aligned_size(value_bytes_); }
-  std::byte* statuses() const { return memory_.get() + 2 * aligned_size(copy_bytes()); }
+  std::byte* statuses() const { return memory_.get() + 2 * copy_bytes(); }
 
   Engine& engine_;
   DType dtype_;

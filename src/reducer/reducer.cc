@@ -10,6 +10,16 @@ namespace {
 
 constexpr uint64_t kStepsBetweenSamples = 64;
 
+// The parts of a mean that show whether all of it is finite. Most methods flag a whole piece, which
+// then decodes to NaN throughout.
+std::vector<Piece> telltales(const Route& route) {
+  const Family family = route.method.options().family;
+  std::vector<Piece> pieces = without_feedback(route.pieces);
+  if (family == Family::kDense || family == Family::kQuantised) return pieces;
+  for (Piece& piece : pieces) piece.entries = 1;
+  return pieces;
+}
+
 }  // namespace
 
 struct Reducer::Plan {
@@ -213,7 +223,8 @@ void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& comb
     residuals_.attach(slot.parameter,
                       2 * static_cast<int>(plan.collective) + (combine.saturate ? 1 : 0),
                       route.method.options().feedback, route.pieces);
-    for (Piece& piece : cut_layer({}, spec.dtype, spec.shape, 1)) {
+    const bool is_mean = plan.collective == Collective::kAllReduce && combine.saturate;
+    for (Piece& piece : is_mean ? telltales(route) : cut_layer({}, spec.dtype, spec.shape, 1)) {
       piece.offset += slot.offset;
       outputs.push_back(piece);
     }

@@ -84,7 +84,7 @@ TEST_P(KeptState, AnOverflowAnywhereUndoesTheStepInEveryBucket) {
     Job job(rank, with_feedback());
     job.step();
     const std::vector<Values> before = all_kept(job);
-    for (const uint32_t layer : {1, 2}) {  // Exact, and with a residual of its own.
+    for (uint32_t layer = 0; layer < job.layers.size(); ++layer) {  // Each step ends the last.
       job.bucket.write(job.inputs);
       Values spoiled = job.gradient(layer, rank.index());
       spoiled.back() = std::numeric_limits<double>::infinity();
@@ -94,6 +94,20 @@ TEST_P(KeptState, AnOverflowAnywhereUndoesTheStepInEveryBucket) {
     EXPECT_TRUE(all_kept(job) == before);
     EXPECT_TRUE(all_finite(job.values_in(job.step(), 2)));
     EXPECT_FALSE(all_kept(job) == before);
+  });
+}
+
+TEST_P(KeptState, AnOverflowInAStatelessLayerUndoesTheStepToo) {
+  if (ranks() != 2) GTEST_SKIP() << "a rank that sees only the mean is all that it takes";
+  each_rank(2, [](const Rank& rank) {
+    for (const char* method : {"hadamard", "spectral:s=1", "entry", "fourier", "terngrad"}) {
+      Job job(rank, {{"qsgd:bits=3,feedback=on", {99}}, {method, {70, 20}}});
+      Values spoiled = job.gradient(1, 0);
+      spoiled.back() = std::numeric_limits<double>::quiet_NaN();
+      if (rank.index() == 0) job.write(1, spoiled);
+      reduce_apart(job);
+      EXPECT_EQ(max_magnitude(residual_of(job, 0)), 0) << method;
+    }
   });
 }
 

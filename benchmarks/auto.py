@@ -21,7 +21,7 @@ FIXED = [hooks.PLAIN, hooks.FP16, "qsgd:bits=4"]
 def compare(options: argparse.Namespace) -> None:
     device = launcher.join()
     loss = partial(resnet.loss_of, batch_size=options.batch_size, seed=dist.get_rank())
-    job = measure.Job(resnet.resnet18(), loss, device, dist.new_subgroups(1)[0], repeats=5)
+    job = measure.Job(resnet.resnet18(), loss, device, dist.new_subgroups(1)[0], repeats=9)
     profiles, link = command.forecast(job, FIXED[2:], dist.get_world_size(), None)
     predicted = [profile.step_seconds(link) for profile in profiles]
 

@@ -155,8 +155,10 @@ void Tuner::time_lap(Race& race) {
   if (seconds.size() < 2 * kLaps) return;
   const std::vector<std::vector<double>> all = gather_numbers(link_, seconds);
   for (size_t lap = 0; lap < seconds.size(); ++lap) seconds[lap] = mean_of_finite(all, lap);
-  const double quiet = *std::min_element(seconds.begin(), seconds.begin() + kLaps);
-  const double quick = *std::min_element(seconds.begin() + kLaps, seconds.end());
+  // Each runner's first lap builds its plans. Of the others, the quiet one's worst must match the
+  // quick one's best, so that on an unsteady machine it cannot win by luck.
+  const double quiet = *std::max_element(seconds.begin() + 1, seconds.begin() + kLaps);
+  const double quick = *std::min_element(seconds.begin() + kLaps + 1, seconds.end());
   assign(race.runners[quiet > (1 + kWinningMargin) * quick ? 1 : 0], true);
   race_.reset();
 }

@@ -25,7 +25,15 @@ from tasks import TASKS, Task
 
 WORKERS = 4
 POWER_SGD = "PowerSGD hook, rank 4"
-METHODS = ["dense", "qsgd:bits=4", "hadamard:bits=2", "tight", "lowrank:rank=4", POWER_SGD]
+METHODS = [
+    "dense",
+    "qsgd:bits=4",
+    "hadamard:bits=2",
+    "hadamard:bits=1",
+    "tight",
+    "lowrank:rank=4",
+    POWER_SGD,
+]
 
 
 class Run(TypedDict):

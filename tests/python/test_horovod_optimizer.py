@@ -114,7 +114,9 @@ def _like_the_hook():
         optimizer = wrap(model, compression=method, seed=7)
         assert_close(train(model, optimizer, loss_of), ddp.module.state_dict(), atol=0, rtol=0)
         layers = optimizer.stats()["layers"]
-        assert layers == state.stats()["layers"]
+        for own, of_hook in zip(layers, state.stats()["layers"], strict=True):
+            # Only `register` samples the variance.
+            assert own == of_hook | {"variance": 0 if own["method"] == "dense" else None}
         assert [layer["method"] == "dense" for layer in layers] == [False, True] * 3
 
 

@@ -29,8 +29,8 @@ METHODS = [
     "dense",
     "qsgd:bits=4",
     "hadamard:bits=2",
-    "hadamard:bits=1",
     "tight",
+    "tight:feedback=off",
     "lowrank:rank=4",
     POWER_SGD,
 ]

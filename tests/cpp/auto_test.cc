@@ -1,6 +1,5 @@
 // The methods that choose for each layer: `auto`, and `tight`.
 #include <limits>
-#include <thread>
 
 #include "reducer/choice.h"
 #include "support/job.h"
@@ -50,7 +49,22 @@ TEST(Tight, TakesAtomsWhereTheyAreAffordableAndAThirtiethOfTheBytesEverywhere) {
   EXPECT_EQ(route("tight:feedback=off", {384, 128}), "hadamard:bits=1");
 }
 
-// Takes a microsecond for each 2 bytes received: far longer than any coding.
+// A rank's made-up clock, which only the bytes that it receives move on.
+thread_local double seconds = 0;
+
+struct MadeUpStamp final : Stamp {
+  double seconds_since(const Stamp& earlier) const override {
+    return time - static_cast<const MadeUpStamp&>(earlier).time;
+  }
+
+  double time = seconds;
+};
+
+struct EngineWithMadeUpClock final : EngineWithRounds {
+  using EngineWithRounds::EngineWithRounds;
+  std::unique_ptr<Stamp> stamp() override { return std::make_unique<MadeUpStamp>(); }
+};
+
 class SlowLink final : public Transport {
  public:
   explicit SlowLink(std::shared_ptr<Transport> inner) : inner_(std::move(inner)) {}
@@ -59,7 +73,7 @@ class SlowLink final : public Transport {
   int size() const override { return inner_->size(); }
   void start_exchange(int channel, std::span<const Slice> sends,
                       std::span<const Slice> receives) override {
-    std::this_thread::sleep_for(std::chrono::microseconds(receives[1 - rank()].num_bytes / 2));
+    seconds += 1e-6 * static_cast<double>(receives[1 - rank()].num_bytes);
     inner_->start_exchange(channel, sends, receives);
   }
   void wait(int channel) override { inner_->wait(channel); }
@@ -69,7 +83,10 @@ class SlowLink final : public Transport {
   std::shared_ptr<Transport> inner_;
 };
 
-Rank slowed(const Rank& rank) { return {rank.engine, std::make_shared<SlowLink>(rank.transport)}; }
+Rank slowed(const Rank& rank) {
+  return {std::make_shared<EngineWithMadeUpClock>(rank.engine, rank.engine->round_bytes()),
+          std::make_shared<SlowLink>(rank.transport)};
+}
 
 TEST(Auto, TakesTheFewestBytesThatTheBoundAndTheSpectrumAllowOnASlowLink) {
   each_rank(2, [](const Rank& rank) {
@@ -80,7 +97,7 @@ TEST(Auto, TakesTheFewestBytesThatTheBoundAndTheSpectrumAllowOnASlowLink) {
     job.inputs = job.bucket.read();
     for (int step = 0; step < 5; ++step) job.step();
     const std::vector<LayerStats> layers = job.ledger.stats().layers;
-    EXPECT_NEAR(layers[0].ratio, 7.7, 0.4) << layers[0].method;
+    EXPECT_EQ(layers[0].method, "hadamard:bits=4");
     EXPECT_EQ(layers[1].method, "hadamard:bits=1");
     EXPECT_EQ(Method(layers[2].method).options().family, Family::kSpectral);
   });

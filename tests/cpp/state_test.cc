@@ -212,7 +212,9 @@ TEST_P(KeptState, AllRanksSettleAutoAlikeAndWithinItsBound) {
     for (int step = 0; step < 5; ++step) EXPECT_TRUE(rank.agrees_on(job.step()));
     for (uint32_t layer = 0; layer < 3; ++layer) EXPECT_FALSE(job.ledger.mark(layer).undecided);
     const Bytes result = job.step();
-    EXPECT_LT(relative_error(job.values_in(result, 0), job.plain_mean(0)), std::sqrt(0.2));
+    // A scatter codes twice.
+    EXPECT_LT(relative_error(job.values_in(result, 0), job.plain_mean(0)),
+              std::sqrt(1.2 * 1.2 - 1));
     EXPECT_LT(relative_error(job.values_in(result, 1), job.plain_mean(1)), 1e-6);
   });
 }

@@ -50,11 +50,11 @@ def test_rates_as_people_write_them():
 @pytest.mark.parametrize("ranks", [2, 16])
 def test_a_slow_link_costs_what_the_bytes_say(source, tmp_path, capsys, ranks):
     plot = tmp_path / "plot.png"
-    options = ["--ranks", ranks, "--link", "1mbit", "--plot", plot, "--repeats", 1]
+    options = ["--ranks", ranks, "--link", "10kbit", "--plot", plot, "--repeats", 1]
     assert advise(f"{source}:with_batch", *options, "--methods", "qsgd") == 0
     rows = rows_of(capsys.readouterr().out)
     assert list(rows) == ["plain DDP", "fp16 hook", "qsgd:bits=4"]
-    ring_ms = 2 * (ranks - 1) / ranks * 4.006e6 * 8 / 0.95e6 * 1e3
+    ring_ms = 2 * (ranks - 1) / ranks * 4.006e6 * 8 / 0.95e4 * 1e3
     for row, ratio in zip(rows.values(), [1, 2, 7.45], strict=True):
         assert float(row[0]) == pytest.approx(ring_ms / ratio, rel=0.03)
         assert float(row[2]) == pytest.approx(ratio, rel=0.02)

@@ -56,7 +56,7 @@ inline Layers mixed_layers() {
 }
 
 /// An engine with rounds of another size, so that small tensors can fill the pipeline.
-class EngineWithRounds final : public Engine {
+class EngineWithRounds : public Engine {
  public:
   EngineWithRounds(std::shared_ptr<Engine> engine, size_t round_bytes)
       : engine_(std::move(engine)), round_bytes_(round_bytes) {}

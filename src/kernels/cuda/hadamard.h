@@ -176,8 +176,7 @@ struct EncodeRotated : Block {
       shared.of_strip[strip.index] = {yy, 0, 0};
     });
     sum_groups(layout, task.index, shared);
-    RotatedTile::for_each_strip(layout, task.index,
-                                [&](Strip strip) { code(job, strip, shared); });
+    RotatedTile::for_each_strip(layout, task.index, [&](Strip strip) { code(job, strip, shared); });
     sum_groups(layout, task.index, shared);
     RotatedTile::for_each_strip(layout, task.index, [&](Strip strip) {
       const int size = layout.block_size(strip.group_first());

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "collective/agreement.h"
+#include "collective/broadcast.h"
 #include "core/text.h"
 
 namespace atomo {
@@ -83,12 +84,7 @@ void Reducer::collect(std::span<const Slot> slots, std::byte* data) {
 void Reducer::broadcast(std::byte* data, size_t num_bytes) {
   attempt("broadcast", [&] {
     if (options_.compare_every_call) require_same_size(link_, "bytes to broadcast", num_bytes);
-    for (int peer = 1; rank() == 0 && peer < size(); ++peer) {
-      broadcast_lane_.sends[peer] = {data, num_bytes};
-    }
-    if (rank() != 0) broadcast_lane_.receives[0] = {data, num_bytes};
-    link_.start_exchange(broadcast_lane_);
-    link_.wait(broadcast_lane_);
+    broadcast_from_first(link_, broadcast_lane_, {data, num_bytes});
   });
 }
 

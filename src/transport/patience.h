@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <chrono>
 #include <thread>
 
@@ -25,10 +26,14 @@ class Patience {
     return std::chrono::duration_cast<Timeout>(Clock::now() - since_) >= timeout_;
   }
   /// A fast link answers while this still spins. Behind a slow one it sleeps, which gives the core
-  /// back and, unlike a yield, does not forfeit a whole time slice to a busy neighbour.
+  /// back and, unlike a yield, does not forfeit a whole time slice to a busy neighbour. The longer
+  /// the silence, the longer each sleep, so that a rank that waits for another's step costs little.
   void pause() const {
     using std::chrono::microseconds;
-    if (Clock::now() - since_ > microseconds(300)) std::this_thread::sleep_for(microseconds(20));
+    const Clock::duration silence = Clock::now() - since_;
+    if (silence <= microseconds(300)) return;
+    std::this_thread::sleep_for(
+        std::clamp<Clock::duration>(silence / 64, microseconds(20), microseconds(250)));
   }
 
  private:

@@ -171,6 +171,42 @@ TEST_P(Collectives, ADedicatedServerCollectsTheWorkersMeanAndBroadcasts) {
   });
 }
 
+class CountingTransport final : public Transport {
+ public:
+  explicit CountingTransport(std::shared_ptr<Transport> inner) : inner_(std::move(inner)) {}
+
+  int rank() const override { return inner_->rank(); }
+  int size() const override { return inner_->size(); }
+  void start_exchange(int channel, std::span<const Slice> sends,
+                      std::span<const Slice> receives) override {
+    for (const Slice& slice : sends) sent_bytes += slice.num_bytes;
+    inner_->start_exchange(channel, sends, receives);
+  }
+  void wait(int channel) override { inner_->wait(channel); }
+  void abandon() noexcept override { inner_->abandon(); }
+
+  size_t sent_bytes = 0;
+
+ private:
+  std::shared_ptr<Transport> inner_;
+};
+
+TEST_P(Collectives, ALongBroadcastLeavesNoRankMoreThanOnce) {
+  each_rank(ranks(), [](const Rank& rank) {
+    const auto counting = std::make_shared<CountingTransport>(rank.transport);
+    Job job({rank.engine, counting}, {{"dense", {1}}});
+    for (const size_t size : {16'385, 32'768, 1'000'003}) {
+      Bytes expected(size);
+      for (size_t i = 0; i < size; ++i) expected[i] = static_cast<std::byte>(i % 251);
+      Memory memory(*rank.engine, size);
+      memory.write(rank.index() == 0 ? expected : Bytes(size));
+      job.reducer.broadcast(memory.data(), size);
+      EXPECT_TRUE(memory.read() == expected) << size;
+      EXPECT_EQ(std::exchange(counting->sent_bytes, 0), rank.index() + 1 < ranks() ? size : 0);
+    }
+  });
+}
+
 class Disagreeing : public RanksTest {
  protected:
   static bool is_last(const Rank& rank) { return rank.index() == ranks() - 1; }

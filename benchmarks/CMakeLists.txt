@@ -3,4 +3,7 @@ target_link_libraries(atomo_scatter_ranks PRIVATE atomo_reducer)
 
 if(ATOMO_WITH_MPI)
   add_subdirectory(perf)
+
+  add_library(atomo_paper_bridge MODULE paper/bridge.cc)
+  target_link_libraries(atomo_paper_bridge PRIVATE atomo::atomo atomo_options)
 endif()

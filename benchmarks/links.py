@@ -9,11 +9,20 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 UNSHAPED = "unshaped"
 INTERFACE = "eth0"
 SUBNET = "10.77.0.0/24"
 _UNITS = {"kbit": 1e3, "mbit": 1e6, "gbit": 1e9}
+
+# mpirun calls this where it would call ssh. Each host gets a name of its own, or Open MPI would
+# take them for one and use shared memory.
+_AGENT = """#!/bin/sh
+host=$1
+shift
+exec ip netns exec "$host" unshare --uts sh -c "hostname $host; $*"
+"""
 
 
 @dataclass(frozen=True)
@@ -78,6 +87,40 @@ def shaped_hosts(count: int, rate: str) -> Iterator[list[Host]]:
         for host in hosts:
             _run("ip", "-n", host.namespace, "addr", "add", f"{host.address}/24", "dev", INTERFACE)
         yield hosts
+
+
+def mpirun(hosts: list[Host], folder: Path) -> list[str]:
+    """Open MPI's command line for a rank on each host. It needs `folder` while it runs."""
+    agent = folder / "agent"
+    agent.write_text(_AGENT)
+    agent.chmod(0o700)
+    settings = {
+        "plm_rsh_agent": str(agent),
+        "plm_rsh_no_tree_spawn": "1",
+        "if_base_do_not_resolve": "1",
+        "btl": "self,tcp",
+        "btl_tcp_if_include": SUBNET,
+        "oob_tcp_if_include": INTERFACE,
+    }
+    names = ",".join(host.namespace for host in hosts)
+    return hosts[0].command(*_mpirun_on_one_machine(settings), "--host", names)
+
+
+def local_mpirun(ranks: int) -> list[str]:
+    """The same for ranks that share memory, which needs no root."""
+    settings = {
+        "btl": "self,vader",
+        "btl_vader_single_copy_mechanism": "none",  # Containers often forbid the others.
+        "oob_tcp_if_include": "lo",
+    }
+    return [*_mpirun_on_one_machine(settings), "--oversubscribe", "-n", str(ranks)]
+
+
+def _mpirun_on_one_machine(settings: dict[str, str]) -> list[str]:
+    command = ["mpirun", "--allow-run-as-root", "--bind-to", "none"]
+    for name, value in (settings | {"pml": "ob1", "mpi_yield_when_idle": "1"}).items():
+        command += ["--mca", name, value]
+    return command
 
 
 def _run(*command: str) -> str:

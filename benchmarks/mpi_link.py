@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from links import INTERFACE, SUBNET, Host, bits_per_second, shaped_hosts
+from links import Host, bits_per_second, mpirun, shaped_hosts
 
 PROGRAM = Path(__file__).parents[1] / "build/release/benchmarks/atomo_all_reduce_perf"
 # Of a 1,514-byte frame, TCP carries 1,448.
@@ -23,37 +23,6 @@ Times are in ms. `ring` and `wire` are what the link alone needs for a dense rin
 Atomo's. `carried` is what the interfaces counted, over what had to cross them.
 ranks      MPI     ring    Atomo     wire   encode   decode  speed-up  target  carried  method"""
 
-# mpirun calls this where it would call ssh. Each host gets a name of its own, or Open MPI would
-# take them for one and use shared memory.
-AGENT = """#!/bin/sh
-host=$1
-shift
-exec ip netns exec "$host" unshare --uts sh -c "hostname $host; $*"
-"""
-
-
-def launch(hosts: list[Host], folder: Path, command: list[str]) -> None:
-    agent = folder / "agent"
-    agent.write_text(AGENT)
-    agent.chmod(0o700)
-    settings = {
-        "plm_rsh_agent": str(agent),
-        "plm_rsh_no_tree_spawn": "1",
-        "if_base_do_not_resolve": "1",
-        "pml": "ob1",
-        "btl": "self,tcp",
-        "btl_tcp_if_include": SUBNET,
-        "oob_tcp_if_include": INTERFACE,
-        "mpi_yield_when_idle": "1",  # The hosts share this machine's cores.
-    }
-    names = ",".join(host.namespace for host in hosts)
-    mpirun = ["mpirun", "--allow-run-as-root", "--bind-to", "none", "--host", names]
-    for name, value in settings.items():
-        mpirun += ["--mca", name, value]
-    done = subprocess.run(hosts[0].command(*mpirun, *command), stdout=subprocess.PIPE, text=True)
-    if done.returncode != 0:
-        sys.exit(f"{done.stdout}The run failed, with status {done.returncode}.")
-
 
 def measure(hosts: list[Host], method: str, options: argparse.Namespace) -> dict[str, Any]:
     """One checked run of the perf program, with the bytes that each link carried in it."""
@@ -62,7 +31,10 @@ def measure(hosts: list[Host], method: str, options: argparse.Namespace) -> dict
         path = Path(folder, "result.json")
         flags = ["-b", options.size, "-e", options.size, "-n", str(options.iterations), "-w", "0"]
         flags += ["-a", "3", "--method", method, "--baseline", "-J", str(path)]
-        launch(hosts, Path(folder), [str(options.program), *flags])
+        command = [*mpirun(hosts, Path(folder)), str(options.program), *flags]
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+        if done.returncode != 0:
+            sys.exit(f"{done.stdout}The run failed, with status {done.returncode}.")
         result: dict[str, Any] = json.loads(path.read_text())["results"][0]
     carried = [host.received_bytes() - start for host, start in zip(hosts, before, strict=True)]
 

@@ -1,5 +1,6 @@
 """The paper's ResNet-18 for 32x32 images: 11.17 M parameters, 44.7 MB of gradients."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -23,13 +24,18 @@ class _Block(nn.Module):
         return torch.relu(self.second(self.first(features).relu()) + self.shortcut(features))
 
 
+def resnet(depths: Sequence[int], width: int, channels: int) -> nn.Module:
+    """With `depths[i]` blocks in stage i. The first stage has `width` channels."""
+    widths = [width] + [width << stage for stage, depth in enumerate(depths) for _ in range(depth)]
+    stem = [_convolution(channels, width, 3, 1), nn.ReLU()]
+    head = [nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(widths[-1], 10)]
+    return nn.Sequential(*stem, *map(_Block, widths, widths[1:]), *head)
+
+
 def resnet18() -> nn.Module:
     """The same weights at every call."""
     torch.manual_seed(0)
-    widths = [64, 64, 64, 128, 128, 256, 256, 512, 512]
-    stem = [_convolution(3, 64, 3, 1), nn.ReLU()]
-    head = [nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(512, 10)]
-    return nn.Sequential(*stem, *map(_Block, widths, widths[1:]), *head)
+    return resnet((2, 2, 2, 2), width=64, channels=3)
 
 
 def loss_of(model: nn.Module, batch_size: int, seed: int) -> torch.Tensor:

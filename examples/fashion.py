@@ -16,12 +16,17 @@ _URL = "https://github.com/zalandoresearch/fashion-mnist/raw/master/data/fashion
 
 def load(split: str) -> tuple[torch.Tensor, torch.Tensor]:
     """Normalised [n, 1, 28, 28] images and their labels, for "train" or "test"."""
+    images, labels = load_bytes(split)
+    return images.float().sub_(72.9).div_(90.0), labels
+
+
+def load_bytes(split: str) -> tuple[torch.Tensor, torch.Tensor]:
     if split not in ("train", "test"):
         raise ValueError(f"the split must be 'train' or 'test', not {split!r}")
     prefix = "train" if split == "train" else "t10k"
     images = _read(f"{prefix}-images-idx3-ubyte.gz", header_bytes=16).view(-1, 1, 28, 28)
     labels = _read(f"{prefix}-labels-idx1-ubyte.gz", header_bytes=8)
-    return images.float().sub_(72.9).div_(90.0), labels.long()
+    return images, labels.long()
 
 
 def make_cnn() -> nn.Module:

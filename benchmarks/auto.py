@@ -13,7 +13,7 @@ import launcher
 import links
 import resnet
 from atomo._advice import command, measure
-from report import print_machine, print_table
+from report import print_table
 
 FIXED = [hooks.PLAIN, hooks.FP16, "qsgd:bits=4"]
 
@@ -63,12 +63,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=11)
     parser.add_argument("--batch-size", type=int, default=8, help="on each rank")
     options = parser.parse_args()
-    if launcher.is_rank():
-        return compare(options)
-    print_machine()
-    for rate in options.rates:
-        print(f"\nTwo ranks, one thread each: {rate}", flush=True)
-        launcher.launch(rate)
+    launcher.run_at_each(options.rates, lambda: compare(options))
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ import atomo
 import hooks
 import launcher
 import resnet
-from report import print_machine, print_table
+from report import print_table
 
 METHOD = "qsgd:bits=4"
 HOOK, BACKEND = "atomo.register", '"atomo" backend'
@@ -85,12 +85,7 @@ def main() -> None:
     parser.add_argument("--rates", nargs="+", default=["1gbit"])
     parser.add_argument("--repeats", type=int, default=21)
     options = parser.parse_args()
-    if launcher.is_rank():
-        return measure(options)
-    print_machine()
-    for rate in options.rates:
-        print(f"\nTwo ranks at {rate}/s, one thread each", flush=True)
-        launcher.launch(rate)
+    launcher.run_at_each(options.rates, lambda: measure(options))
 
 
 if __name__ == "__main__":

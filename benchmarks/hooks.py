@@ -21,7 +21,7 @@ from torch.nn.parallel import DistributedDataParallel
 import atomo
 import launcher
 import resnet
-from report import print_machine, print_table
+from report import print_table
 
 PLAIN, FP16, POWER_SGD, NOTHING = "plain DDP", "fp16 hook", "PowerSGD, rank 4", "no exchange"
 METHODS = ["qsgd:bits=4", "hadamard:bits=2", "tight", "lowrank:rank=4", "spectral:s=3"]
@@ -152,14 +152,9 @@ def main() -> None:
     parser.add_argument("--bucket-view", action="store_true", help="gradient_as_bucket_view")
     parser.add_argument("--cuda", action="store_true", help="under torchrun: one GPU a rank")
     options = parser.parse_args()
-    if launcher.is_rank():
-        return measure(options)
-    if options.cuda:
+    if options.cuda and not launcher.is_rank():
         parser.error("--cuda needs torchrun")
-    print_machine()
-    for rate in options.rates:
-        print(f"\nTwo ranks at {rate}/s, one thread each", flush=True)
-        launcher.launch(rate)
+    launcher.run_at_each(options.rates, lambda: measure(options))
 
 
 if __name__ == "__main__":

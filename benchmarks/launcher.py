@@ -5,15 +5,27 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Sequence
 
 import torch
 import torch.distributed as dist
 
 import links
+from report import print_machine
 
 
 def is_rank() -> bool:
     return "RANK" in os.environ
+
+
+def run_at_each(rates: Sequence[str], measure: Callable[[], None]) -> None:
+    """On a rank, measure. Otherwise, launch the ranks at each rate."""
+    if is_rank():
+        return measure()
+    print_machine()
+    for rate in rates:
+        print(f"\nTwo ranks, one thread each: {rate}", flush=True)
+        launch(rate)
 
 
 def launch(rate: str) -> None:

@@ -1,0 +1,94 @@
+"""Check that imports point one way: down the layers of src, and in no circle in Python or C++."""
+
+import ast
+import graphlib
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+# What each folder of src stands on. It may include those, and whatever they may.
+STANDS_ON = {
+    "core": [],
+    "kernels": ["core"],
+    "codec": ["kernels"],
+    "transport": ["core"],
+    "collective": ["codec", "transport"],
+    "reducer": ["collective"],
+    "communicator": ["reducer"],
+    "torch": ["reducer"],
+}
+OF_PYTORCH = ("torch/", "ATen/", "c10/", "pybind11/")
+NOT_SHIPPED = ("tests", "benchmarks", "examples")
+
+Graph = dict[str, set[str]]
+
+
+def below(layer: str) -> set[str]:
+    return {layer}.union(*map(below, STANDS_ON[layer]))
+
+
+def cpp_faults(root: Path) -> Iterator[str]:
+    graph: Graph = {}
+    for folder in ("include", "src"):
+        for path in sorted((root / folder).rglob("*")):
+            if path.suffix not in (".h", ".cc", ".cu"):
+                continue
+            name = path.relative_to(root / folder).as_posix()
+            layer = name.split("/")[0]
+            if folder == "src" and layer not in STANDS_ON:
+                yield f"src/{name} is in no layer; the layers are {', '.join(STANDS_ON)}"
+                continue
+            allowed = {"atomo"} | (below(layer) if folder == "src" else set())
+            for mark, header in re.findall(r'^#include (["<])(.+?)[">]', path.read_text(), re.M):
+                if mark == '"':
+                    graph.setdefault(name, set()).add(header)
+                    if header.split("/")[0] not in allowed:
+                        yield f"{folder}/{name} includes {header}, which is not below it"
+                elif header.startswith(OF_PYTORCH) and layer != "torch":
+                    yield f"{folder}/{name} includes {header}, and only src/torch sees PyTorch"
+    yield from circles(graph)
+
+
+def python_faults(root: Path) -> Iterator[str]:
+    paths = {
+        ".".join(path.relative_to(root / "python").with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in sorted((root / "python").rglob("*.py"))
+    }
+    unshipped = {path.stem for name in NOT_SHIPPED for path in (root / name).glob("*.py")}
+    graph: Graph = {name: set(imports(path, set(paths))) for name, path in paths.items()}
+    for name, imported in graph.items():
+        for other in sorted(imported & {*unshipped, *NOT_SHIPPED}):
+            yield f"{name} imports {other}, which is not in the package"
+    yield from circles(graph)
+
+
+def imports(path: Path, modules: set[str]) -> Iterator[str]:
+    """Those inside functions too."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                yield whole if whole in modules else node.module
+
+
+def circles(graph: Graph) -> Iterator[str]:
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        yield f"a circle: {' -> '.join(reversed(error.args[1]))}"
+
+
+def main() -> None:
+    root = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parents[1]
+    if faults := [*cpp_faults(root), *python_faults(root)]:
+        sys.exit("\n".join(faults))
+    print("Imports point one way.")
+
+
+if __name__ == "__main__":
+    main()

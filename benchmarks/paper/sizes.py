@@ -143,7 +143,7 @@ SIZES = {
         split=Split(Job("resnet34", 8, "fashion", 512), (2, 4, 8, 16), repeats=3),
         trainings=(
             Training(Job("vgg11", 8, "fashion", 64), 2, 100, -3, 400, 20, 2000, (65, 70, 75)),
-            Training(Job("resnet18", 8, "fashion", 64), 2, 75, -2, 300, 25, 1000, (55, 60, 65)),
+            Training(Job("resnet18", 8, "fashion", 64), 2, 75, -3, 300, 25, 1000, (55, 60, 65)),
         ),
         race=_RACE,
     ),
@@ -153,7 +153,7 @@ SIZES = {
         gradients=Gradients(Job("resnet18", 8, "fashion", 16), steps=2, draws=32),
         split=Split(Job("resnet34", 4, "fashion", 8), (2,), repeats=1, rate="1gbit"),
         trainings=(
-            Training(Job("vgg11", 4, "fashion", 16), 2, 3, -3, 12, 6, 100, (12, 15), "1gbit"),
+            Training(Job("vgg11", 4, "fashion", 16), 2, 3, -3, 12, 6, 100, (20, 90), "1gbit"),
         ),
         race=Race(steps=20, steps_a_turn=10, test_images=200, rates=("1gbit",)),
     ),

@@ -1,6 +1,5 @@
 """The "atomo" backend of torch.distributed: its settings, and how a group's ranks set it up."""
 
-import atexit
 import contextlib
 import hashlib
 import json
@@ -35,9 +34,6 @@ class _Environment(NamedTuple):
 
 
 _environment: _Environment | None = None  # From the first group that was made.
-
-# Work that ends during one pass may start a thread for its callbacks, so the backend needs two.
-atexit.register(native.drain_workers)
 
 
 def register_backend() -> None:

@@ -1,10 +1,27 @@
 #include "core/team.h"
 
+#include <pthread.h>
+
+#include <memory>
 #include <utility>
 
 #include "core/text.h"
 
 namespace atomo {
+namespace {
+
+// The teams that have helpers. It is never destroyed, since a team may be static.
+struct Staffed {
+  std::mutex mutex;
+  std::vector<Team*> teams;
+};
+
+Staffed& staffed() {
+  static auto* const all = new Staffed;
+  return *all;
+}
+
+}  // namespace
 
 void Team::resize(int threads) {
   constexpr int kMaxThreads = 4096;
@@ -13,7 +30,30 @@ void Team::resize(int threads) {
   }
   if (std::ssize(helpers_) == threads - 1) return;
   stop();
-  for (int i = 1; i < threads; ++i) helpers_.emplace_back(&Team::help, this, generation_);
+  if (threads == 1) return;
+
+  // In a forked child the helpers are gone, and joining or waking them would never end. So there
+  // each team starts again without them.
+  [[maybe_unused]] static const int registered =
+      pthread_atfork([] { staffed().mutex.lock(); }, [] { staffed().mutex.unlock(); },
+                     [] {
+                       for (Team* team : staffed().teams) {
+                         for (std::thread& helper : team->helpers_) std::construct_at(&helper);
+                         team->helpers_.clear();
+                         std::construct_at(&team->mutex_);
+                         std::construct_at(&team->started_);
+                         std::construct_at(&team->finished_);
+                         team->busy_ = 0;
+                       }
+                       staffed().teams.clear();
+                       staffed().mutex.unlock();
+                     });
+  const std::lock_guard lock(staffed().mutex);
+  staffed().teams.reserve(staffed().teams.size() + 1);
+  for (int i = 1; i < threads; ++i) {
+    helpers_.emplace_back(&Team::help, this, generation_);
+    if (i == 1) staffed().teams.push_back(this);
+  }
 }
 
 void Team::run(int64_t count, Task task) {
@@ -63,6 +103,9 @@ void Team::work(const Task& task, Arena& arena) {
 }
 
 void Team::stop() {
+  if (helpers_.empty()) return;
+  const std::lock_guard no_fork(staffed().mutex);
+  std::erase(staffed().teams, this);
   {
     const std::lock_guard lock(mutex_);
     stopping_ = true;

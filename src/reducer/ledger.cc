@@ -15,6 +15,7 @@ Method Ledger::Account::method() const {
 }
 
 uint32_t Ledger::add(ParameterSpec spec) {
+  count_bytes(spec.dtype, spec.shape);  // Refuses a bad tensor now, and not in mid-exchange.
   const std::lock_guard lock(mutex_);
   has_feedback_ |= spec.method.options().feedback;
   accounts_.push_back({std::move(spec)});

@@ -2,7 +2,6 @@
 
 #include <functional>
 #include <memory>
-#include <thread>
 
 namespace atomo {
 
@@ -16,20 +15,21 @@ class Worker {
   Worker();
   Worker(const Worker&) = delete;
   Worker& operator=(const Worker&) = delete;
-  /// Finishes the jobs that were posted.
+  /// Finishes the jobs that were posted, even if it is one of them that destroys the worker.
   ~Worker();
 
   void post(Job job);
   /// Waits until every job posted so far has run and been destroyed.
   void drain();
-  /// The same for all workers of this process, before an interpreter that jobs refer to goes away.
+  /// Waits until no worker of this process has a job, before an interpreter that jobs refer to goes
+  /// away. That includes jobs which others post meanwhile.
   static void drain_all();
+  static bool all_idle();
 
  private:
   struct Queue;
 
   std::shared_ptr<Queue> queue_;
-  std::thread thread_;
 };
 
 }  // namespace atomo

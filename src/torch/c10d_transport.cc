@@ -36,7 +36,19 @@ C10dTransport::C10dTransport(c10::intrusive_ptr<c10d::Backend> backend, at::Devi
     : backend_(std::move(backend)),
       device_(device),
       rank_(backend_->getRank()),
-      size_(backend_->getSize()) {}
+      size_(backend_->getSize()) {
+  if (device_.is_cpu()) vigil_.emplace();
+}
+
+void C10dTransport::watched(FunctionRef<void()> wait, FunctionRef<void()> wake) {
+  vigil_ ? vigil_->keep(wait, wake) : wait();
+}
+
+// Gloo cannot abort a collective, but closes all its connections when a receive times out.
+void C10dTransport::close_connections() {
+  std::vector never_sent = {at::empty({1}, at::kByte)};
+  backend_->recv(never_sent, (rank_ + 1) % size_, kChannels)->wait(std::chrono::milliseconds(1));
+}
 
 at::Tensor C10dTransport::wrap(Slice slice) const {
   const auto options = at::TensorOptions(at::kByte).device(device_);
@@ -90,9 +102,13 @@ bool C10dTransport::start_all_gather(int channel, std::byte* buffer, size_t byte
 }
 
 void C10dTransport::wait(int channel) {
-  over_link([&] {
+  const auto wait_for_all = [&] {
     for (const auto& work : pending_.at(channel)) work->wait(timeout_);
-  });
+  };
+  const auto abort_all = [&] {
+    for (const auto& work : pending_.at(channel)) work->abort();
+  };
+  over_link([&] { watched(wait_for_all, abort_all); });
   pending_.at(channel).clear();
 }
 
@@ -116,7 +132,7 @@ at::Tensor C10dTransport::sum_sparse(const at::Tensor& tensor) {
     std::vector tensors = {tensor};
     const auto work =
         device_.is_cpu() ? backend_->allreduce(tensors) : backend_->allreduce_sparse(tensors);
-    work->wait();
+    watched([&] { work->wait(); }, [&] { close_connections(); });
     return work->result().at(0);
   });
 }

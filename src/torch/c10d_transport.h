@@ -1,9 +1,11 @@
 #pragma once
 
 #include <array>
+#include <optional>
 #include <torch/csrc/distributed/c10d/Backend.hpp>
 #include <vector>
 
+#include "torch/vigil.h"
 #include "transport/transport.h"
 
 namespace atomo::adapter {
@@ -30,9 +32,13 @@ class C10dTransport final : public Transport {
   void set_timeout(std::chrono::milliseconds timeout) { timeout_ = timeout; }
   /// The exact sum of a sparse tensor over the ranks.
   at::Tensor sum_sparse(const at::Tensor& tensor);
+  /// Only the CPU's transport has one, as a GPU's waits do not hold up the host.
+  Vigil& vigil() { return vigil_.value(); }
 
  private:
   at::Tensor wrap(Slice slice) const;
+  void watched(FunctionRef<void()> wait, FunctionRef<void()> wake);
+  void close_connections();
   void post_pairwise(int channel, std::span<const Slice> sends, std::span<const Slice> receives);
   void post_all_to_all(int channel, std::span<const Slice> sends, std::span<const Slice> receives);
 
@@ -42,6 +48,7 @@ class C10dTransport final : public Transport {
   int size_;
   std::chrono::milliseconds timeout_ = kNoTimeout;
   std::array<std::vector<c10::intrusive_ptr<c10d::Work>>, kChannels> pending_;
+  std::optional<Vigil> vigil_;
 };
 
 }  // namespace atomo::adapter

@@ -31,7 +31,9 @@ HookState::HookState(Method method, uint64_t seed, uint64_t warmup_steps)
     : method_(std::move(method)),
       for_vectors_(method_.for_vectors()),
       warmup_steps_(warmup_steps),
-      session_({.seed = seed, .measure_variance = true}) {}
+      session_({.seed = seed, .measure_variance = true}) {
+  session_.make_expendable();  // DDP waits for every bucket, unless the backward pass fails.
+}
 
 uint32_t HookState::declare(const at::Tensor& parameter, const std::string& name,
                             const Method& method) {

@@ -1,8 +1,8 @@
 #include "atomo/version.h"
 #include "kernels/cpu/convert.h"
-#include "reducer/worker.h"
 #include "torch/bindings.h"
 #include "torch/devices.h"
+#include "torch/vigil.h"
 
 PYBIND11_MODULE(_C, module) {
   module.attr("version") = atomo::kVersion;
@@ -10,7 +10,15 @@ PYBIND11_MODULE(_C, module) {
   module.def("built_with_cuda", &atomo::adapter::built_with_cuda);
   module.def("require_supported_device",
              [](c10::Device device) { atomo::adapter::require_supported_device(device); });
-  module.def("drain_workers", &atomo::Worker::drain_all, atomo::adapter::WithoutGil());
+  // This is the exit handler itself, since Ctrl-C could cut short one that was written in Python.
+  module.def(
+      "drain_workers",
+      [](bool failing) {
+        failing |= PySys_GetObject("last_value") != nullptr;  // An uncaught exception sets it.
+        const pybind11::gil_scoped_release release;
+        atomo::adapter::Vigil::drain_workers(failing);
+      },
+      pybind11::arg("failing") = false);
   atomo::adapter::bind_session(module);
   atomo::adapter::bind_codec(module);
   atomo::adapter::bind_collectives(module);

@@ -9,6 +9,11 @@
 #include "torch/devices.h"
 
 namespace atomo::adapter {
+namespace {
+
+constexpr const char* kSessionName = "Atomo's state";
+
+}  // namespace
 
 Session::Session(ReducerOptions options) : options_(options) {
   options_.tracer = [](const char* name, FunctionRef<void()> stage) {
@@ -17,20 +22,39 @@ Session::Session(ReducerOptions options) : options_(options) {
   };
 }
 
-// Releasing a tensor can take the GIL, so a worker may need it to finish.
 Session::~Session() {
+  // Closing a connection in a forked child would take it out of the parent's event loop too.
+  if (!owner_.is_this_process()) {
+    for (auto& [device, own] : devices_) disown(own.runner);
+    return;
+  }
+  if (const auto host = devices_.find(c10::kCPU); host != devices_.end()) {
+    host->second.transport->vigil().note_owner_is_going();
+  }
+  // Releasing a tensor can take the GIL, so a worker may need it to finish.
   std::optional<pybind11::gil_scoped_release> release;
   if (Py_IsInitialized() != 0 && PyGILState_Check() != 0) release.emplace();
   devices_.clear();
 }
 
+std::unique_lock<std::mutex> Session::enter() {
+  owner_.require_this_process(kSessionName);
+  return std::unique_lock(mutex_);
+}
+
+Ledger& Session::ledger() {
+  owner_.require_this_process(kSessionName);
+  return ledger_;
+}
+
 void Session::connect(c10::intrusive_ptr<c10d::Backend> backend) {
-  const std::lock_guard lock(mutex_);
+  const auto lock = enter();
   if (backend->getBackendName() != "gloo") {
     device_backend_ = std::move(backend);
     return;
   }
   auto transport = std::make_shared<C10dTransport>(std::move(backend), c10::kCPU);
+  if (expendable_) transport->vigil().make_expendable();
   devices_[c10::kCPU] = {transport, make_host_runner(ledger_, transport, options_for(c10::kCPU))};
 }
 
@@ -39,7 +63,7 @@ void Session::follow_loss_scale(at::Tensor scale) {
     refuse("the loss scale has dtype ", scale.scalar_type(), " and shape ", scale.sizes(),
            "; a valid one is a single float32");
   }
-  const std::lock_guard lock(mutex_);
+  const auto lock = enter();
   loss_scale_ = std::move(scale);
 }
 
@@ -55,7 +79,7 @@ ReducerOptions Session::options_for(c10::Device device) const {
 }
 
 void Session::reseed(uint64_t seed) {
-  const std::lock_guard lock(mutex_);
+  const auto lock = enter();
   options_.seed = seed;
   for (auto& [device, own] : devices_) {
     own.runner->visit([seed](Reducer& reducer) { reducer.reseed(seed); });
@@ -63,13 +87,13 @@ void Session::reseed(uint64_t seed) {
 }
 
 Stats Session::stats() {
-  const std::lock_guard lock(mutex_);
+  const auto lock = enter();
   for (auto& [device, own] : devices_) own.runner->read_errors();
   return ledger_.stats();
 }
 
 std::vector<Progress> Session::progress() {
-  std::vector<Progress> all(ledger_.size());
+  std::vector<Progress> all(ledger().size());
   const auto read = [&](Reducer* reducer) {
     for (uint32_t parameter = 0; parameter < all.size(); ++parameter) {
       Progress now = ledger_.progress(parameter);
@@ -78,19 +102,19 @@ std::vector<Progress> Session::progress() {
       all[parameter] = std::move(now);
     }
   };
-  const std::lock_guard lock(mutex_);
+  const auto lock = enter();
   if (devices_.empty()) read(nullptr);
   for (auto& [device, own] : devices_) own.runner->visit([&](Reducer& reducer) { read(&reducer); });
   return all;
 }
 
 FuturePtr Session::submit(const at::Tensor& tensor, c10::IValue result, Job job) {
-  const std::lock_guard lock(mutex_);
+  const auto lock = enter();
   return on(tensor.device()).runner->submit(tensor, std::move(result), std::move(job));
 }
 
 std::shared_ptr<C10dTransport> Session::transport(c10::Device device) {
-  const std::lock_guard lock(mutex_);
+  const auto lock = enter();
   return on(device).transport;
 }
 

@@ -4,13 +4,14 @@
 #include <mutex>
 #include <unordered_map>
 
+#include "core/process.h"
 #include "torch/c10d_transport.h"
 #include "torch/runner.h"
 
 namespace atomo::adapter {
 
 /// A reducer as PyTorch code uses it: calls return a future at once, and run in order, beside the
-/// caller.
+/// caller. In a forked child they raise.
 class Session {
  public:
   using Job = Runner::Job;
@@ -25,7 +26,9 @@ class Session {
   void connect(c10::intrusive_ptr<c10d::Backend> backend);
   /// Before that: a GradScaler's scale, which residuals then follow.
   void follow_loss_scale(at::Tensor scale);
-  Ledger& ledger() { return ledger_; }
+  /// Before that too: as Vigil::make_expendable.
+  void make_expendable() { expendable_ = true; }
+  Ledger& ledger();
 
   /// For the calls that follow.
   void reseed(uint64_t seed);
@@ -47,10 +50,13 @@ class Session {
     std::unique_ptr<Runner> runner;
   };
 
+  std::unique_lock<std::mutex> enter();
   PerDevice& on(c10::Device device);
   ReducerOptions options_for(c10::Device device) const;
 
+  Owner owner_;
   ReducerOptions options_;
+  bool expendable_ = false;
   at::Tensor loss_scale_;
   Ledger ledger_;
   std::mutex mutex_;  ///< Autograd has a thread for each GPU.

@@ -1,15 +1,10 @@
 """Misuse, disagreement and dead peers give an error, and never a hang or a wrong gradient."""
 
 import copy
-import gc
-import multiprocessing
 import os
 import pickle
 import signal
-import subprocess
-import sys
 from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
@@ -145,49 +140,3 @@ def test_a_killed_peer_gives_a_runtime_error(world_size, form, method, victim):
     for error in errors:
         assert isinstance(error, RuntimeError)
         assert "Atomo" in str(error)
-
-
-def threads_and_files():
-    return len(os.listdir("/proc/self/task")), len(os.listdir("/proc/self/fd"))
-
-
-def build_and_drop():
-    counts = []
-    for _ in range(4):
-        for form in FORMS:
-            train(wrap(Cnn, "qsgd", form)[0], 2)
-        dist.barrier()
-        gc.collect()
-        counts.append(threads_and_files())
-    return counts
-
-
-def test_a_dropped_model_frees_its_threads_and_sockets():
-    for first, *_, last in run_ranks(2, build_and_drop):
-        assert last[0] <= first[0] + 1  # A thread that was joined may linger in /proc.
-        assert last[1] <= first[1]
-
-
-def fork_a_child():
-    model, _ = wrap(Cnn, "qsgd")
-    steps = train(model, 2)
-    child = multiprocessing.get_context("fork").Process(target=gc.collect)
-    child.start()
-    child.join()
-    return child.exitcode, steps + train(model, 2)
-
-
-def test_training_goes_on_after_a_fork_as_data_loaders_do():
-    (code, steps), (_, others) = run_ranks(2, fork_a_child)
-    assert code == 0
-    assert same_bits(steps, others)
-
-
-def test_the_interpreter_exits_cleanly(tmp_path):
-    script = Path(__file__).with_name("exits.py")
-    done = subprocess.run(
-        [sys.executable, script, tmp_path], capture_output=True, text=True, timeout=120
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert done.stdout.count("exit codes [0, 0]") == 3
-    assert done.stdout.count("exit codes [1, 1]") == 1

@@ -16,6 +16,7 @@ from typing import Any
 
 import torch
 
+from atomo._native import native
 from atomo.horovod._handles import CPU, Handle, HorovodInternalError, Signature
 from atomo.horovod._matching import Match, Table, key_of
 from atomo.horovod._wire import Wire
@@ -107,10 +108,11 @@ class Coordinator:
             self._closed = self._closed or "hvd.shutdown() has been called"
             self._changed.notify()
         self._thread.join(_STOP_SECONDS)
-        if self._thread.is_alive():
-            # A thread that woke from Gloo in a finalising interpreter would abort the process.
+        # A thread that woke from Gloo in a finalising interpreter would abort the process.
+        while self._thread.is_alive():
             self._wire.interrupt()
-            self._thread.join()
+            native.drain_workers(failing=True)  # Reducers have connections of their own.
+            self._thread.join(_LONGEST_PAUSE_SECONDS)
         # Optimizers may keep the coordinator, but not its sockets.
         self.shared.clear()
         del self._wire

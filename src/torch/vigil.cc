@@ -1,0 +1,131 @@
+#include "torch/vigil.h"
+
+#include <semaphore.h>
+
+#include <exception>
+#include <thread>
+#include <vector>
+
+#include "core/process.h"
+#include "reducer/worker.h"
+#include "torch/ctrl_c.h"
+
+namespace atomo::adapter {
+namespace {
+
+constexpr std::chrono::seconds kGrace(2);
+constexpr std::chrono::milliseconds kTick(50);
+
+// Wakes the watch. A semaphore is what a signal handler may use.
+struct Bell {
+  Bell() { sem_init(&semaphore, 0, 0); }
+  sem_t semaphore = {};
+} bell;
+
+void ring_bell() { sem_post(&bell.semaphore); }
+
+void wait_for_bell(bool one_tick_at_most) {
+  if (!one_tick_at_most) {
+    sem_wait(&bell.semaphore);
+    return;
+  }
+  const std::chrono::nanoseconds end = std::chrono::system_clock::now().time_since_epoch() + kTick;
+  const timespec time = {end.count() / std::nano::den, end.count() % std::nano::den};
+  sem_timedwait(&bell.semaphore, &time);
+}
+
+}  // namespace
+
+struct Vigil::Watch {
+  void serve() {
+    for (bool interrupted = false;;) {
+      interrupted = ctrl_c::is_pending() || (interrupted && !Worker::all_idle());
+      bool hurried = false;
+      {
+        const std::lock_guard lock(mutex);
+        if (vigils.empty()) return;
+        for (Vigil* vigil : vigils) {
+          const bool ending = drains > 0 || vigil->going_;
+          if (!interrupted && failing_drains == 0 && !(ending && vigil->expendable_)) continue;
+          hurried = true;
+          vigil->give_up_if_overdue();
+        }
+      }
+      wait_for_bell(hurried);
+    }
+  }
+
+  std::mutex membership;  // Held while the thread starts or stops.
+  std::thread thread;
+  std::mutex mutex;
+  std::vector<Vigil*> vigils;
+  std::atomic<int> drains = 0;
+  std::atomic<int> failing_drains = 0;
+};
+
+Vigil::Vigil() {
+  ctrl_c::listen(ring_bell);
+  auto& watch = of_this_process<Watch>();
+  const std::lock_guard membership(watch.membership);
+  const std::lock_guard lock(watch.mutex);
+  watch.vigils.reserve(watch.vigils.size() + 1);
+  if (!watch.thread.joinable()) watch.thread = std::thread(&Watch::serve, &watch);
+  watch.vigils.push_back(this);
+}
+
+Vigil::~Vigil() {
+  auto& watch = of_this_process<Watch>();
+  const std::lock_guard membership(watch.membership);
+  std::unique_lock lock(watch.mutex);
+  if (std::erase(watch.vigils, this) == 0 || !watch.vigils.empty()) return;
+  lock.unlock();
+  ring_bell();
+  watch.thread.join();
+}
+
+void Vigil::keep(FunctionRef<void()> wait, FunctionRef<void()> wake) {
+  std::unique_lock lock(mutex_);
+  wake_ = &wake;
+  since_ = Clock::now();
+  lock.unlock();
+  std::exception_ptr error;
+  try {
+    wait();
+  } catch (...) {
+    error = std::current_exception();
+  }
+  lock.lock();
+  wake_ = nullptr;
+  if (given_up_) {
+    throw CommunicationError(concat("a peer was silent for ", kGrace.count(),
+                                    " s while this rank was being interrupted or was ending"));
+  }
+  if (error) std::rethrow_exception(error);
+}
+
+void Vigil::give_up_if_overdue() {
+  const std::lock_guard lock(mutex_);
+  if (wake_ == nullptr || Clock::now() - since_ < kGrace) return;
+  given_up_ = true;
+  try {
+    (*wake_)();
+  } catch (const std::exception&) {
+    // The link has failed, which ends the wait too.
+  }
+}
+
+void Vigil::note_owner_is_going() {
+  going_ = true;
+  ring_bell();
+}
+
+void Vigil::drain_workers(bool failing) {
+  auto& watch = of_this_process<Watch>();
+  std::atomic<int>& count = failing ? watch.failing_drains : watch.drains;
+  ++count;
+  ring_bell();
+  Worker::drain_all();
+  --count;
+}
+
+}  // namespace atomo::adapter

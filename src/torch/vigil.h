@@ -1,0 +1,51 @@
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <mutex>
+
+#include "core/function_ref.h"
+
+namespace atomo::adapter {
+
+/// Watches over one connection's waits for its peers. These last up to the group's timeout, which
+/// is too long for a process that is being stopped. So a wait is given up after two seconds:
+///
+/// - after Ctrl-C, until Python has seen it and the work then in flight has ended;
+/// - during `drain_workers(true)`;
+/// - if the work is expendable, during any `drain_workers`, and once its owner is going.
+///
+/// One thread, which lives while any vigil does and sleeps until one of these, keeps the time.
+class Vigil {
+ public:
+  Vigil();
+  Vigil(const Vigil&) = delete;
+  Vigil& operator=(const Vigil&) = delete;
+  ~Vigil();
+
+  /// Runs `wait`. To give it up, another thread calls `wake`, which must make it end; this then
+  /// throws CommunicationError.
+  void keep(FunctionRef<void()> wait, FunctionRef<void()> wake);
+
+  /// For work that is left in flight only by a step that has failed, so that no peer needs it.
+  void make_expendable() { expendable_ = true; }
+  void note_owner_is_going();
+
+  /// As Worker::drain_all. `failing` says that an error is what stops the process.
+  static void drain_workers(bool failing);
+
+ private:
+  struct Watch;
+  using Clock = std::chrono::steady_clock;
+
+  void give_up_if_overdue();
+
+  std::atomic<bool> expendable_ = false;
+  std::atomic<bool> going_ = false;
+  std::mutex mutex_;                           ///< Guards the rest.
+  const FunctionRef<void()>* wake_ = nullptr;  ///< During a wait.
+  Clock::time_point since_;
+  bool given_up_ = false;
+};
+
+}  // namespace atomo::adapter

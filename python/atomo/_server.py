@@ -1,17 +1,34 @@
 """The paper's dedicated parameter server."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import nn
 
-from atomo._buckets import Bucket, open_collectives, stats_in_model_order
-from atomo._checks import check_method, check_unsigned
+from atomo._buckets import Bucket, open_collectives
+from atomo._checkpoint import Layer
 from atomo._groups import check_group, resolve_group
 from atomo._models import norm_parameters
 from atomo._native import native
+from atomo._settings import Settings
+from atomo._state import State
 from atomo._stats import Stats
+
+
+class _ParametersState(State):
+    """Leaves out the buffers, which the session learns of only when they are first collected."""
+
+    def __init__(
+        self, session: Any, settings: Settings, group: dist.ProcessGroup, count: int
+    ) -> None:
+        super().__init__(session, settings)
+        self._place = (group.rank(), group.size())
+        self._count = count
+
+    def _layers(self, residuals: bool) -> dict[str, Layer]:
+        return dict([*super()._layers(residuals).items()][-self._count :])
 
 
 class ParameterServer:
@@ -29,8 +46,7 @@ class ParameterServer:
         group: dist.ProcessGroup | None = None,
         seed: int = 0,
     ) -> None:
-        method = native.canonical_method(check_method(method))
-        seed = check_unsigned("seed", seed)
+        settings = Settings.checked(method, seed)
         group = resolve_group(check_group(group))
         if group.size() < 2:
             raise ValueError("a dedicated server needs 2 ranks or more, and the group has 1")
@@ -40,14 +56,15 @@ class ParameterServer:
             raise ValueError(f"the server, rank 0, needs a torch optimizer, not {optimizer!r}")
         self._model = model
         self._optimizer = optimizer if self._is_server else None
-        self._collectives = open_collectives(group, device, seed, compare=True)
+        self._collectives = open_collectives(group, device, settings.seed, compare=True)
 
         trained = {name: p for name, p in reversed([*model.named_parameters()]) if p.requires_grad}
         self._parameters = list(trained.values())
         self._bucket = Bucket(self._parameters, device)
         norms = norm_parameters(model)
         of_norms = [parameter in norms for parameter in self._parameters]
-        self._bucket.declare(self._collectives, list(trained), method, of_norms)
+        self._bucket.declare(self._collectives, list(trained), settings.method, of_norms)
+        self._state = _ParametersState(self._collectives.session, settings, group, len(trained))
         self._buffer_bucket: Bucket | None = None
 
         state = [*model.parameters(), *model.buffers()]
@@ -57,6 +74,11 @@ class ParameterServer:
     def is_server(self) -> bool:
         """Whether this is rank 0 of the group, which runs no backward pass."""
         return self._is_server
+
+    @property
+    def compression_state(self) -> State:
+        """This rank's step counts and residuals, to save and load beside the model's state."""
+        return self._state
 
     def step(self) -> None:
         """Update the server with the workers' mean gradient, and the workers with its parameters.
@@ -97,7 +119,7 @@ class ParameterServer:
 
     def stats(self) -> Stats:
         """This rank's totals. Compute is a worker's passes, or the server's update."""
-        return stats_in_model_order(self._collectives)
+        return self._state.stats()
 
     @torch.no_grad()
     def _collect(self, tensors: Sequence[torch.Tensor | None], bucket: Bucket) -> None:

@@ -54,6 +54,37 @@ def test_dense_equals_one_process():
         torch.testing.assert_close(parameters, flat(model))
 
 
+def _resume(method):
+    def start(weights=None):
+        model = make_model(0)
+        model.register_buffer("count", torch.zeros(1))
+        model.load_state_dict(weights or model.state_dict())
+        optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
+        return model, atomo.ParameterServer(model, optimizer, method)
+
+    def train(model, server, steps):
+        for step in steps:
+            if not server.is_server:
+                loss_of(model, dist.get_rank(), step).backward()
+            server.step()
+        return flat(model)
+
+    model, server = start()
+    train(model, server, range(2))
+    server.collect_buffers()
+    saved = server.compression_state.state_dict()
+    resumed, forgetful = start(model.state_dict()), start(model.state_dict())
+    resumed[1].compression_state.load_state_dict(saved)
+    return [train(*each, range(2, 4)) for each in ((model, server), resumed, forgetful)]
+
+
+@pytest.mark.parametrize("method", ["spectral:s=3", "lowrank:rank=2"])
+def test_a_resumed_run_goes_on_to_the_same_bits(method):
+    for unbroken, resumed, forgetful in run_ranks(3, _resume, method):
+        assert torch.equal(unbroken, resumed)
+        assert not torch.equal(unbroken, forgetful)
+
+
 def _among_workers(method, exchange):
     model = DistributedDataParallel(make_model(0))
     atomo.register(model, f"{method},exchange={exchange}", seed=5)

@@ -37,8 +37,8 @@ def run(options: argparse.Namespace) -> None:
             print(f"\n== {part} {index + 1}: {ranks} ranks, link {how.link(rate)}", flush=True)
             how.run(ranks, rate, [*shared, "--as-rank", part, str(index), how.link(rate)])
 
-    for experiment in (size.gradients, size.split, *size.trainings):
-        data.load(experiment.job.data, options.data)  # Once here, so that no two ranks download.
+    for job in (size.gradients.job, size.split.job, *(each.job for each in size.trainings)):
+        data.load(job.data, options.data)  # Once here, so that no two ranks download.
     if "gradients" in options.parts:
         print("== gradients", flush=True)
         gradients.run(size.gradients, options.results, options.data)

@@ -12,7 +12,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy, gelu, scaled_dot_product_attention
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import fashion
+import fashion as fashion  # Other benchmarks take it from here.
 
 
 class Task(ABC):

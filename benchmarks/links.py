@@ -50,8 +50,9 @@ def bits_per_second(rate: str) -> float:
 @contextlib.contextmanager
 def shaped_hosts(count: int, rate: str) -> Iterator[list[Host]]:
     """Hosts that each send and receive at `rate`: two on one cable, or more on a switch."""
-    # A millisecond's worth, and no less than two of the kernel's largest packets.
-    burst = None if rate == UNSHAPED else max(int(bits_per_second(rate) / 8000), 2**17)
+    # An idle link lets this much through at once, which flatters small payloads. So it is only a
+    # millisecond's worth, and the kernel's largest packets are cut to fit it twice.
+    burst = None if rate == UNSHAPED else max(int(bits_per_second(rate) / 8000), 2**13)
     if os.geteuid() != 0 or shutil.which("tc") is None:
         sys.exit("Shaped links need root, and the ip and tc commands of iproute2.")
     prefix = f"atomo-{os.getpid()}"
@@ -70,6 +71,8 @@ def shaped_hosts(count: int, rate: str) -> Iterator[list[Host]]:
             _run("ip", "-n", namespace, "link", "set", device, "up")
             shaper = ["tbf", "rate", rate, "burst", str(burst), "latency", "100ms"]
             if burst:
+                largest = ["gso_max_size", str(min(burst // 2, 2**16))]
+                _run("ip", "-n", namespace, "link", "set", device, *largest)
                 _run("tc", "-n", namespace, "qdisc", "add", "dev", device, "root", *shaper)
 
     with contextlib.ExitStack() as cleanup:

@@ -120,7 +120,7 @@ def _split(splits: list[Experiment]) -> Figure:
             ends = [end + width for end, width in zip(ends, widths, strict=True)]
         steps = [run["compute_elapsed"] + exchange_seconds(run) for run in runs]
         axes.plot(steps, labels, "k|", markersize=14, label="Measured step")
-        note = "\nmodelled with a core each" if modelled else "\nmeasured"
+        note = "\nmodelled" if modelled else "\nmeasured"
         axes.set(title=f"{workers} workers{note}", xlabel="Seconds")
     panels[0].invert_yaxis()
     _legend(figure, panels[0])

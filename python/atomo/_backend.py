@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import json
 import os
 import re
 from collections.abc import Iterator
@@ -16,10 +15,11 @@ from atomo._checks import check_method
 from atomo._groups import (
     check_group,
     compressing_backend,
+    new_threads_survive_broken_pipes,
     private_gloo,
     resolve_group,
-    wait_for_all,
 )
+from atomo._meeting import meet
 from atomo._native import native
 from atomo._stats import Stats
 from atomo._totals import added
@@ -105,25 +105,21 @@ def _nccl(request: Any, options: Any) -> Any:
 def _join(store: Any, rank: int, size: int, timeout: timedelta, name: str, nccl: Any) -> Any:
     """All ranks of a new group call this, and the backend does when a group is split."""
     global _environment
-    gloo = dist.ProcessGroupGloo(dist.PrefixStore("atomo/exact", store), rank, size, timeout)
-    own = private_gloo(store, rank, size, timeout)
-    # A rank with bad settings still takes part, or the others would wait for it.
     try:
         environment = _environment or _read_environment()
     except ValueError as error:
-        _gather(own, [name, f"an error ({error})"])
+        # A rank with bad settings still takes part, or the others would wait for it.
+        with contextlib.suppress(RuntimeError):
+            meet(store, rank, size, timeout, [f"an error ({error})"])
         raise
     text = f"ATOMO_METHOD={environment.method} and ATOMO_MIN_BYTES={environment.min_bytes}"
-    names, texts = zip(*_gather(own, [name, text]), strict=True)
-    for other, theirs in enumerate(texts):
-        if theirs != texts[0]:
-            raise RuntimeError(
-                f"the ranks disagree: rank 0 has {texts[0]} where rank {other} has {theirs}; all "
-                "ranks must have the same settings"
-            )
+    fresh, first_name = meet(store, rank, size, timeout, [text], name)
     _environment = environment
+    with new_threads_survive_broken_pipes():
+        gloo = dist.ProcessGroupGloo(dist.PrefixStore("exact", fresh), rank, size, timeout)
+    own = private_gloo(fresh, rank, size, timeout)
     # An estimate that another group codes again with the same random words would be biased.
-    seed = int.from_bytes(hashlib.blake2b(names[0].encode(), digest_size=8).digest(), "little")
+    seed = int.from_bytes(hashlib.blake2b(first_name.encode(), digest_size=8).digest(), "little")
     return native.Backend(store, gloo, own, nccl, *environment, seed, _join)
 
 
@@ -140,16 +136,3 @@ def _read_environment() -> _Environment:
             f"not {text!r}"
         )
     return _Environment(method, int(text))
-
-
-def _gather(gloo: Any, message: list[str]) -> list[list[str]]:
-    def of_all(own: torch.Tensor) -> list[torch.Tensor]:
-        parts = [torch.empty_like(own) for _ in range(gloo.size())]
-        gloo.allgather([parts], [own]).wait()
-        return parts
-
-    text = json.dumps(message).encode()
-    longest = max(map(int, of_all(torch.tensor([len(text)], device="cpu"))))
-    parts = of_all(torch.tensor([*text.ljust(longest)], dtype=torch.uint8, device="cpu"))
-    wait_for_all(gloo)
-    return [json.loads(bytes(part.tolist())) for part in parts]

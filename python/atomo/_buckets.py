@@ -8,7 +8,6 @@ import torch
 
 from atomo._groups import backend_for
 from atomo._native import native
-from atomo._stats import Stats, in_model_order
 
 _ALIGNMENT_BYTES = 16  # Enough for a view of any dtype.
 
@@ -23,10 +22,6 @@ def open_collectives(
     collectives = native.Collectives(seed, compare, False)
     collectives.session.connect(backend_for(group, device))
     return collectives
-
-
-def stats_in_model_order(collectives: Any) -> Stats:
-    return in_model_order(collectives.session.stats())
 
 
 class Bucket:

@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 from atomo._buckets import open_collectives
 from atomo._checks import check_method, check_tensor
-from atomo._groups import check_group, resolve_group, store_of
+from atomo._groups import check_group, meet_in, resolve_group
 from atomo._native import native
 
 # A group's reducers, with their threads and sockets, go when the group does.
@@ -159,9 +159,8 @@ def fresh_seed(group: dist.ProcessGroup) -> int:
     No two reducers may share one: an estimate that is coded again with the same random words, as
     in a sum within hosts and then between them, is biased.
     """
-    store = store_of(group)
-    key = f"atomo/seed/{store.add(f'atomo/seeds/{group.rank()}', 1)}"
+    own = ""
     if group.rank() == 0:
         source = f"{torch.initial_seed()} {dist.get_rank()} {next(_seeds_drawn)}"
-        store.set(key, hashlib.blake2b(source.encode(), digest_size=8).hexdigest())
-    return int(store.get(key), 16)
+        own = hashlib.blake2b(source.encode(), digest_size=8).hexdigest()
+    return int(meet_in(group, note=own).note, 16)

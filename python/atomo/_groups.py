@@ -2,13 +2,15 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+import signal
+from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
+from atomo._meeting import Meeting, meet
 from atomo._native import native
 
 
@@ -55,6 +57,11 @@ def timeout_of(group: dist.ProcessGroup) -> timedelta:
     return dist.constants.default_pg_timeout
 
 
+def meet_in(group: dist.ProcessGroup, facts: Sequence[str] = (), note: str = "") -> Meeting:
+    """All ranks of the group call this, and no others."""
+    return meet(store_of(group), group.rank(), group.size(), timeout_of(group), facts, note)
+
+
 def backend_for(group: dist.ProcessGroup, device: torch.device) -> Any:
     """What a native state's `connect` takes. All ranks of the group call this, and no others.
 
@@ -62,7 +69,7 @@ def backend_for(group: dist.ProcessGroup, device: torch.device) -> Any:
     """
     native.require_supported_device(device)
     if device.type == "cpu":
-        return private_gloo(store_of(group), group.rank(), group.size(), timeout_of(group))
+        return private_gloo(meet_in(group).store, group.rank(), group.size(), timeout_of(group))
     backend = _exact_backend(group, device) if device.type in _device_types(group) else None
     if backend is None or backend.name() == "gloo":
         raise ValueError(
@@ -89,23 +96,27 @@ def _device_types(group: dist.ProcessGroup) -> list[str]:
 
 
 def private_gloo(store: Any, rank: int, size: int, timeout: timedelta) -> Any:
-    """Connect a group's ranks anew.
+    """Connect a group's ranks anew, through the store of their meeting.
 
     Collectives match by their order. On connections of its own, Atomo's worker cannot change
     places with what DDP or the user's code sends meanwhile.
     """
-    number = store.add(f"atomo/connections/{rank}", 1)
-    own_store = dist.PrefixStore(f"atomo/{number}", store)
-    with new_threads_wait_their_turn():
-        gloo = dist.ProcessGroupGloo(own_store, rank, size, timeout)
-    wait_for_all(gloo)
+    with new_threads_wait_their_turn(), new_threads_survive_broken_pipes():
+        gloo = dist.ProcessGroupGloo(dist.PrefixStore("private", store), rank, size, timeout)
+    # A rank that raised and dropped its connections would fail those that are still connecting.
+    with contextlib.suppress(RuntimeError):  # One has passed this point, and dropped them.
+        gloo.barrier(dist.BarrierOptions()).wait()
     return gloo
 
 
-def wait_for_all(gloo: Any) -> None:
-    """Before a rank may raise and drop its connections, which would fail the others' last call."""
-    with contextlib.suppress(RuntimeError):  # One has passed this point, and dropped them.
-        gloo.barrier(dist.BarrierOptions()).wait()
+@contextlib.contextmanager
+def new_threads_survive_broken_pipes() -> Iterator[None]:
+    """Gloo's write to a lost peer raises SIGPIPE, which a script may have made fatal again."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGPIPE])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from atomo._groups import ranks_of
+from atomo._groups import meet_in, ranks_of
 from atomo._models import _NORMS
 from atomo._native import native
 from atomo._settings import Settings
@@ -135,12 +135,16 @@ class ShardedState(Stage):
         shards, replicas = (1 if group is None else group.size() for group in ranks)
         self._sharding = f"{kind}, {shards} shards, {replicas} replicas"
 
-        trained = [layer for layer in _named_in_order(model, layers) if layer.trained]
+        ordered = _named_in_order(model, layers)
+        trained = [layer for layer in ordered if layer.trained]
         settings.require_matches([name for layer in trained for name in layer.names])
+        # Unlike DDP, FSDP compares no models, and its first all-gather of unlike ones may abort.
+        facts = [f"a parameter of {layer.dtype} {list(layer.whole_shape)}" for layer in ordered]
         for stage, group in zip((self, self.between_replicas), ranks, strict=True):
             for layer in reversed(trained):
                 stage._declare(layer)
             if group is not None:
+                meet_in(group, facts)
                 stage._connect(group, device)
 
     def stats(self) -> Stats:

@@ -42,7 +42,7 @@ class Coordinator:
         self._table = Table(wire.size)
         self._pending: dict[str, deque[Handle]] = {}
         self._streams: dict[torch.device, torch.cuda.Stream] = {}
-        self._stuck_since: float | None = None
+        self._stuck_since: dict[str, float] = {}
 
         self.shared: dict[int, Any] = {}
         self._numbers = itertools.count()
@@ -60,7 +60,7 @@ class Coordinator:
 
     def submit(self, handle: Handle) -> Handle:
         with self._changed:
-            self._require_open()
+            self._require_open(handle)
             if handle.name is not None:
                 key = key_of(handle.name, handle.signature)
                 if (last := self._named.get(key)) is not None and not last.done.is_set():
@@ -84,7 +84,7 @@ class Coordinator:
         """Answer the others' operations with `stand_in` until all have joined; return the last."""
         handle = Handle(None, {"operation": "join"}, lambda _, ranks: ranks[-1])
         with self._changed:
-            self._require_open()
+            self._require_open(handle)
             self._join = _Join(handle, stand_in, time.time())
             self._changed.notify()
         return int(self.wait(handle))
@@ -117,9 +117,9 @@ class Coordinator:
         self.shared.clear()
         del self._wire
 
-    def _require_open(self) -> None:
+    def _require_open(self, handle: Handle) -> None:
         if self._closed is not None:
-            raise HorovodInternalError(self._closed)
+            raise HorovodInternalError(handle.failure(self._closed))
 
     def _serve(self) -> None:
         torch.set_grad_enabled(False)
@@ -129,7 +129,7 @@ class Coordinator:
                 messages = self._wire.swap(message)
                 quiet = not any(other["calls"] or other["joins"] for other in messages)
                 self._take(messages)
-                self._watch(quiet and all(other["stuck"] for other in messages), messages[0])
+                self._watch([quiet and other["stuck"] for other in messages], messages[0])
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS) if quiet else _SHORTEST_PAUSE_SECONDS
                 if message["last"]:
                     break
@@ -139,6 +139,7 @@ class Coordinator:
                     f"rank {self._wire.rank} can no longer work with the others, perhaps because "
                     f"one has exited or shut down: {error}"
                 )
+            self._wire.interrupt()  # So that a rank in the next round need not wait it out.
         with self._changed:
             self._enlist_news()
             self._fail_all(str(self._closed))
@@ -162,6 +163,7 @@ class Coordinator:
                 "stuck": bool(awaited) and not any(handle.done.is_set() for handle in awaited),
                 "last": self._closed is not None,
                 "clock": time.monotonic(),
+                "timeout": self._wire.timeout_seconds,
             }
 
     def _enlist_news(self) -> list[Any]:
@@ -211,16 +213,24 @@ class Coordinator:
             self._streams[handle.device] = torch.cuda.Stream(handle.device)
         handle.run(self._wire, match.details, self._streams.get(handle.device))
 
-    def _watch(self, stuck: bool, first: dict[str, Any]) -> None:
-        """Rank 0's clock decides, so that all ranks give up in the same round."""
-        if not stuck:
-            self._stuck_since = None
-        elif self._stuck_since is None:
-            self._stuck_since = first["clock"]
-        elif first["clock"] - self._stuck_since > _DEADLOCK_SECONDS:
-            self._stuck_since = None
-            with self._changed:
-                self._fail_all(self._table.give_up())
+    def _watch(self, stuck: list[bool], first: dict[str, Any]) -> None:
+        """Rank 0's clock decides, so that all ranks give up in the same round.
+
+        A rank whose script hangs with an operation pending still takes part in the rounds, so the
+        wire's own timeout never passes.
+        """
+        clock, timeout = first["clock"], first["timeout"]
+        for who_waits, holds, limit in (
+            ("every rank waits", all(stuck), _DEADLOCK_SECONDS),
+            (f"a rank has waited {timeout:g} s", any(stuck), timeout),
+        ):
+            if not holds:
+                self._stuck_since.pop(who_waits, None)
+            elif clock - self._stuck_since.setdefault(who_waits, clock) > limit:
+                self._stuck_since.clear()
+                with self._changed:
+                    self._fail_all(self._table.give_up(who_waits))
+                return
 
     def _fail_all(self, message: str) -> None:
         for handle in itertools.chain.from_iterable(self._pending.values()):

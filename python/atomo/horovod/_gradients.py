@@ -11,12 +11,13 @@ from typing import Any
 import torch
 from torch.utils.weak import WeakIdKeyDictionary
 
-from atomo._buckets import Bucket, as_reals, open_collectives, stats_in_model_order
+from atomo._buckets import Bucket, as_reals
 from atomo._native import native
-from atomo._stats import Stats
+from atomo._settings import Settings as StateSettings
+from atomo._state import State
 from atomo.horovod._fusion import Contents, Fusion, split_into_buckets
 from atomo.horovod._handles import Handle, describe
-from atomo.horovod._runtime import coordinator
+from atomo.horovod._runtime import coordinator, rank, size
 from atomo.horovod._wire import Wire
 
 _DEFAULT_BUCKET_BYTES = 25 << 20
@@ -59,6 +60,11 @@ class Gradients:
         """For the optimizer to set. Each backward pass clears it."""
         self.settings = settings
         self._coordinator = coordinator()
+        self._collectives = native.Collectives(settings.seed, False, False)
+        self.state = State(
+            self._collectives.session, StateSettings.checked(settings.compression, settings.seed)
+        )
+        self.state._place = (rank(), size())
         self._fusion: Fusion | None = None
         self._runs: list[_Run] = []
         self._known: set[torch.Tensor] = set()
@@ -67,12 +73,6 @@ class Gradients:
     @property
     def in_flight(self) -> bool:
         return any(run.passes for run in self._runs)
-
-    def stats(self) -> Stats:
-        fusion = self._fusion
-        return stats_in_model_order(
-            fusion.collectives if fusion else native.Collectives(0, False, False)
-        )
 
     def knows(self, parameter: torch.Tensor) -> bool:
         return parameter in self._known
@@ -125,8 +125,8 @@ class Gradients:
         if self._fusion is not None:
             return self._fusion
         settings = self.settings
-        collectives = open_collectives(wire.group, device, settings.seed, compare=False)
-        fusion = Fusion(collectives, settings.mean, settings.sparse_as_dense)
+        self.state._connect(wire.group, device)
+        fusion = Fusion(self._collectives, settings.mean, settings.sparse_as_dense)
         fusion.number = self._coordinator.share(fusion)
         weakref.finalize(self, self._coordinator.release, fusion.number)
         return fusion

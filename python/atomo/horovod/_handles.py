@@ -59,8 +59,13 @@ class Handle:
                 self._event = stream.record_event()
         self.done.set()
 
-    def fail(self, message: str) -> None:
-        self._error = message
+    def failure(self, cause: str) -> str:
+        """The message of an error that ends this operation."""
+        name = "" if self.name is None else f" {self.name!r}"
+        return f"{self.signature['operation']}{name} failed: {cause}"
+
+    def fail(self, cause: str) -> None:
+        self._error = self.failure(cause)
         self.done.set()
 
     def result(self) -> Any:

@@ -10,8 +10,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from torch._C._distributed_c10d import FileStore, HashStore, PrefixStore, Store
+from torch._C._distributed_c10d import FileStore, HashStore, Store
+from torch.distributed.constants import default_pg_timeout
 from torch.distributed.rendezvous import rendezvous
+
+from atomo._meeting import meet
 
 
 @dataclass(frozen=True)
@@ -84,10 +87,8 @@ def _launcher_process() -> str:
 
 def open_store(launch: Launch) -> Store:
     """A store with none of the keys that an earlier init() or an earlier attempt has left."""
-    store = _lasting_store(launch)
-    attempt = f"atomo/horovod/{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}"
-    count = store.add(f"{attempt}/inits/{launch.rank}", 1)
-    return PrefixStore(f"{attempt}/{count}", store)
+    store: Store = meet(_lasting_store(launch), launch.rank, launch.size, default_pg_timeout).store
+    return store
 
 
 # It outlives shutdown(), or a quick rank's next init() could reach a store that is about to close.

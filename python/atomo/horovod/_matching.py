@@ -50,14 +50,14 @@ class Table:
             if not queues:
                 del self._queues[key]
 
-    def give_up(self) -> str:
+    def give_up(self, who_waits: str) -> str:
         """Forget what is unmatched, and say what that was."""
         parts = [f"{key} on ranks {sorted(queues)}" for key, queues in self._queues.items()]
         joined = [f"join on ranks {sorted(self.joined)}"] if self.joined else []
         self._queues.clear()
         self.joined.clear()
         return (
-            "every rank waits for an operation that another has not called: "
+            f"{who_waits} for an operation that another has not called: "
             f"{'; '.join(parts[:8] + ['...'] * (len(parts) > 8) + joined)}. All ranks must call "
             "the same operations with the same names, or call hvd.join() when they finish early"
         )

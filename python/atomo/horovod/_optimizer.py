@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import torch
 
 from atomo._checks import check_unsigned
+from atomo._state import State
 from atomo._stats import Stats
 from atomo.horovod._absent import check_process_set, global_process_set, refuse
 from atomo.horovod._allreduce import allreduce
@@ -71,7 +72,12 @@ class _Distributed(torch.optim.Optimizer):
 
     def stats(self) -> Stats:
         """This rank's totals so far, and those of each layer."""
-        return self._gradients.stats()
+        return self._gradients.state.stats()
+
+    @property
+    def compression_state(self) -> State:
+        """This rank's step counts and residuals, to save and load beside `state_dict()`."""
+        return self._gradients.state
 
     def synchronize(self) -> None:
         """Send what has not been sent, and wait until every gradient holds the result."""

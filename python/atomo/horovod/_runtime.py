@@ -10,7 +10,12 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from atomo._groups import new_threads_wait_their_turn, timeout_of
+from atomo._groups import (
+    meet_in,
+    new_threads_survive_broken_pipes,
+    new_threads_wait_their_turn,
+    timeout_of,
+)
 from atomo.horovod._absent import refuse
 from atomo.horovod._built import nccl_built
 from atomo.horovod._coordinator import Coordinator
@@ -50,8 +55,10 @@ def init(comm: object = None, process_sets: object = None) -> None:
         dist.init_process_group(backend, store=store, rank=launch.rank, world_size=launch.size)
     world = dist.group.WORLD
     assert world is not None
+    if not owns_world:
+        meet_in(world)  # To compare versions, as open_store does.
     # A group apart, so that the script's own torch.distributed calls cannot cut in.
-    with new_threads_wait_their_turn():
+    with new_threads_wait_their_turn(), new_threads_survive_broken_pipes():
         group = dist.new_group(backend=backend, timeout=timeout_of(world))
     assert isinstance(group, dist.ProcessGroup)
     wire = Wire(group)
@@ -63,9 +70,9 @@ def init(comm: object = None, process_sets: object = None) -> None:
         if told and value is not None:
             local[index] = value
     places = wire.swap(local)
-    _runtime = _Runtime(
-        group, world if owns_world else None, Coordinator(wire), places, os.getpid()
-    )
+    with new_threads_survive_broken_pipes():
+        started = Coordinator(wire)
+    _runtime = _Runtime(group, world if owns_world else None, started, places, os.getpid())
 
 
 @atexit.register

@@ -12,6 +12,7 @@ import torch.distributed as dist
 
 from atomo._buckets import open_collectives
 from atomo._collectives import fresh_seed
+from atomo._groups import timeout_of
 
 _LENGTH_BYTES = 8
 _FIRST_PART_BYTES = 1024  # Most messages fit, and then take one all-gather.
@@ -22,6 +23,7 @@ class Wire:
         self.group = group
         self.rank = group.rank()
         self.size = group.size()
+        self.timeout_seconds = timeout_of(group).total_seconds()
         self._reducers: dict[torch.device, Any] = {}
 
     def swap(self, message: Any) -> list[Any]:

@@ -28,18 +28,22 @@ void Intent::require_agreement(Link& link) const {
   if (odd == hashes.end()) return;
   const auto rank = odd - hashes.begin();
   const std::vector<std::string> texts = link.gather_text(text_);
-  try {
-    link.gather_number(0);  // No rank may raise, and exit, before all have the texts.
-  } catch (const CommunicationError&) {
-    // One has exited since, and the disagreement is still the thing to report.
-  }
   const std::string& first = texts.front();
   const std::string& other = texts[rank];
   const size_t position =
       std::mismatch(first.begin(), first.end(), other.begin(), other.end()).first - first.begin();
-  throw Disagreement(concat("the ranks disagree: rank 0 has ", line_around(first, position),
-                            " where rank ", rank, " has ", line_around(other, position),
-                            "; all ranks must use the same method, tensors and version"));
+  const std::string message =
+      concat("the ranks disagree: rank 0 has ", line_around(first, position), " where rank ", rank,
+             " has ", line_around(other, position),
+             "; all ranks must use the same method, tensors and version");
+  try {
+    link.gather_number(0);  // No rank may raise, and exit, before all have the texts.
+  } catch (const CommunicationError&) {
+    // One has exited since. The difference is still the thing to report, but transfers may be in
+    // flight, so this is no Disagreement, after which the group could go on.
+    throw CommunicationError(message);
+  }
+  throw Disagreement(message);
 }
 
 void require_same_size(Link& link, const char* what, uint64_t size) {

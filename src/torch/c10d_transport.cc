@@ -2,8 +2,12 @@
 
 #include <ATen/ops/empty.h>
 #include <ATen/ops/from_blob.h>
+#include <pthread.h>
 
-#include "atomo/error.h"
+#include <algorithm>
+#include <csignal>
+
+#include "core/text.h"
 
 namespace atomo::adapter {
 namespace {
@@ -17,6 +21,31 @@ auto over_link(const Action& action) {
     throw CommunicationError(error.what_without_backtrace());
   } catch (const std::runtime_error& error) {
     throw CommunicationError(error.what());
+  }
+}
+
+[[noreturn]] void blame_link(int peer, const std::exception& error) {
+  throw CommunicationError(concat("the link to rank ", peer, " broke: ", error.what()));
+}
+
+// Gloo writes to its sockets from the calling thread, which is a worker of ours. A lost peer would
+// kill a process that does not ignore SIGPIPE.
+void survive_broken_pipes() {
+  [[maybe_unused]] thread_local const int once = [] {
+    sigset_t signals;
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGPIPE);
+    return pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+  }();
+}
+
+// torch 2.7 does not tell, and there each message has the whole timeout.
+template <class Backend>
+std::chrono::milliseconds timeout_of(Backend& backend) {
+  if constexpr (requires { backend.getBackendOptions(); }) {
+    return backend.getBackendOptions()->timeout;
+  } else {
+    return kNoTimeout;
   }
 }
 
@@ -50,6 +79,11 @@ void C10dTransport::close_connections() {
   backend_->recv(never_sent, (rank_ + 1) % size_, kChannels)->wait(std::chrono::milliseconds(1));
 }
 
+c10d::Backend& C10dTransport::backend() const {
+  if (!backend_) throw CommunicationError("Atomo cannot use this group after an earlier failure");
+  return *backend_;
+}
+
 at::Tensor C10dTransport::wrap(Slice slice) const {
   const auto options = at::TensorOptions(at::kByte).device(device_);
   if (slice.num_bytes == 0) return at::empty({0}, options);
@@ -69,10 +103,16 @@ void C10dTransport::start_exchange(int channel, std::span<const Slice> sends,
 // Each rank starts with its own neighbour, so that no link is everyone's first.
 void C10dTransport::post_pairwise(int channel, std::span<const Slice> sends,
                                   std::span<const Slice> receives) {
+  survive_broken_pipes();
+  c10d::Backend& gloo = backend();
   const auto post = [&](auto operation, std::span<const Slice> slices, int peer) {
     if (slices[peer].num_bytes == 0) return;
     std::vector tensors = {wrap(slices[peer])};
-    pending_.at(channel).push_back((*backend_.*operation)(tensors, peer, channel));
+    try {
+      pending_.at(channel).push_back({(gloo.*operation)(tensors, peer, channel), peer});
+    } catch (const std::runtime_error& error) {
+      blame_link(peer, error);
+    }
   };
   for (int distance = 1; distance < size_; ++distance) {
     post(&c10d::Backend::recv, receives, (rank_ + size_ - distance) % size_);
@@ -90,30 +130,53 @@ void C10dTransport::post_all_to_all(int channel, std::span<const Slice> sends,
     out.push_back(wrap(peer == rank_ ? Slice() : sends[peer]));
     in.push_back(wrap(peer == rank_ ? Slice() : receives[peer]));
   }
-  pending_.at(channel).push_back(backend_->alltoall(in, out));
+  pending_.at(channel).push_back({backend().alltoall(in, out)});
 }
 
 bool C10dTransport::start_all_gather(int channel, std::byte* buffer, size_t bytes_each) {
   if (device_.is_cpu() || size_ == 1) return false;
   at::Tensor all = wrap({buffer, size_ * bytes_each});
   at::Tensor own = wrap({buffer + rank_ * bytes_each, bytes_each});
-  pending_.at(channel).push_back(over_link([&] { return all_gather_single(*backend_, all, own); }));
+  pending_.at(channel).push_back(
+      {over_link([&] { return all_gather_single(backend(), all, own); })});
   return true;
 }
 
 void C10dTransport::wait(int channel) {
   const auto wait_for_all = [&] {
-    for (const auto& work : pending_.at(channel)) work->wait(timeout_);
+    if (device_.is_cpu()) return wait_for_peers(pending_.at(channel));
+    for (const Transfer& transfer : pending_.at(channel)) transfer.work->wait(timeout_);
   };
   const auto abort_all = [&] {
-    for (const auto& work : pending_.at(channel)) work->abort();
+    for (const Transfer& transfer : pending_.at(channel)) transfer.work->abort();
   };
   over_link([&] { watched(wait_for_all, abort_all); });
   pending_.at(channel).clear();
 }
 
-// Dropping a Gloo backend closes its sockets, which the peers see at once. The model's NCCL backend
-// is not ours to abort: the stream waits for what was started, under PyTorch's watchdog.
+// All share one timeout, or every late peer would add to the wait for a dead one.
+void C10dTransport::wait_for_peers(std::span<const Transfer> transfers) {
+  using Clock = std::chrono::steady_clock;
+  using std::chrono::milliseconds;
+  const milliseconds timeout = timeout_ == kNoTimeout ? timeout_of(backend()) : timeout_;
+  const bool limited = timeout != kNoTimeout;
+  const auto left = [&, start = Clock::now()] {
+    return timeout - std::chrono::duration_cast<milliseconds>(Clock::now() - start);
+  };
+  for (const auto& [work, peer] : transfers) {
+    try {
+      work->wait(limited ? std::max(left(), milliseconds(1)) : kNoTimeout);
+    } catch (const std::runtime_error& error) {
+      if (!limited || left().count() > 0) blame_link(peer, error);
+      throw CommunicationError(
+          concat("rank ", peer, " did not answer within ", timeout.count(), " ms"));
+    }
+  }
+}
+
+// Once a Gloo work is destroyed, Gloo no longer touches its memory, even in mid-message. Dropping
+// the backend then closes its sockets, which the peers see at once. The model's NCCL backend is not
+// ours to abort: the stream waits for what was started, under PyTorch's watchdog.
 void C10dTransport::abandon() noexcept {
   for (int channel = 0; channel < kChannels; ++channel) {
     try {
@@ -127,14 +190,19 @@ void C10dTransport::abandon() noexcept {
 }
 
 at::Tensor C10dTransport::sum_sparse(const at::Tensor& tensor) {
-  if (!backend_) throw CommunicationError("Atomo cannot use this group after an earlier failure");
-  return over_link([&] {
-    std::vector tensors = {tensor};
-    const auto work =
-        device_.is_cpu() ? backend_->allreduce(tensors) : backend_->allreduce_sparse(tensors);
-    watched([&] { work->wait(); }, [&] { close_connections(); });
-    return work->result().at(0);
-  });
+  c10d::Backend& live = backend();
+  try {
+    return over_link([&] {
+      std::vector tensors = {tensor};
+      const auto work = device_.is_cpu() ? live.allreduce(tensors) : live.allreduce_sparse(tensors);
+      watched([&] { work->wait(); }, [&] { close_connections(); });
+      return work->result().at(0);
+    });
+  } catch (const CommunicationError& error) {
+    abandon();
+    throw CommunicationError(
+        concat("Atomo's sparse all-reduce failed on rank ", rank_, ": ", error.what()));
+  }
 }
 
 }  // namespace atomo::adapter

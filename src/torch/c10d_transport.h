@@ -28,7 +28,7 @@ class C10dTransport final : public Transport {
   void wait(int channel) override;
   void abandon() noexcept override;
 
-  /// Of each later wait. kNoTimeout leaves it to the backend.
+  /// Of each later wait, however many peers it is for. kNoTimeout stands for the backend's.
   void set_timeout(std::chrono::milliseconds timeout) { timeout_ = timeout; }
   /// The exact sum of a sparse tensor over the ranks.
   at::Tensor sum_sparse(const at::Tensor& tensor);
@@ -36,9 +36,16 @@ class C10dTransport final : public Transport {
   Vigil& vigil() { return vigil_.value(); }
 
  private:
+  struct Transfer {
+    c10::intrusive_ptr<c10d::Work> work;
+    int peer = -1;  ///< Of a direct send or receive.
+  };
+
+  c10d::Backend& backend() const;
   at::Tensor wrap(Slice slice) const;
   void watched(FunctionRef<void()> wait, FunctionRef<void()> wake);
   void close_connections();
+  void wait_for_peers(std::span<const Transfer> transfers);
   void post_pairwise(int channel, std::span<const Slice> sends, std::span<const Slice> receives);
   void post_all_to_all(int channel, std::span<const Slice> sends, std::span<const Slice> receives);
 
@@ -47,7 +54,7 @@ class C10dTransport final : public Transport {
   int rank_;
   int size_;
   std::chrono::milliseconds timeout_ = kNoTimeout;
-  std::array<std::vector<c10::intrusive_ptr<c10d::Work>>, kChannels> pending_;
+  std::array<std::vector<Transfer>, kChannels> pending_;
   std::optional<Vigil> vigil_;
 };
 

@@ -70,8 +70,13 @@ class JointWork final : public c10d::Work {
     return nullptr;
   }
   bool wait(std::chrono::milliseconds timeout) override {
-    const bool ended =
-        std::ranges::all_of(parts_, [&](const WorkPtr& part) { return part->wait(timeout); });
+    using std::chrono::milliseconds;
+    const auto start = std::chrono::steady_clock::now();
+    const bool ended = std::ranges::all_of(parts_, [&](const WorkPtr& part) {
+      if (timeout == kNoTimeout) return part->wait(timeout);
+      const auto spent = std::chrono::floor<milliseconds>(std::chrono::steady_clock::now() - start);
+      return part->wait(std::max(timeout - spent, milliseconds(1)));
+    });
     Work::synchronize();
     return ended;
   }

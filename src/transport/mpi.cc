@@ -74,6 +74,7 @@ class MpiTransport final : public Transport {
     check(MPI_Comm_set_errhandler(comm_, MPI_ERRORS_RETURN), "MPI_Comm_set_errhandler");
     check(MPI_Comm_rank(comm_, &rank_), "MPI_Comm_rank");
     check(MPI_Comm_size(comm_, &size_), "MPI_Comm_size");
+    patience_.assign(size_, Patience(timeout_));
   }
 
   ~MpiTransport() override {
@@ -116,17 +117,14 @@ class MpiTransport final : public Transport {
 
   void wait(int index) override {
     Channel& channel = channels_.at(index);
-    for (Patience patience(timeout_); channel.unfinished > 0;) {
+    const Patience whole(timeout_);
+    std::fill(patience_.begin(), patience_.end(), whole);
+    for (Patience pace = whole; channel.unfinished > 0;) {
       if (poll(channel)) {
-        patience.note_progress();
-      } else if (patience.exhausted()) {
-        const auto silent = std::find_if(channel.requests.begin(), channel.requests.end(),
-                                         [](MPI_Request r) { return r != MPI_REQUEST_NULL; });
-        throw CommunicationError(concat("rank ",
-                                        channel.messages[silent - channel.requests.begin()].peer,
-                                        " did not answer within ", timeout_.count(), " ms"));
+        pace.note_progress();
       } else {
-        patience.pause();
+        if (whole.exhausted()) require_recent_news(channel);
+        pace.pause();
       }
     }
     channel.requests.clear();
@@ -188,9 +186,21 @@ class MpiTransport final : public Transport {
                                         " failed: ", describe(statuses_[i].MPI_ERROR)));
       }
       if (message.incoming) check_arrival(message, statuses_[i]);
+      patience_[message.peer].note_progress();
     }
     channel.unfinished -= count;
     return count > 0;
+  }
+
+  // Each peer has a clock of its own, or every late one would add to the wait for a dead one.
+  void require_recent_news(const Channel& channel) const {
+    for (size_t i = 0; i < channel.requests.size(); ++i) {
+      const int peer = channel.messages[i].peer;
+      if (channel.requests[i] != MPI_REQUEST_NULL && patience_[peer].exhausted()) {
+        throw CommunicationError(
+            concat("rank ", peer, " did not answer within ", timeout_.count(), " ms"));
+      }
+    }
   }
 
   static void check_arrival(const Message& message, const MPI_Status& status) {
@@ -226,6 +236,7 @@ class MpiTransport final : public Transport {
   int size_ = 1;
   bool abandoned_ = false;
   std::array<Channel, kChannels> channels_;
+  std::vector<Patience> patience_;  // By peer, during a wait.
   std::vector<int> finished_;
   std::vector<MPI_Status> statuses_;
 };

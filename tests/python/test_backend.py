@@ -313,7 +313,7 @@ def timeouts_apply():
     options.timeout = moment
     if dist.get_rank() == 0:
         for work in (groups[0].allreduce([own()]), groups[1].allreduce([own()], options)):
-            with pytest.raises(RuntimeError, match=r"all-reduce failed on rank 0.*Timed out"):
+            with pytest.raises(RuntimeError, match=r"all-reduce failed on rank 0.*within 100 ms"):
                 work.wait()
         late = dist.all_reduce(own(), async_op=True)
         with pytest.raises(RuntimeError, match="timed out"):

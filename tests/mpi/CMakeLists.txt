@@ -33,6 +33,12 @@ if(NOT ATOMO_HUGE_TESTS)
 endif()
 
 find_package(Python3 3.10 QUIET COMPONENTS Interpreter)
+if(Python3_FOUND)
+  add_executable(faulty_job faulty_job.cc)
+  target_link_libraries(faulty_job PRIVATE atomo_test_options atomo_communicator_mpi)
+  atomo_mpi_test(mpi_fault_test "${Python3_EXECUTABLE}" "${CMAKE_CURRENT_SOURCE_DIR}/fault_test.py"
+                 "${MPIEXEC_EXECUTABLE}" $<TARGET_FILE:faulty_job> "${PROJECT_VERSION}")
+endif()
 if(ATOMO_BENCHMARKS AND Python3_FOUND AND NOT ATOMO_WITH_NCCL)
   add_library(atomo_faulty_link MODULE faulty_link.cc)
   target_link_libraries(atomo_faulty_link PRIVATE atomo_options MPI::MPI_CXX)

@@ -29,11 +29,14 @@ class RankError(AssertionError):
     """A rank raised, died or ran out of time."""
 
 
-def run_ranks(world_size, function, *args, timeout=60.0, may_die=(), backend="gloo", env=()):
+def run_ranks(
+    world_size, function, *args, timeout=60.0, may_die=(), may_hang=(), backend="gloo", env=()
+):
     """Call the module-level `function(*args)` on each rank, and return the results in rank order.
 
     Each rank has the default process group, one thread, and the variables in `env`. Ranks in
-    `may_die` may end without a result, which is then None. No process outlives the call.
+    `may_die` may end without a result, which is then None. Those in `may_hang` are not waited for.
+    No process outlives the call.
     """
     processes, pipes = [], []
     with tempfile.TemporaryDirectory() as folder:
@@ -48,7 +51,7 @@ def run_ranks(world_size, function, *args, timeout=60.0, may_die=(), backend="gl
                 theirs.close()
                 processes.append(process)
                 pipes.append(ours)
-            return _collect(processes, pipes, timeout, may_die)
+            return _collect(processes, pipes, timeout, may_die, may_hang)
         finally:
             for process, pipe in zip(processes, pipes, strict=True):
                 process.kill()
@@ -90,9 +93,9 @@ def _run_checks(checks):
     return failures
 
 
-def _collect(processes, pipes, timeout, may_die):
+def _collect(processes, pipes, timeout, may_die, may_hang):
     results, failures = [None] * len(pipes), []
-    pending = {pipe: rank for rank, pipe in enumerate(pipes)}
+    pending = {pipe: rank for rank, pipe in enumerate(pipes) if rank not in may_hang}
     deadline = time.monotonic() + timeout
     while pending and (ready := wait(list(pending), max(deadline - time.monotonic(), 0))):
         for pipe in ready:

@@ -102,7 +102,7 @@ def private_gloo(store: Any, rank: int, size: int, timeout: timedelta) -> Any:
     places with what DDP or the user's code sends meanwhile.
     """
     with new_threads_wait_their_turn(), new_threads_survive_broken_pipes():
-        gloo = dist.ProcessGroupGloo(dist.PrefixStore("private", store), rank, size, timeout)
+        gloo: Any = dist.ProcessGroupGloo(dist.PrefixStore("private", store), rank, size, timeout)
     # A rank that raised and dropped its connections would fail those that are still connecting.
     with contextlib.suppress(RuntimeError):  # One has passed this point, and dropped them.
         gloo.barrier(dist.BarrierOptions()).wait()

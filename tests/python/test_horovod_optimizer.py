@@ -347,3 +347,16 @@ def _misuse():
 
 def test_misuse_raises():
     run_ranks(2, _misuse)
+
+
+def _share_a_tensor():
+    start()
+    model = nn.ParameterList(torch.zeros(5) for _ in range(3))
+    optimizer = wrap(model)
+    (torch.stack([*model]) * torch.full((3, 5), 1.0 + hvd.rank())).sum().backward()
+    optimizer.synchronize()
+    assert all(parameter.grad.eq(1.5).all() for parameter in model)
+
+
+def test_gradients_may_be_views_of_one_tensor():
+    run_ranks(2, _share_a_tensor)

@@ -154,9 +154,12 @@ class Gradients:
                         self._take(run, place)
                 self._send_if_full(run)
             results = [self._coordinator.wait(run.handle) for run in self._runs if run.handle]
+            # Before any is written: gradients that are views of one tensor share its version.
+            for run in self._runs:
+                for place in run.taken:
+                    _require_untouched(run, place)
             for run, gradients in zip(self._runs, results, strict=True):
                 for place, gradient in enumerate(gradients):
-                    _require_untouched(run, place)
                     if gradient is not None:
                         self._give(run.parameters[place], gradient)
             self.synchronized = True

@@ -31,9 +31,10 @@ class Work:
     def wait(self, timeout: timedelta | None = None) -> bool:
         """Return True once the tensor holds the result, or raise the operation's error."""
         if timeout:
-            done = threading.Event()
-            self._future.add_done_callback(lambda _: done.set())
-            if not done.wait(timeout.total_seconds()):
+            running = threading.Lock()  # Ctrl-C could leave an Event locked, and the worker stuck.
+            running.acquire()
+            self._future.add_done_callback(lambda _: running.release())
+            if not running.acquire(timeout=max(timeout.total_seconds(), 0)):
                 raise RuntimeError(f"atomo.all_reduce is still in flight after {timeout}")
         self._future.wait()
         return True

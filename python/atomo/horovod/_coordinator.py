@@ -49,7 +49,10 @@ class Coordinator:
         self._released: deque[int] = deque()
         self._releases: Counter[int] = Counter()
 
-        self._changed = threading.Condition()  # Guards the rest.
+        # Guards the rest. Ctrl-C could leave it held if it were taken through the condition, and
+        # could leave a waiter behind there that would swallow a single notification.
+        self._lock = threading.RLock()
+        self._changed = threading.Condition(self._lock)
         self._news: list[Handle] = []
         self._named = weakref.WeakValueDictionary[str, Handle]()
         self._join: _Join | None = None
@@ -59,7 +62,7 @@ class Coordinator:
         self._thread.start()
 
     def submit(self, handle: Handle) -> Handle:
-        with self._changed:
+        with self._lock:
             self._require_open(handle)
             if handle.name is not None:
                 key = key_of(handle.name, handle.signature)
@@ -67,26 +70,26 @@ class Coordinator:
                     raise ValueError(f"{key} is already in flight; give this one another name")
                 self._named[key] = handle
             self._news.append(handle)
-            self._changed.notify()
+            self._changed.notify_all()
         return handle
 
     def wait(self, handle: Handle) -> Any:
-        with self._changed:
+        with self._lock:
             self._awaited[threading.current_thread()] = handle
         try:
             handle.done.wait()
         finally:
-            with self._changed:
+            with self._lock:
                 self._awaited[threading.current_thread()] = _NOTHING
         return handle.result()
 
     def join(self, stand_in: Callable[[Signature], Handle]) -> int:
         """Answer the others' operations with `stand_in` until all have joined; return the last."""
         handle = Handle(None, {"operation": "join"}, lambda _, ranks: ranks[-1])
-        with self._changed:
+        with self._lock:
             self._require_open(handle)
             self._join = _Join(handle, stand_in, time.time())
-            self._changed.notify()
+            self._changed.notify_all()
         return int(self.wait(handle))
 
     def share(self, item: object) -> int:
@@ -104,9 +107,9 @@ class Coordinator:
 
     def stop(self) -> None:
         """Fail what one more round does not complete, or everything if a peer holds it up."""
-        with self._changed:
+        with self._lock:
             self._closed = self._closed or "hvd.shutdown() has been called"
-            self._changed.notify()
+            self._changed.notify_all()
         self._thread.join(_STOP_SECONDS)
         # A thread that woke from Gloo in a finalising interpreter would abort the process.
         while self._thread.is_alive():
@@ -134,18 +137,18 @@ class Coordinator:
                 if message["last"]:
                     break
         except Exception as error:
-            with self._changed:
+            with self._lock:
                 self._closed = self._closed or (
                     f"rank {self._wire.rank} can no longer work with the others, perhaps because "
                     f"one has exited or shut down: {error}"
                 )
             self._wire.interrupt()  # So that a rank in the next round need not wait it out.
-        with self._changed:
+        with self._lock:
             self._enlist_news()
             self._fail_all(str(self._closed))
 
     def _next_message(self, pause: float) -> dict[str, Any] | None:
-        with self._changed:
+        with self._lock:
             self._changed.wait_for(
                 lambda: self._news or self._closed or (self._join and self._join.since),
                 pause if self._pending or self._join else None,
@@ -188,7 +191,7 @@ class Coordinator:
             if self._releases[number] == self._wire.size:
                 del self._releases[number], self.shared[number]
         if len(self._table.joined) == self._wire.size and self._join is not None:
-            with self._changed:
+            with self._lock:
                 handle, self._join = self._join.handle, None
             handle.run(self._wire, self._table.joined, None)
             self._table.joined.clear()
@@ -228,7 +231,7 @@ class Coordinator:
                 self._stuck_since.pop(who_waits, None)
             elif clock - self._stuck_since.setdefault(who_waits, clock) > limit:
                 self._stuck_since.clear()
-                with self._changed:
+                with self._lock:
                     self._fail_all(self._table.give_up(who_waits))
                 return
 

@@ -1,6 +1,5 @@
 """One rank's part in an operation, from its call to its result."""
 
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import torch
 
 from atomo._checks import check_tensor
 from atomo._native import native
+from atomo.horovod._latch import Latch
 from atomo.horovod._wire import Wire
 
 Signature = dict[str, Any]
@@ -42,7 +42,7 @@ class Handle:
         self.device = device
         self.unwrap = False
         """Whether the caller wants the result's one item, and not the list."""
-        self.done = threading.Event()
+        self.done = Latch()
         self._action = action
         self._result: Any = None
         self._error: str | None = None

@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "communicator/call.h"
+#include "core/process.h"
 #include "reducer/worker.h"
 
 namespace atomo {
@@ -62,6 +63,7 @@ struct Communicator::Impl {
   }
 
   std::shared_ptr<Call> begin(const Arguments& arguments) {
+    owner.require_this_process("this communicator");
     auto call = std::find_if(calls.begin(), calls.end(), [](const std::shared_ptr<Call>& known) {
       return known.use_count() == 1 && !known->busy();
     });
@@ -100,6 +102,7 @@ struct Communicator::Impl {
     return Request(std::move(call));
   }
 
+  Owner owner;
   detail::Backend backend;
   Ledger ledger;
   detail::Planner planner;
@@ -113,8 +116,17 @@ Communicator::Communicator(detail::Backend backend, Method method,
                            const CommunicatorOptions& options)
     : impl_(std::make_unique<Impl>(std::move(backend), std::move(method), options)) {}
 Communicator::Communicator(Communicator&&) noexcept = default;
-Communicator& Communicator::operator=(Communicator&&) noexcept = default;
-Communicator::~Communicator() = default;
+
+Communicator& Communicator::operator=(Communicator&& other) noexcept {
+  Communicator old(std::move(other));
+  impl_.swap(old.impl_);
+  return *this;
+}
+
+// A forked child would wait for its parent's calls, and then tell the peers that the rank has left.
+Communicator::~Communicator() {
+  if (impl_ && !impl_->owner.is_this_process()) disown(impl_);
+}
 
 int Communicator::rank() const { return impl_->reducer->rank(); }
 int Communicator::size() const { return impl_->reducer->size(); }

@@ -1,7 +1,4 @@
 // Threads, failures and bookkeeping: the local transport, Worker, Team and Catalogue.
-#include <sys/wait.h>
-#include <unistd.h>
-
 #include <future>
 #include <numeric>
 #include <set>
@@ -9,6 +6,7 @@
 #include "codec/cpu_engine.h"
 #include "reducer/catalogue.h"
 #include "reducer/worker.h"
+#include "support/fork.h"
 #include "support/job.h"
 #include "transport/local.h"
 
@@ -114,6 +112,36 @@ TEST(Worker, AJobMayDrainAndDestroyItsOwnWorker) {
   EXPECT_EQ(done.wait_for(30s), std::future_status::ready);
 }
 
+TEST(Worker, JobsBehindOneThatDestroysTheWorkerRunBeforeItsOwnerGoes) {
+  auto worker = std::make_unique<Worker>();
+  std::promise<void> posted;
+  int ran = 0;
+  int ran_by_then = 0;
+  worker->post([&, go = posted.get_future().share()] {
+    go.wait();
+    worker.reset();
+    ran_by_then = ran;
+  });
+  for (int job = 0; job < 3; ++job) worker->post([&] { ++ran; });
+  posted.set_value();
+  Worker::drain_all();
+  EXPECT_EQ(ran_by_then, 3);
+  EXPECT_EQ(ran, 3);
+}
+
+TEST(Worker, DrainingAllCoversJobsThatJobsPost) {
+  std::array<Worker, 2> workers;
+  int hops = 0;
+  std::function<void()> hop = [&] {
+    std::this_thread::sleep_for(1ms);
+    if (++hops < 10) workers.at(hops % 2).post(hop);
+  };
+  workers[0].post(hop);
+  Worker::drain_all();
+  EXPECT_EQ(hops, 10);
+  EXPECT_TRUE(Worker::all_idle());
+}
+
 // As a DataLoader's process does, when it exits.
 TEST(Worker, AForkedChildDoesNotWaitForItsParentsThread) {
   auto worker = std::make_unique<Worker>();
@@ -125,18 +153,35 @@ TEST(Worker, AForkedChildDoesNotWaitForItsParentsThread) {
     released.wait();
   });
   started.get_future().wait();
-  const pid_t child = fork();
-  if (child == 0) {
-    alarm(30);
+  EXPECT_TRUE(holds_in_a_forked_child([&] {
     worker->drain();
+    Worker::drain_all();
     worker.reset();
-    _exit(0);
-  }
-  int status = -1;
-  if (child > 0) waitpid(child, &status, 0);
+    return Worker::all_idle();
+  }));
+  EXPECT_FALSE(Worker::all_idle());
   release.set_value();
   worker->drain();
-  EXPECT_EQ(status, 0);
+}
+
+TEST(Team, AForkedChildWorksWithoutItsParentsHelpers) {
+  auto team = std::make_unique<Team>();
+  team->resize(3);
+  const auto works = [&] {
+    std::atomic<int64_t> sum = 0;
+    for (int run = 0; run < 20; ++run) {
+      team->run(10, [&](int64_t task, Arena& /*arena*/) { sum += task; });
+    }
+    return sum == 20 * 45;
+  };
+  EXPECT_TRUE(works());
+  std::this_thread::sleep_for(10ms);  // Until the helpers sleep.
+  EXPECT_TRUE(holds_in_a_forked_child([&] {
+    const bool worked = works();
+    team.reset();
+    return worked;
+  }));
+  EXPECT_TRUE(works());
 }
 
 TEST(Team, RunsEveryTaskOnceWithScratchOfItsOwn) {

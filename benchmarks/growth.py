@@ -91,18 +91,19 @@ def measure(contender: str, replay: resnet.Replay) -> Figures:
         else:
             state = atomo.register(model, contender)
 
-    def step() -> None:
-        model.zero_grad()
-        model(None).backward()
-        if contender == HOROVOD and state is not None:
-            state.synchronize()
+    def step(count: int = 1) -> None:
+        for _ in range(count):
+            model.zero_grad()
+            model(None).backward()
+            if contender == HOROVOD and state is not None:
+                state.synchronize()
 
     milliseconds(step, 2)  # DDP settles its buckets.
     gc.collect()
     before = resident_bytes()
     figures = {"Register": milliseconds(register), "First step": milliseconds(step)}
     if contender == AUTO:
-        figures["First step"] += milliseconds(lambda: [step() for _ in range(AUTO_STEPS - 1)])
+        figures["First step"] += milliseconds(lambda: step(AUTO_STEPS - 1))
     figures["Step"] = milliseconds(step, 3)
     figures["Added MB"] = (resident_bytes() - before) / 1e6
     figures["stats()"] = milliseconds(state.stats, 3)

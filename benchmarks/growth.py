@@ -25,7 +25,7 @@ from memory import resident_bytes
 from report import print_table
 
 COLUMNS = ["Register", "First step", "Step", "stats()", "state_dict()", "Load", "Added MB"]
-MOST_RATIO = 50  # Leaves room for noise, and for caches, which hold more of the smaller model.
+MOST_RATIO = 30  # Leaves room for noise, and for caches, which hold more of the smaller model.
 LEAST_FIGURE = 5.0  # In ms or MB. A ratio of smaller ones is noise.
 QSGD = "qsgd:bits=4"
 AUTO, BY_NAME, HOROVOD = "auto", f"{QSGD}, by name", f"{QSGD}, Horovod"

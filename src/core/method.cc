@@ -29,7 +29,7 @@ Draw read_draw(OptionReader& reader) {
 int read_float_bits(OptionReader& reader, int fallback, bool always) {
   constexpr std::string_view kValid = "a whole number from 2 to 8, or 32";
   const int64_t bits = reader.whole("bits", fallback, {2, 32, kValid}, always);
-  if (bits > 8 && bits < 32) reader.fail(concat("bits must be ", kValid, ", not '", bits, "'"));
+  if (bits > 8 && bits < 32) refuse("bits must be ", kValid, ", not '", bits, "'");
   return static_cast<int>(bits);
 }
 
@@ -124,19 +124,19 @@ void read_feedback(OptionReader& reader, MethodOptions& options) {
                            options.norm_order == kInfinity;
   if (!options.feedback || fine_levels || options.family == Family::kHadamard) return;
   if (options.family == Family::kDense) {
-    reader.fail("feedback must be off, since dense leaves no error to feed back");
+    refuse("feedback must be off, since dense leaves no error to feed back");
   }
   if (options.family == Family::kAuto) {
-    reader.fail("feedback must be off, since auto chooses among methods that keep no state");
+    refuse("feedback must be off, since auto chooses among methods that keep no state");
   }
   const char* instead = options.family == Family::kSpectral ? "'lowrank'"
                         : options.family == Family::kQuantised
                             ? "'hadamard:feedback=on', or qsgd with norm=max and 3 or more bits"
                             : "'hadamard:feedback=on'";
-  reader.fail(
-      concat("feedback must be off, since this method's error can exceed the gradient, "
-             "and its residual would grow without bound; for feedback use ",
-             instead));
+  refuse(
+      "feedback must be off, since this method's error can exceed the gradient, "
+      "and its residual would grow without bound; for feedback use ",
+      instead);
 }
 
 struct Grammar {
@@ -158,18 +158,22 @@ constexpr std::array kGrammars = {
     Grammar{"auto", read_auto},
 };
 
-}  // namespace
-
-Method::Method(std::string_view text) {
-  OptionReader reader(text);
+MethodOptions read_options(OptionReader& reader) {
   std::vector<std::string_view> names;
   names.reserve(kGrammars.size());
   for (const Grammar& grammar : kGrammars) names.push_back(grammar.name);
-  kGrammars[reader.name(names)].read(reader, options_);
-  read_feedback(reader, options_);
-  options_.exchange = static_cast<Exchange>(
+  MethodOptions options;
+  kGrammars[reader.name(names)].read(reader, options);
+  read_feedback(reader, options);
+  options.exchange = static_cast<Exchange>(
       reader.word("exchange", {kExchangeNames.begin(), kExchangeNames.end()}));
-  text_ = reader.finish();
+  return options;
+}
+
+}  // namespace
+
+Method::Method(std::string_view text) {
+  text_ = OptionReader::read(text, [&](OptionReader& reader) { options_ = read_options(reader); });
 }
 
 Method Method::exact() const { return over_same_exchange("dense", *this); }

@@ -1,10 +1,11 @@
 #pragma once
 
 #include <cstdint>
-#include <map>
 #include <string>
 #include <string_view>
 #include <vector>
+
+#include "core/function_ref.h"
 
 namespace atomo {
 
@@ -18,8 +19,11 @@ class OptionReader {
     double most;
     std::string_view words;  ///< Completes "... must be".
   };
+  using Questions = FunctionRef<void(OptionReader&)>;
 
-  explicit OptionReader(std::string_view text);
+  /// Returns the canonical spelling, or refuses the text with its first fault. To find the nearest
+  /// valid spelling, it then puts the same questions to mended copies of the text.
+  static std::string read(std::string_view text, Questions ask);
 
   /// The index of the method's name in `names`.
   size_t name(const std::vector<std::string_view>& names);
@@ -31,19 +35,32 @@ class OptionReader {
   size_t word(std::string_view key, const std::vector<std::string_view>& words,
               bool always = false);
 
-  /// Refuses options that nobody asked for, and returns the canonical spelling.
-  std::string finish() const;
-  [[noreturn]] void fail(const std::string& reason) const;
-
  private:
-  const std::string* find(std::string_view key);
-  void record(std::string_view key, std::string_view value);
+  /// One that is not of the form key=value has no key, and is all value.
+  struct Option {
+    std::string key;
+    std::string value;
+  };
 
-  std::string original_;
+  OptionReader() = default;
+
+  static std::string nearest_valid(std::string text, Questions ask);
+  std::string run(std::string_view text, Questions ask);
+  void split(std::string_view text);
+  std::string joined() const;
+  double number(std::string_view key, double fallback, Range range, bool always, bool whole);
+  std::string* find(std::string_view key);
+  void record(std::string_view key, std::string_view value);
+  /// Puts `better`, if there is one, in the place of a part of the text that is about to be
+  /// refused.
+  void mend(std::string& part, std::string_view better);
+  [[noreturn]] void refuse_form(Option& option, std::string_view key);
+
   std::string name_;
-  std::map<std::string, std::string, std::less<>> given_;
+  std::vector<Option> given_;
   std::vector<std::string_view> known_;
   std::string canonical_options_;
+  bool mended_ = false;
 };
 
 }  // namespace atomo

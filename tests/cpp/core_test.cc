@@ -54,6 +54,57 @@ TEST(MethodString, HasACanonicalSpellingThatParsesBack) {
   }
 }
 
+TEST(MethodString, IsReadAsPeopleTypeIt) {
+  for (const char* typed :
+       {"QSGD:Bits=3,Block=64", " qsgd : bits = 3 , block = 64 ", "qsgd:bits=3,block=64\r\n",
+        "qsgd:bits=3.0,block=64.,", "qsgd:bits=3;block=64;", "qsgd:bits=3:block=64",
+        "qsgd,bits=3,block=64", "'\"qsgd:bits=3,block=64\"'", "\\\"qsgd:bits=3,block=64\\\"",
+        "`qsgd:bits=3,block=64`,", "qsgd:bits='3',block=\"64\"", "\u201cqsgd:bits=3,block=64\u201d",
+        "\ufeffqsgd:\u00a0bits=3,block=64\u200b", "qsgd\uff1abits\uff1d3\uff0cblock=64"}) {
+    EXPECT_EQ(Method(typed).str(), "qsgd:bits=3,block=64") << typed;
+  }
+}
+
+TEST(MethodString, ASlipGetsTheNearestValidSpelling) {
+  const std::vector<std::pair<const char*, std::string>> table = {
+      {"qsdg", "qsgd"},
+      {"qsdg:bit=3,blok=64", "qsgd:bits=3,block=64"},
+      {"qsgd bits=3 block=64", "qsgd:bits=3,block=64"},
+      {"qsgd(bits=3)", "qsgd:bits=3"},
+      {"qsgd:bits:3", "qsgd:bits=3"},
+      {"qsgd:bits==3", "qsgd:bits=3"},
+      {"qsgd:bits=3 # as in the paper", "qsgd:bits=3"},
+      {"\"qsgd:bits=3", "qsgd:bits=3"},
+      {"qsgd8", "qsgd:bits=8"},
+      {"QSGD-8bit", "qsgd:bits=8"},
+      {"qsgd:bits=16", "qsgd:bits=8"},
+      {"qsgd:bits=2.9", "qsgd:bits=3"},
+      {"qsgd:elias,block_size=64", "qsgd:coding=elias,block=64"},
+      {"spectral:2.5", "spectral:s=2.5"},
+      {"entry:frac=5%", "entry:fraction=0.05"},
+      {"low-rank:rank=100", "lowrank:rank=64"},
+      {"tight:rank=8", "tight:max_rank=8"},
+      {"hadamard:feedback", "hadamard:feedback=on"},
+      {"hadamard:feedback=True", "hadamard:feedback=on"},
+      {"lowrank:feedback=no", "lowrank:feedback=off"},
+      {"dense:exchange=all_gather", "dense:exchange=allgather"},
+      // A guess at these would mislead.
+      {"topk", ""},
+      {"qsgd,hadamard", ""},
+      {"qsgd:block=1k", ""},
+      {"qsgd:block=1,024", ""},
+      {"entry:fraction=1/10", ""},
+      {"entry:feedback=yes", ""}};
+  for (const auto& row : table) {
+    const std::string message = message_of<InvalidArgument>([&] { return Method(row.first); });
+    ASSERT_PRED_FORMAT2(IsSubstring, "bad method", message);
+    const size_t advice = std::min(message.find("The nearest"), message.size());
+    EXPECT_EQ(message.substr(advice),
+              row.second.empty() ? "" : "The nearest valid spelling is " + quote(row.second))
+        << message;
+  }
+}
+
 TEST(MethodString, SetsTheOptionsItNames) {
   const std::vector<std::pair<const char*, MethodOptions>> table = {
       {"dense:exchange=allgather", {.exchange = Exchange::kAllGather}},
@@ -87,7 +138,10 @@ TEST(MethodString, ABadOneIsNamedWithWhatIsValid) {
   const std::vector<std::array<std::string, 3>> table = {
       {"", "unknown name ''", "dense, spectral, entry, qsgd"},
       {"qsdg", "'qsdg'", "did you mean 'qsgd'"},
-      {"qsgd,bits=4", "'qsgd,bits=4'", "name[:key=value,...]"},
+      {"qsgd bits=4", "'qsgdbits=4'", "name[:key=value,...]"},
+      {"\"qsgd:", "quote is not closed", "may be missing"},
+      {"qsgd:bits=4 block=64", "'bits=4block=64'", "as in 'qsgd:bits=4,block=64'"},
+      {"spectral:s=2,5", "option '5'", "a number holds no comma"},
       {"qsgd:4", "'4'", "key=value"},
       {"qsgd:=4", "'=4'", "key=value"},
       {"qsgd:bits=", "not ''", "2 to 8"},
@@ -280,6 +334,9 @@ TEST(Shapes, BadOnesAreRefused) {
   EXPECT_PRED_FORMAT2(IsSubstring, "[3, -1] has a negative size", message({3, -1}));
   EXPECT_PRED_FORMAT2(IsSubstring, "too large", message(Shape(4, 1 << 16)));
   EXPECT_PRED_FORMAT2(IsSubstring, "65 dimensions", message(Shape(65, 1)));
+  EXPECT_PRED_FORMAT2(IsSubstring, "at most 1099511627776", message({kMaxEntries + 1}));
+  EXPECT_EQ(count_entries({1 << 20, 1 << 20}), kMaxEntries);
+  EXPECT_EQ(count_entries(Shape(kMaxDimensions, 1)), 1);
   EXPECT_THROW(size_of(static_cast<DType>(4)), InvalidArgument);
 }
 

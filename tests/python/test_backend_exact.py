@@ -180,8 +180,8 @@ def group_with(**variables):
 
 
 def bad_settings_are_named():
-    with pytest.raises(ValueError, match=r"ATOMO_METHOD.*qsdg.*qsgd"):
-        group_with(ATOMO_METHOD="qsdg")
+    with pytest.raises(ValueError, match=r"ATOMO_METHOD.*qsdg.*spelling is 'qsgd:bits=2'"):
+        group_with(ATOMO_METHOD="qsdg:bit=2")
     for text in ["64k", "-1", "1.5", "9" * 20]:
         with pytest.raises(ValueError, match=f"ATOMO_MIN_BYTES must be a whole number.*{text}"):
             group_with(ATOMO_MIN_BYTES=text)
@@ -198,7 +198,8 @@ def ranks_that_differ_all_raise():
 
 
 def settings_are_read_once():
-    group_with(ATOMO_METHOD=[" TernGrad ", "terngrad"][dist.get_rank()], ATOMO_MIN_BYTES="4000")
+    typed = [' "TernGrad; block=0.0," \r', "\u2018terngrad\u2019"][dist.get_rank()]
+    group_with(ATOMO_METHOD=typed, ATOMO_MIN_BYTES="4000")
     os.environ["ATOMO_METHOD"] = "nonsense"
     group = dist.new_group(backend="cpu:atomo")
     for entries in (999, 1000):

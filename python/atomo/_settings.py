@@ -16,11 +16,23 @@ def parse_method(method: object) -> Any:
     return native.Method(check_method(method))
 
 
+def is_auto(canonical: str) -> bool:
+    return canonical.partition(":")[0] == "auto"
+
+
+class Overrides(dict[str, str]):
+    """Methods by name or pattern. `auto`'s choice has a name for each of thousands of layers."""
+
+    def __init__(self, methods: Mapping[str, str]) -> None:
+        super().__init__(methods)
+        self.patterns = [key for key in self if any(sign in key for sign in "*?[")]
+
+
 @dataclass(frozen=True)
 class Settings:
     method: str
     seed: int
-    overrides: Mapping[str, str]
+    overrides: Overrides
     warmup_steps: int
     scaler: torch.amp.GradScaler | None
 
@@ -44,7 +56,7 @@ class Settings:
         return cls(
             str(parse_method(method)),
             check_unsigned("seed", seed),
-            {pattern: str(parse_method(own)) for pattern, own in overrides.items()},
+            Overrides({pattern: str(parse_method(own)) for pattern, own in overrides.items()}),
             check_unsigned("warmup_steps", warmup_steps),
             scaler,
         )
@@ -52,14 +64,15 @@ class Settings:
     def method_for(self, names: Sequence[str], is_vector: bool) -> str:
         """For one parameter, which has several names if its weights are tied."""
         patterns = [name for name in names if name in self.overrides]
-        patterns += [pattern for pattern in self.overrides if _matches(pattern, names)]
+        patterns += [pattern for pattern in self.overrides.patterns if _matches(pattern, names)]
         method = self.overrides[patterns[0]] if patterns else self.method
         return str(native.Method(method).for_vectors()) if is_vector else method
 
     def require_matches(self, names: Sequence[str]) -> None:
         """A mistyped pattern would leave its layers compressed, and nobody would know."""
+        known = set(names)
         for pattern in self.overrides:
-            if not _matches(pattern, names):
+            if pattern not in known and not _matches(pattern, names):
                 nearest = difflib.get_close_matches(pattern, names, cutoff=0)
                 raise ValueError(
                     f"the override {pattern!r} matches no parameter that is trained. Patterns are "
@@ -76,4 +89,4 @@ class Settings:
 
 
 def _matches(pattern: str, names: Sequence[str]) -> bool:
-    return any(name == pattern or fnmatchcase(name, pattern) for name in names)
+    return any(fnmatchcase(name, pattern) for name in names)

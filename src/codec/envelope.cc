@@ -83,6 +83,9 @@ OpenedPayload open_envelope(std::span<const std::byte> payload) {
     refuse("bad payload: it is damaged, since its checksum is ", checksum, " and should be ",
            preamble.checksum);
   }
+  if (preamble.reserved != 0) {
+    refuse("bad payload: its reserved field is ", preamble.reserved, ", where only 0 is valid");
+  }
   const size_t size = bytes_for(preamble.dimensions, preamble.method_bytes);
   if (size > payload.size()) {
     refuse("bad payload: its header claims ", size, " bytes of the ", payload.size(), " there are");
@@ -94,8 +97,12 @@ OpenedPayload open_envelope(std::span<const std::byte> payload) {
   const auto* method =
       reinterpret_cast<const char*>(payload.data()) + sizeof(preamble) + sizes.size();
   const auto dtype = static_cast<DType>(preamble.dtype);
-  count_bytes(dtype, shape);
-  return {{Method({method, preamble.method_bytes}), dtype, shape}, payload.subspan(size)};
+  try {
+    count_bytes(dtype, shape);
+    return {{Method({method, preamble.method_bytes}), dtype, shape}, payload.subspan(size)};
+  } catch (const InvalidArgument& error) {
+    refuse("bad payload: ", error.what());
+  }
 }
 
 PayloadInfo inspect(std::span<const std::byte> payload) { return open_envelope(payload).info; }

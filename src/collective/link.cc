@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <chrono>
 
+#include "core/ranks.h"
+
 namespace atomo {
 
 Link::Link(Engine& engine, Transport& transport, Tracer tracer)
@@ -10,7 +12,7 @@ Link::Link(Engine& engine, Transport& transport, Tracer tracer)
       transport_(transport),
       tracer_(tracer),
       rank_(transport.rank()),
-      size_(transport.size()),
+      size_(checked_ranks(transport.size())),
       control_(make_lane(Transport::kChannels - 1)),
       numbers_(size_) {}
 

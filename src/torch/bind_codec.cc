@@ -13,6 +13,7 @@
 #include "codec/stored_codec.h"
 #include "collective/route.h"
 #include "core/exchange_names.h"
+#include "core/ranks.h"
 #include "torch/bindings.h"
 #include "torch/tensors.h"
 
@@ -24,6 +25,7 @@ at::Tensor plain(const at::Tensor& tensor) {
   if (tensor.layout() != at::kStrided) {
     refuse("a tensor has layout ", tensor.layout(), "; only dense (strided) tensors are valid");
   }
+  count_entries(tensor.sizes().vec());  // Before a copy of a view that is far beyond its storage.
   return tensor.detach().resolve_neg().contiguous();
 }
 
@@ -134,12 +136,14 @@ std::string method_of(const at::Tensor& payload) {
 
 // A layer's payload bytes and its exchange, in an all-reduce among so many ranks.
 std::pair<size_t, std::string_view> plan(const std::string& method, const at::Tensor& like,
-                                         int ranks) {
-  const Route route = route_all_reduce(Method(method), dtype_of(like), like.sizes().vec(), ranks);
+                                         int64_t ranks) {
+  const Route route =
+      route_all_reduce(Method(method), dtype_of(like), like.sizes().vec(), checked_ranks(ranks));
   return {planned_bytes(route.pieces), name_of(route.exchange)};
 }
 
 at::Tensor tensor_probabilities(const at::Tensor& coefficients, double budget) {
+  count_entries(coefficients.sizes().vec());
   const at::Tensor values = coefficients.detach().to(at::kCPU, at::kDouble).contiguous();
   return at::tensor(
       probabilities({values.const_data_ptr<double>(), static_cast<size_t>(values.numel())}, budget),
@@ -151,6 +155,7 @@ at::Tensor tensor_probabilities(const at::Tensor& coefficients, double budget) {
 void bind_codec(pybind11::module_& module) {
   module.attr("default_method") = kDefaultMethod;
   module.attr("default_max_decoded_bytes") = kDefaultMaxDecodedBytes;
+  module.attr("max_ranks") = kMaxRanks;
   pybind11::class_<Method>(module, "Method")
       .def(pybind11::init<std::string_view>())
       .def("__str__", &Method::str)

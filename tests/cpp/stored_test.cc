@@ -5,9 +5,12 @@
 #include <fstream>
 #include <numbers>
 
+#include "../fuzz/reseal.h"
 #include "atomo/atomo.h"
-#include "core/hash.h"
+#include "codec/cpu_engine.h"
+#include "collective/link.h"
 #include "core/layout/header.h"
+#include "core/ranks.h"
 #include "core/text.h"
 #include "support/paper.h"
 #include "support/targets.h"
@@ -15,6 +18,7 @@
 namespace atomo::test {
 namespace {
 
+using fuzz::resealed;
 using testing::IsSubstring;
 
 struct Case {
@@ -52,13 +56,6 @@ std::string refusal(std::span<const std::byte> payload) {
 template <class T>
 void put(Bytes& payload, size_t offset, T value) {
   std::memcpy(&payload.at(offset), &value, sizeof(T));
-}
-
-// Makes the size and the checksum right again, as a faulty writer would have them.
-Bytes resealed(Bytes payload) {
-  put<uint64_t>(payload, 16, payload.size());
-  put(payload, 8, hash_bytes(std::span(payload).subspan(16)));
-  return payload;
 }
 
 std::vector<Case> small_cases() {
@@ -154,6 +151,9 @@ TEST(StoredPayload, AForgeryIsRefusedWithItsReason) {
   EXPECT_PRED_FORMAT2(IsSubstring, "format version 99", forge(entry, false, 4, 99U));
   EXPECT_PRED_FORMAT2(IsSubstring, "unknown dtype 9", forge(entry, false, 24, uint8_t{9}));
   EXPECT_PRED_FORMAT2(IsSubstring, "header claims", forge(entry, false, 25, uint8_t{200}));
+  EXPECT_PRED_FORMAT2(IsSubstring, "reserved field is 1", forge(entry, false, 28, 1U));
+  EXPECT_PRED_FORMAT2(IsSubstring, "bad payload: bad method", forge(entry, false, 40, 'x'));
+  EXPECT_PRED_FORMAT2(IsSubstring, "is too large", forge(entry, false, 32, kMaxEntries + 1));
   EXPECT_PRED_FORMAT2(IsSubstring, "negative size", forge(entry, false, 32, int64_t{-1}));
   EXPECT_PRED_FORMAT2(IsSubstring, "max_decoded_bytes", forge(entry, false, 32, int64_t{1} << 39));
   EXPECT_PRED_FORMAT2(IsSubstring, "exponent is 5000", forge(entry, true, 0, 5000));
@@ -201,6 +201,79 @@ TEST(StoredPayload, AnyForgedByteIsRefusedOrDecodedSafely) {
     EXPECT_GT(refused, 0) << own.method;
     EXPECT_GT(decoded, 0) << own.method;
   }
+}
+
+// A few bytes can stand for any number of zeros.
+TEST(Limits, AClaimIsWeighedBeforeItsTensorIsAskedFor) {
+  const auto outcome = [](Codec codec, int64_t entries) {
+    Bytes payload = encode({"entry:s=1,draw=independent", {1}}, {0});
+    put(payload, 32, entries);
+    return message_of<std::exception>([&] {
+      codec.decode(resealed(payload),
+                   [](const PayloadInfo&) -> Tensor { throw std::runtime_error("asked for"); });
+    });
+  };
+  const Method method("entry:s=1,draw=independent");
+  EXPECT_EQ(outcome(Codec(method, 4000), 1000), "asked for");
+  EXPECT_PRED_FORMAT2(IsSubstring, "allows 3999 bytes", outcome(Codec(method, 3999), 1000));
+  EXPECT_PRED_FORMAT2(IsSubstring, "allows 68719476736 bytes",
+                      outcome(Codec(method), (1LL << 34) + 1));
+  // Within the limit, but it has the bytes of only one of its 64 pieces.
+  EXPECT_PRED_FORMAT2(IsSubstring, "are needed", outcome(Codec(method), 1LL << 34));
+}
+
+// Memory in proportion to any of these options would not be had.
+TEST(Limits, AnOptionBeyondItsLayerCostsWhatTheLayerCanUse) {
+  const std::vector<std::pair<const char*, const char*>> table = {
+      {"spectral:s=1e12", "spectral:s=20"},
+      {"spectral:s=1e12,bits=8,draw=independent", "spectral:s=20,bits=8,draw=independent"},
+      {"entry:s=1e12", "entry:s=600"},
+      {"qsgd:levels=32767,block=1099511627776", "qsgd:levels=32767,block=0"},
+      {"lowrank:rank=64", "lowrank:rank=20"}};
+  for (const auto& [most, enough] : table) {
+    const Bytes payload = encode({most, {20, 30}});
+    const Bytes reference = encode({enough, {20, 30}});
+    EXPECT_LE(payload.size(), reference.size() + kPayloadAlignment) << most;
+    EXPECT_TRUE(decode(payload) == decode(reference)) << most;
+  }
+  for (const char* method : {"spectral:s=1.1e12", "entry:s=1.1e12", "qsgd:block=1099511627777",
+                             "qsgd:levels=32768", "lowrank:rank=65", "tight:max_rank=65"}) {
+    EXPECT_THROW(Method{method}, InvalidArgument) << method;
+  }
+}
+
+// In 32 bits, any of these sizes would have wrapped.
+TEST(Limits, TheLargestTensorHasAPayloadInProportion) {
+  const std::vector<std::pair<const char*, double>> bits_an_entry = {
+      {"dense", 64},
+      {"qsgd:levels=32767,block=1", 48},
+      {"entry:fraction=1", 64},
+      {"hadamard:bits=8", 8 + 32.0 / 1024},
+      {"fourier:fraction=1,bits=8", 24.25},
+      {"spectral:s=1e12", 64},
+      {"lowrank:rank=64,bits=32", 0.25}};
+  for (const auto& [method, bits] : bits_an_entry) {
+    const Codec codec{Method(method)};
+    const auto num_bytes =
+        static_cast<double>(codec.max_payload_bytes(DType::kFloat64, {1 << 26, 1 << 14}));
+    EXPECT_NEAR(8 * num_bytes / kMaxEntries, bits, 1e-3) << method;
+    EXPECT_THROW(codec.max_payload_bytes(DType::kFloat64, {(1 << 26) + 1, 1 << 14}),
+                 InvalidArgument);
+  }
+}
+
+TEST(Limits, AGroupOfTooManyRanksIsRefused) {
+  EXPECT_EQ(checked_ranks(kMaxRanks), 1 << 20);
+  struct Crowd final : Transport {
+    int rank() const override { return 0; }
+    int size() const override { return std::numeric_limits<int>::max(); }
+    void start_exchange(int, std::span<const Slice>, std::span<const Slice>) override {}
+    void wait(int) override {}
+    void abandon() noexcept override {}
+  } crowd;
+  CpuEngine engine;
+  EXPECT_PRED_FORMAT2(IsSubstring, "2147483647 ranks; from 1 to 1048576",
+                      message_of<InvalidArgument>([&] { const Link link(engine, crowd); }));
 }
 
 TEST(Codec, RefusesBadArgumentsAndLeavesTheOutputAlone) {

@@ -42,6 +42,7 @@ def refused(*parts):
         ("lq:q=0.5", ["q must be a number from 1 up, or inf, not '0.5'"]),
         ("dense:exchange=ring", ["unknown exchange 'ring'", "allgather, scatter, server"]),
         ("qsgd\0\udc80", ["unknown name 'qsgd\\x00"]),
+        ("\u201cqsdg bit=4\u201d", ["unknown name", "valid spelling is 'qsgd:bits=4'"]),
         pytest.param("q" * 2000, ["it has 2000 bytes, and at most 1024"], id="long"),
         (None, ["method must be a string", "not None"]),
         (b"qsgd", ["method must be a string", "not b'qsgd'"]),
@@ -73,6 +74,7 @@ def test_whole_numbers(value):
         (lambda: torch.nested.nested_tensor([X, X[1:]]), ["a nested tensor", "only dense"]),
         (lambda: X.as_subclass(Wrapper), ["is a Wrapper", "holds its own values"]),
         (lambda: torch.zeros([1] * 100), ["has 100 dimensions; at most"]),
+        (lambda: X[:1, :1].expand(2**20, 2**21), ["too large; at most 1099511627776 entries"]),
     ],
 )
 def test_tensor(make, parts):

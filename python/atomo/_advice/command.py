@@ -11,7 +11,8 @@ import torch.distributed as dist
 
 from atomo._advice import measure, models, report
 from atomo._advice.forecast import Link, Profile, bits_per_second
-from atomo._settings import parse_method
+from atomo._native import native
+from atomo._settings import is_auto, parse_method
 
 METHODS = ["qsgd:bits=4", "hadamard:bits=2", "tight", "lowrank:rank=4", "spectral:s=3"]
 _PAYLOAD_SHARE = 0.95  # Of a link's nominal rate, after TCP's and Ethernet's headers.
@@ -59,13 +60,15 @@ def _advise(options: argparse.Namespace) -> None:
         raise ValueError(
             f"--ranks must be 2 or more and --repeats 1 or more, not {ranks} and {options.repeats}"
         )
+    if ranks > native.max_ranks:
+        raise ValueError(f"--ranks must be at most {native.max_ranks}, not {ranks}")
     if options.link is None and launched == 1:
         raise ValueError("give --link, such as --link 1gbit, or start 2 or more ranks by torchrun")
     link = None
     if options.link is not None:
         link = Link(bits_per_second(options.link) / 8 * _PAYLOAD_SHARE)
     methods = [str(parse_method(method)) for method in options.methods]
-    if any(method.partition(":")[0] == "auto" for method in methods):
+    if any(map(is_auto, methods)):
         raise ValueError("auto chooses on the real link; name the methods to compare, such as qsgd")
 
     device = _device(options.cuda)

@@ -20,6 +20,7 @@ function(atomo_test name)
 endfunction()
 
 add_subdirectory(cpp)
+add_subdirectory(fuzz)
 add_subdirectory(cuda)
 add_subdirectory(communicator)
 if(ATOMO_WITH_MPI)

@@ -1,6 +1,7 @@
 """state_dict and load_state_dict."""
 
 import copy
+import random
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ import torch.distributed.checkpoint as dcp
 from torch.nn.parallel import DistributedDataParallel
 
 import atomo
+import fuzz_checkpoint
 from ranks import run_ranks
 from training import TINY_BUCKETS, Given, backward, batch, error_of, matrices, same_bits, wrap
 
@@ -135,18 +137,67 @@ def refusals():
         "unknown name 'x'": with_last(chosen="x"),
         "residual of weights.4 is damaged": with_last(kept={"0": (residual / 0, warm, 1.0)}),
         "residual of weights.4 has 3 entries": with_last(kept={"0": (residual[:3], warm, 1.0)}),
+        "weights.4 has shape [a torch.float32 tensor, 65]": with_last(shape=[warm, 65]),
+        "step of weights.4 must be a whole number from 0 to 2**64 - 1, not a huge": with_last(
+            step=10**5000
+        ),
+        "the saved choice for weights.4 is 'dense'": with_last(chosen="dense"),
+        "is under the key 0;": with_last(kept={0: (residual, warm, 1.0)}),
+        "weights.4 has 'dense' there": [good, with_last(method="dense")],
     }
+    unusable = [
+        (residual, warm * 3e37, 1.0),
+        (residual, warm, 1e300),
+        (residual, warm, 1e-300),
+        (residual.to("meta"), warm, 1.0),
+        (residual, warm[:1].expand(2**40), 1.0),
+    ]
+    bad = [*bad.items(), *(("4 is damaged", with_last(kept={"0": own})) for own in unusable)]
     steps(model, 2, 3)
-    errors = {text: error_of(state.load_state_dict, saved) for text, saved in bad.items()}
+    errors = [(text, error_of(state.load_state_dict, saved)) for text, saved in bad]
     return errors, same_bits(steps(model, 3, 4), steps(wrap(matrices, KEPT)[0], 0, 4)[3:])
 
 
 def test_a_state_that_does_not_fit_is_refused_by_name_and_changes_nothing():
     ((errors, unchanged),) = run_ranks(1, refusals)
-    for text, error in errors.items():
+    for text, error in errors:
         assert isinstance(error, ValueError), text
         assert text in str(error)
     assert unchanged
+
+
+def odd_but_sound():
+    model, state = wrap(matrices, KEPT)
+    steps(model, 0, 1)
+    saved = state.state_dict()
+    residual, warm, _ = saved["layers"]["weights.4"]["kept"]["0"]
+
+    def loaded(**kept):
+        saved["layers"]["weights.4"]["kept"] = {rank[-1]: own for rank, own in kept.items()}
+        state.load_state_dict(saved | {"ranks": len(kept)})
+        return state.state_dict()["layers"]["weights.4"]["kept"]["0"]
+
+    assert loaded(rank_0=(torch._neg_view(residual), warm, 1.0))[0].equal(-residual)
+    mean, _, scale = loaded(rank_0=(residual, warm, 2.0**100), rank_1=(residual, warm, 2.0**-100))
+    assert scale == 2.0**-100
+    assert mean.equal(residual / 2)
+
+
+def test_a_negated_view_and_scales_far_apart_load_as_what_they_mean():
+    run_ranks(1, odd_but_sound)
+
+
+def replay():
+    target = fuzz_checkpoint.Target()
+    kept = (Path(fuzz_checkpoint.__file__).parent / "corpus" / "checkpoint").iterdir()
+    inputs = [path.read_bytes() for path in sorted(kept)]
+    inputs += [random.Random(seed).randbytes(4) for seed in range(100)]
+    return [target.loads(data) for data in inputs]
+
+
+def test_the_fuzzers_finds_and_random_damage_are_refused_or_harmless():
+    (loaded,) = run_ranks(1, replay)
+    assert 2 < sum(loaded) < len(loaded) - 6
 
 
 def load_before_the_model_exists():

@@ -3,6 +3,7 @@
 #include <cmath>
 #include <numeric>
 
+#include "core/layout/level_step.h"
 #include "core/sampling.h"
 #include "kernels/cpu/bitpack.h"
 #include "kernels/cpu/matrix.h"
@@ -203,7 +204,7 @@ void check_levels(const QuantisedLayout& layout, const Floats& values) {
     expected_codes[i] = std::isnan(scale) ? layout.levels
                                           : layout.code(values[range.first + i],
                                                         layout.to_fixed_point(scale), dither[i]);
-    expected_sum[i] += layout.value(expected_codes[i], layout.step(scale, 0.3F));
+    expected_sum[i] += LevelStep::of(layout, scale, 0.3F).value(layout, expected_codes[i]);
   }
   const cpu::LevelKernels<Code>& levels = kernels.levels(codes.data());
   levels.round(layout, range, &values[range.first], scales.data(), dither.data(), codes.data());

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "core/layout/level_step.h"
+
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/cpu/quantise.cc"
 #include <hwy/foreach_target.h>
@@ -144,22 +146,31 @@ HWY_FLATTEN void round(const QuantisedLayout& shared, Range range, const float* 
   });
 }
 
+template <bool kFromZero, bool kShrunk, class Code>
+HWY_INLINE void add_block(int levels, LevelStep step, const Code* codes, int64_t count,
+                          float* sum) {
+  for_each_vector<float>(count, [=](auto d, int64_t i) HWY_ATTR {
+    const auto di = as<int32_t>(d);
+    // The sum may be the gradient itself, whose next ranges then arrive meanwhile.
+    if (kFromZero && i % 16 == 0) hwy::Prefetch(sum + i + kPrefetchDistance);
+    const auto code = hn::PromoteTo(di, hn::LoadU(as<Code>(d), codes + i));
+    const auto level = hn::ConvertTo(d, hn::Sub(code, hn::Set(di, levels)));
+    auto value = hn::Mul(level, hn::Set(d, step.size));
+    if constexpr (kShrunk) value = hn::Mul(value, hn::Set(d, step.shrink));
+    hn::StoreU(hn::Add(kFromZero ? hn::Zero(d) : hn::LoadU(d, sum + i), value), d, sum + i);
+  });
+}
+
 template <bool kFromZero, class Code>
 HWY_FLATTEN void add(const QuantisedLayout& shared, Range range, const Code* codes,
                      const float* scales, float weight, float* sum) {
   const QuantisedLayout layout = shared;
   for_each_block(layout.block, range, [=](int64_t block, int64_t begin, int64_t size) HWY_ATTR {
-    const float step = layout.step(scales[block], weight);
-    for_each_vector<float>(size, [=](auto d, int64_t offset) HWY_ATTR {
-      const int64_t i = begin + offset;
-      const auto di = as<int32_t>(d);
-      // The sum may be the gradient itself, whose next ranges then arrive meanwhile.
-      if (kFromZero && offset % 16 == 0) hwy::Prefetch(sum + i + kPrefetchDistance);
-      const auto code = hn::PromoteTo(di, hn::LoadU(as<Code>(d), codes + i));
-      const auto level = hn::ConvertTo(d, hn::Sub(code, hn::Set(di, layout.levels)));
-      const auto before = kFromZero ? hn::Zero(d) : hn::LoadU(d, sum + i);
-      hn::StoreU(hn::Add(before, hn::Mul(level, hn::Set(d, step))), d, sum + i);
-    });
+    if (const auto step = LevelStep::of(layout, scales[block], weight); step.shrink == 1) {
+      add_block<kFromZero, false>(layout.levels, step, codes + begin, size, sum + begin);
+    } else {
+      add_block<kFromZero, true>(layout.levels, step, codes + begin, size, sum + begin);
+    }
   });
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/layout/factor.h"
+#include "core/layout/level_step.h"
 #include "kernels/cuda/dtype.h"
 #include "kernels/cuda/random.h"
 
@@ -60,7 +61,7 @@ ATOMO_DEVICE void round_stretch(const FactorLayout& layout, int stretch, const f
       if (quad + j >= count) continue;
       const uint32_t code = quantiser.code(load(values + first + quad + j), to_fixed, dither[j]);
       if (seen != nullptr) {
-        store(seen + first + quad + j, quantiser.value(code, quantiser.step(scale, 1)));
+        store(seen + first + quad + j, LevelStep::of(quantiser, scale, 1).value(quantiser, code));
       }
       pending |= uint64_t{code} << held;
     }
@@ -88,7 +89,7 @@ class Octet {
  public:
   ATOMO_DEVICE Octet(const FactorLayout& layout, const float* words, int first)
       : quantiser_(layout.quantiser()),
-        step_(quantiser_.step(load(words + first / FactorLayout::kBlock), 1)) {
+        step_(LevelStep::of(quantiser_, load(words + first / FactorLayout::kBlock), 1)) {
     const int byte = first / 8 * layout.bits;
     const auto* from = reinterpret_cast<const uint32_t*>(words + layout.blocks()) + byte / 4;
     const int shift = byte % 4 * 8;
@@ -99,12 +100,12 @@ class Octet {
 
   ATOMO_DEVICE float operator[](int i) const {
     const auto code = static_cast<uint32_t>(codes_ >> (i * quantiser_.bits));
-    return quantiser_.value(code & ((1U << quantiser_.bits) - 1), step_);
+    return step_.value(quantiser_, code & ((1U << quantiser_.bits) - 1));
   }
 
  private:
   QuantisedLayout quantiser_;
-  float step_;
+  LevelStep step_;
   uint64_t codes_;
 };
 

@@ -1,6 +1,7 @@
 // `qsgd`, `lq` and `terngrad`, packed.
 #pragma once
 
+#include "core/layout/level_step.h"
 #include "kernels/cuda/random.h"
 #include "kernels/cuda/scales.h"
 
@@ -159,7 +160,8 @@ struct DecodeLevels : Block {
           if (shift + 4 * bits > 64) codes[run] |= word(run, 2) << (64 - shift);
         }
         const auto code = static_cast<uint32_t>(codes[run] >> (j * bits)) & ((1U << bits) - 1);
-        sums[run][j] += layout.value(code, layout.step(own_scales[run][j % kScales], weight));
+        sums[run][j] +=
+            LevelStep::of(layout, own_scales[run][j % kScales], weight).value(layout, code);
       });
     }
   }

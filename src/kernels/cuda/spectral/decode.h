@@ -83,8 +83,8 @@ struct DecodeTriplets : Block {
       return entry_of(layout.right(), body + layout.row_factor(header, slot), column);
     const QuantisedLayout quantiser = layout.row_quantiser();
     const auto* codes = reinterpret_cast<const uint8_t*>(body + layout.row_codes(header, slot));
-    const float step = quantiser.step(load(body + layout.row_scales(header) + slot), 1);
-    return quantiser.value(load(codes + column), step);
+    const float scale = load(body + layout.row_scales(header) + slot);
+    return LevelStep::of(quantiser, scale, 1).value(quantiser, load(codes + column));
   }
 
   ATOMO_DEVICE static void add_rows(const SpectralLayout& layout, const PieceHeader& header,

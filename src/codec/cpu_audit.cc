@@ -61,6 +61,27 @@ struct Tile {
     convert.add_float(Source(dtype, count, data).read(first, count, scratch), count,
                       static_cast<float>(weight), saturate, reinterpret_cast<float*>(pending()));
   }
+
+  // The tile is brought near 1 first. Else the squares of a tiny error would vanish, or those of a
+  // huge gradient overflow, and either looks like a method without variance.
+  CodingError compare(const std::byte* given, const std::byte* echo, DType dtype) const {
+    const cpu::ConvertKernels& convert = cpu::convert_kernels();
+    const cpu::MatrixKernels& kernels = cpu::matrix_kernels();
+    given += first * size_of(dtype);
+    echo += first * size_of(dtype);
+    const double peak = std::max(convert.max_magnitude(given, dtype, count),
+                                 convert.max_magnitude(echo, dtype, count));
+    const int exponent = peak > 0 && std::isfinite(peak) ? std::ilogb(peak) : 0;
+    float* values = scratch;
+    float* error = scratch + kTile;
+    convert.load(given, dtype, count, -exponent, values);
+    convert.load(echo, dtype, count, -exponent, error);
+    kernels.add_scaled(-1, values, count, error);
+    const auto square = [&](const float* of) {
+      return std::ldexp(double{kernels.dot(of, of, count)}, 2 * exponent);
+    };
+    return {square(error), square(values)};
+  }
 };
 
 class CpuAudit final : public Audit {
@@ -74,21 +95,13 @@ class CpuAudit final : public Audit {
     for (size_t i = 0; i < pieces_.size(); ++i) {
       const Piece& piece = pieces_[i];
       const DType dtype = piece.has_feedback() ? residual_type(piece.dtype) : piece.dtype;
-      const Source given(dtype, piece.entries,
-                         piece.has_feedback() ? piece.kept.pending : gradients + piece.offset);
-      const Source echoed(dtype, piece.entries, echo + echo_offsets_[i]);
+      const std::byte* given = piece.has_feedback() ? piece.kept.pending : gradients + piece.offset;
       const Arena::Frame frame(team_.arena());
       const int64_t tasks = ceil_div(piece.entries, kTaskEntries);
       const std::span sums(team_.arena().take<CodingError>(tasks), tasks);
       std::fill(sums.begin(), sums.end(), CodingError());
       for_each_tile(piece, [&](const Tile& tile) {
-        const cpu::MatrixKernels& kernels = cpu::matrix_kernels();
-        const float* values = given.read(tile.first, tile.count, tile.scratch);
-        float* error = tile.scratch + kTile;
-        echoed.copy(tile.first, tile.count, error);
-        kernels.add_scaled(-1, values, tile.count, error);
-        CodingError& sum = sums[tile.first / kTaskEntries];
-        sum += {kernels.dot(error, error, tile.count), kernels.dot(values, values, tile.count)};
+        sums[tile.first / kTaskEntries] += tile.compare(given, echo + echo_offsets_[i], dtype);
       });
       errors_[i] = {};
       for (const CodingError& sum : sums) errors_[i] += sum;

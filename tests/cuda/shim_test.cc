@@ -269,21 +269,54 @@ TEST_F(CudaCosts, TheGradientIsReadFewTimesAndWrittenOnce) {
 
 class CudaEngine : public EngineTest {
  protected:
-  ~CudaEngine() override { shim::set_solver_failing(false); }
+  ~CudaEngine() override { shim::set_solver_fault(shim::SolverFault::kNone); }
 };
 
 TEST_F(CudaEngine, AFailedSolverCostsOnlyVariance) {
-  shim::set_solver_failing(true);
   for (const char* method : {"spectral:s=40", "spectral:s=40,solver=svd"}) {
     const Values values = noise(66 * 65, 1);
     Rig rig(engine(), method, DType::kFloat32, {66, 65});
     rig.load(values);
+    shim::set_solver_fault(shim::SolverFault::kReported);
     Moments moments(values, DType::kFloat32);
     for (int trial = 0; trial < trials(); ++trial) {
       moments.add(rig.estimate({1, 0, static_cast<uint64_t>(trial)}));
     }
     EXPECT_EQ(moments.check_unbiased(), "") << method;
     EXPECT_EQ(moments.check_variance(dot(values, values) * (65.0 / 40 - 1)), "") << method;
+
+    for (const auto silent : {shim::SolverFault::kNanVectors, shim::SolverFault::kZeroValues}) {
+      shim::set_solver_fault(silent);
+      const double gain = dot(rig.estimate({1}), values) / dot(values, values);
+      EXPECT_NEAR(gain, 1, 0.2) << method << ", fault " << static_cast<int>(silent);
+    }
+  }
+}
+
+TEST_F(CudaEngine, EachFailedAllocationOnTheDeviceIsAnErrorThatLeavesTheEngineUsable) {
+  for (const char* method : {"qsgd:block=37", "qsgd:coding=elias", "entry", "hadamard", "fourier",
+                             "spectral", "spectral:solver=svd", "tight"}) {
+    int before_failure = -1;
+    const auto allocate = [&](size_t num_bytes) {
+      if (before_failure-- == 0) throw std::bad_alloc();
+      void* memory = nullptr;
+      check(cudaMalloc(&memory, num_bytes), "cudaMalloc");
+      return std::shared_ptr<std::byte>(static_cast<std::byte*>(memory), cudaFree);
+    };
+    const auto estimate = [&](Engine& own) {
+      Rig rig(own, method, DType::kFloat32, {20, 9});
+      rig.load(noise(180, 1));
+      return rig.estimate({1});
+    };
+    const Values expected = estimate(*make_cuda_engine({0, nullptr, allocate}));
+    const int allocations = -1 - before_failure;
+    ASSERT_GT(allocations, 4) << "the rig alone makes four";
+    for (int n = 0; n < allocations; ++n) {
+      const std::shared_ptr<Engine> own = make_cuda_engine({0, nullptr, allocate});
+      before_failure = n;
+      EXPECT_THROW(estimate(*own), std::bad_alloc) << method << ", allocation " << n;
+      EXPECT_TRUE(estimate(*own) == expected) << method << ", allocation " << n;
+    }
   }
 }
 

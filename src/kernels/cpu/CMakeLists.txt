@@ -1,6 +1,6 @@
 atomo_layer(kernels_cpu
-  SOURCES bitpack.cc carry.cc convert.cc eigenvectors.cc matrix.cc quantise.cc random.cc rotation.cc
-          singular_vectors.cc thin.cc tickets.cc
+  SOURCES bitpack.cc carry.cc convert.cc eigenvectors.cc factorise.cc matrix.cc quantise.cc
+          random.cc rotation.cc singular_vectors.cc thin.cc tickets.cc
   PUBLIC atomo_core
   PRIVATE hwy::hwy atomo_eigen)
 

@@ -4,25 +4,25 @@
 #include <new>
 
 #include "core/layout/spectral.h"
-#include "kernels/cpu/factorise.h"
+#include "kernels/cpu/solvers.h"
 
 namespace atomo::cpu {
 
-void eigenvectors(const double* gram, int64_t size, Arena& arena, Rows<float> basis,
-                  double* values) {
+bool try_eigenvectors(const double* gram, int64_t size, Arena& arena, Rows<float> basis,
+                      double* values) {
   using Bounded = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, 0, kMaxBasis, kMaxBasis>;
   using Solver = Eigen::SelfAdjointEigenSolver<Bounded>;
   using Input = Eigen::Matrix<double, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
   const Arena::Frame frame(arena);
   Solver& solver = *new (arena.take<Solver>(1)) Solver(size);
   const Eigen::Map<const Input> input(gram, size, size);
-  const bool solved = solver.compute(input).info() == Eigen::Success;
+  if (solver.compute(input).info() != Eigen::Success) return false;
   for (int64_t i = 0; i < size; ++i) {
-    values[i] = solved ? solver.eigenvalues()[i] : input(i, i);
-    for (int64_t j = 0; j < size; ++j) {
-      basis[i][j] = static_cast<float>(solved ? solver.eigenvectors()(j, i) : double(i == j));
-    }
+    values[i] = solver.eigenvalues()[i];
+    for (int64_t j = 0; j < size; ++j)
+      basis[i][j] = static_cast<float>(solver.eigenvectors()(j, i));
   }
+  return true;
 }
 
 }  // namespace atomo::cpu

@@ -7,10 +7,10 @@
 
 namespace atomo::cpu {
 
-// Both write an orthonormal basis, one vector a row. Should the solver fail, that is the identity,
-// which costs variance and no bias.
+// Both write an orthonormal basis, one vector a row. Should the solver not converge, or its result
+// fail a check, that is the identity, which costs variance and no bias.
 
-/// For a symmetric matrix of up to kMaxBasis rows, of which the lower triangle is read. `values`
+/// For a Gram matrix of up to kMaxBasis rows, of which the lower triangle is read. `values`
 /// gets each vector's v'Gv.
 void eigenvectors(const double* gram, int64_t size, Arena& arena, Rows<float> basis,
                   double* values);

@@ -27,7 +27,7 @@ namespace atomo::shim {
 namespace {
 
 std::atomic<int64_t> solver_calls = 0;
-std::atomic<bool> solver_failing = false;
+std::atomic<SolverFault> solver_fault = SolverFault::kNone;
 
 constexpr size_t kHostBytes = 96;
 
@@ -52,7 +52,7 @@ struct Workspaces {
 
 // Queues `solve`, after scribbling over the workspaces as the library may.
 cusolverStatus_t submit(cusolverDnHandle_t handle, std::initializer_list<Extent> arrays,
-                        Workspaces given, size_t needed, std::function<void(bool)> solve) {
+                        Workspaces given, size_t needed, std::function<void(SolverFault)> solve) {
   int current = 0;
   cudaGetDevice(&current);
   if (current != handle->device || device_of(handle->stream) != current) {
@@ -67,10 +67,10 @@ cusolverStatus_t submit(cusolverDnHandle_t handle, std::initializer_list<Extent>
   }
   ++solver_calls;
   const cudaError_t status =
-      enqueue(handle->stream, [given, solve = std::move(solve), failing = solver_failing.load()] {
+      enqueue(handle->stream, [given, solve = std::move(solve), fault = solver_fault.load()] {
         std::memset(given.device, 0xff, given.device_bytes);
         std::memset(given.host, 0xff, given.host_bytes);
-        solve(failing);
+        solve(fault);
       });
   return status == cudaSuccess ? CUSOLVER_STATUS_SUCCESS : CUSOLVER_STATUS_EXECUTION_FAILED;
 }
@@ -99,15 +99,23 @@ void require_finite(const std::vector<T>& values) {
   throw std::logic_error("cuSOLVER was given an inf or a NaN");
 }
 
-int solve_symmetric(float* a, int64_t n, int64_t lda, bool lower, float* w, bool failing) {
+// Returns `info`.
+int spoil(SolverFault fault, float* vectors, int64_t n, int64_t ld, float* values) {
+  if (fault == SolverFault::kZeroValues) {
+    std::fill_n(values, n, 0.0F);
+  } else if (fault != SolverFault::kNone) {
+    std::fill_n(vectors, ld * n, NAN);
+  }
+  return fault == SolverFault::kReported ? 1 : 0;
+}
+
+int solve_symmetric(float* a, int64_t n, int64_t lda, bool lower, float* w, SolverFault fault) {
   std::vector<double> matrix(n * n);
   for (int64_t i = 0; i < n; ++i) {
     for (int64_t j = 0; j <= i; ++j) matrix[i * n + j] = lower ? a[i + j * lda] : a[j + i * lda];
   }
   require_finite(matrix);
   std::fill_n(a, lda * n, NAN);
-  std::fill_n(w, n, failing ? 1 : NAN);
-  if (failing) return 1;
   Basis basis(n);
   Arena arena;
   cpu::eigenvectors(matrix.data(), n, arena, {basis.vectors.data(), n}, basis.values.data());
@@ -116,18 +124,16 @@ int solve_symmetric(float* a, int64_t n, int64_t lda, bool lower, float* w, bool
     w[k] = static_cast<float>(basis.values[order[k]]);
     std::copy_n(&basis.vectors[order[k] * n], n, a + k * lda);
   }
-  return 0;
+  return spoil(fault, a, n, lda, w);
 }
 
 int solve_svd(float* a, int64_t m, int64_t n, int64_t lda, float* s, float* vt, int64_t ldvt,
-              bool failing) {
+              SolverFault fault) {
   std::vector<float> matrix(m * n);
   for (int64_t i = 0; i < m * n; ++i) matrix[i] = a[i / n + i % n * lda];
   require_finite(matrix);
   std::fill_n(a, lda * n, NAN);
   std::fill_n(vt, ldvt * n, NAN);
-  std::fill_n(s, n, failing ? 1 : NAN);
-  if (failing) return 1;
   Basis basis(n);
   cpu::singular_vectors(matrix.data(), m, n, {basis.vectors.data(), n}, basis.values.data());
   const std::vector<int64_t> order = basis.rising_order();
@@ -136,14 +142,14 @@ int solve_svd(float* a, int64_t m, int64_t n, int64_t lda, float* s, float* vt, 
     s[k] = static_cast<float>(std::sqrt(basis.values[own]));
     for (int64_t j = 0; j < n; ++j) vt[k + j * ldvt] = basis.vectors[own * n + j];
   }
-  return 0;
+  return spoil(fault, vt, n, ldvt, s);
 }
 
 }  // namespace
 
 int64_t take_solver_calls() { return solver_calls.exchange(0); }
 
-void set_solver_failing(bool failing) { solver_failing = failing; }
+void set_solver_fault(SolverFault fault) { solver_fault = fault; }
 
 extern "C" {
 
@@ -206,11 +212,11 @@ cusolverStatus_t cusolverDnXsyevBatched(cusolverDnHandle_t handle, cusolverDnPar
   if (status != CUSOLVER_STATUS_SUCCESS) return status;
   const size_t each = batch * sizeof(float);
   return submit(handle, {{a, lda * n * each}, {w, n * each}, {info, batch * sizeof(int)}},
-                {device, device_bytes, host, host_bytes}, needed, [=](bool failing) {
+                {device, device_bytes, host, host_bytes}, needed, [=](SolverFault fault) {
                   for (int64_t i = 0; i < batch; ++i) {
                     info[i] = solve_symmetric(static_cast<float*>(a) + i * lda * n, n, lda,
                                               uplo == CUBLAS_FILL_MODE_LOWER,
-                                              static_cast<float*>(w) + i * n, failing);
+                                              static_cast<float*>(w) + i * n, fault);
                   }
                 });
 }
@@ -250,9 +256,9 @@ cusolverStatus_t cusolverDnXgesvd(cusolverDnHandle_t handle, cusolverDnParams_t 
   if (status != CUSOLVER_STATUS_SUCCESS) return status;
   const size_t each = n * sizeof(float);
   return submit(handle, {{a, lda * each}, {s, each}, {vt, ldvt * each}, {info, sizeof(int)}},
-                {device, device_bytes, host, host_bytes}, needed, [=](bool failing) {
+                {device, device_bytes, host, host_bytes}, needed, [=](SolverFault fault) {
                   *info = solve_svd(static_cast<float*>(a), m, n, lda, static_cast<float*>(s),
-                                    static_cast<float*>(vt), ldvt, failing);
+                                    static_cast<float*>(vt), ldvt, fault);
                 });
 }
 

@@ -8,7 +8,12 @@ namespace atomo::shim {
 /// The problems' calls since the last time of asking.
 int64_t take_solver_calls();
 
-/// While set, no problem converges: `info` is positive, and the vectors are NaN.
-void set_solver_failing(bool failing);
+enum class SolverFault {
+  kNone,
+  kReported,    ///< No problem converges: `info` is positive, and the vectors are NaN.
+  kNanVectors,  ///< The same, but `info` is 0.
+  kZeroValues,  ///< `info` is 0 and the vectors are right.
+};
+void set_solver_fault(SolverFault fault);
 
 }  // namespace atomo::shim

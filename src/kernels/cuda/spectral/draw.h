@@ -77,15 +77,27 @@ struct DrawAtoms : Block {
     if (shared.draw.row_budget > 0) header.rows = draw_rows(job, shared, header, sum_of_norms);
   }
 
-  // Returns false if cuSOLVER reports a failure, which the host cannot learn without waiting. The
-  // atoms are then the coordinate axes, with equal chances: more variance, and still no bias.
+  // Whether cuSOLVER claims success, and the squares of its vectors add up as those of unit
+  // vectors.
+  ATOMO_DEVICE static bool library_succeeded(const SpectralJob& job, Shared& shared) {
+    double squares = 0;
+    for (int i = thread_index(); i < job.side() * job.side(); i += kThreads) {
+      const double value = load(job.spectrum.vectors + i);
+      squares += value * value;
+    }
+    squares = shared.doubles.reduce(squares, Add());
+    return load(job.spectrum.info) == 0 && fabs(squares - job.side()) < 0.5;
+  }
+
+  // Returns false if the solver has failed, which the host cannot learn without waiting. The atoms
+  // are then the coordinate axes, with equal chances: more variance, and still no bias.
   ATOMO_DEVICE static bool find_coefficients(const SpectralJob& job, Shared& shared,
                                              double* coefficients) {
     const bool exact = job.layout.route == SpectralRoute::kSvd;
     const bool refined = needs_refining(job, shared.floats);
     const int exponent = job.view.workspace == nullptr ? 0 : Peak::at(job.view_peak).exponent();
     const double failure = bit_cast<float>(kInfinityBits);
-    double largest = job.spectrum.info != nullptr && load(job.spectrum.info) != 0 ? failure : 0;
+    double largest = job.spectrum.info == nullptr || library_succeeded(job, shared) ? 0 : failure;
     for (int k = thread_index(); k < job.side(); k += kThreads) {
       double square = 0;
       if (refined) {
@@ -100,7 +112,7 @@ struct DrawAtoms : Block {
       largest = larger(largest, square == square ? square : failure);
     }
     largest = shared.doubles.reduce(largest, Max());
-    const bool solved = largest < failure;
+    const bool solved = largest > 0 && largest < failure;
     const double floor = exact || refined ? kRefinedFloor : kCoefficientFloor;
     for (int k = thread_index(); k < job.side(); k += kThreads) {
       coefficients[k] = solved ? sqrt(larger(coefficients[k], largest * floor * floor)) : 1;

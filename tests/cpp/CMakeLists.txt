@@ -1,5 +1,5 @@
 add_library(atomo_test_support STATIC support/memory.cc support/moments.cc support/paper.cc
-                                      support/values.cc)
+                                      support/patterns.cc support/values.cc)
 target_link_libraries(atomo_test_support PUBLIC atomo_test_options atomo_core)
 
 # The suite that every engine passes. A program that links it defines support/engine.h.
@@ -8,7 +8,8 @@ add_library(atomo_codec_suite OBJECT codec_edges_test.cc codec_factors_test.cc
 target_link_libraries(atomo_codec_suite PUBLIC atomo_test_support)
 
 # The suite that every transport passes. A program that links it defines support/ranks.h.
-add_library(atomo_collective_suite OBJECT all_reduce_test.cc collectives_test.cc state_test.cc)
+add_library(atomo_collective_suite OBJECT all_reduce_test.cc collectives_test.cc numbers_test.cc
+                                          state_test.cc)
 target_link_libraries(atomo_collective_suite PUBLIC atomo_test_support atomo_reducer)
 
 atomo_test(codec_cpu_test SOURCES support/cpu_engine.cc LINK atomo_codec_suite atomo_codec)
@@ -20,6 +21,10 @@ atomo_test(cpu_test
   LINK atomo_test_support atomo_reducer hwy::hwy)
 set_source_files_properties(stored_test.cc PROPERTIES
   COMPILE_DEFINITIONS "ATOMO_TEST_DATA=\"${PROJECT_SOURCE_DIR}/tests/data\"")
+
+# On its own, since it replaces Eigen's solvers.
+atomo_test(solver_failure_test SOURCES solver_failure_test.cc support/local_ranks.cc
+                               LINK atomo_test_support atomo_reducer)
 
 # On its own, since it replaces malloc.
 atomo_test(allocation_test SOURCES allocation_test.cc support/local_ranks.cc

@@ -114,7 +114,7 @@ class _ReduceScatter(_Collective):
         op: Any,
         async_op: bool = False,
     ) -> None:
-        mean, factor = _meaning_of(op)
+        mean, factor = _meaning_of(op, group)
         if self._stage.is_used:
             self._stage._reduce_scatter(
                 output_tensor, input_tensor, self._layout(output_tensor), mean
@@ -129,15 +129,17 @@ class _AllReduce(_Collective):
     def __call__(
         self, tensor: torch.Tensor, group: dist.ProcessGroup, op: Any, async_op: bool = False
     ) -> None:
-        mean, factor = _meaning_of(op)
+        mean, factor = _meaning_of(op, group)
         self._stage._all_reduce(tensor, self._layout(tensor), mean)
         if factor is not None:
             tensor.mul_(factor)
 
 
-def _meaning_of(op: Any) -> tuple[bool, Any]:
-    """Whether it is a mean, and the factor that `set_gradient_divide_factor` has put on a sum."""
+def _meaning_of(op: Any, group: dist.ProcessGroup) -> tuple[bool, Any]:
+    """Whether it is a mean, and the factor that `set_gradient_divide_factor` has put on that."""
     kind = getattr(op, "op", op).name
     if kind not in ("SUM", "AVG", "PREMUL_SUM"):
         raise ValueError(f"FSDP asks for ReduceOp.{kind}; only sums and means can be compressed")
-    return kind == "AVG", op.__getstate__()[1] if kind == "PREMUL_SUM" else None
+    if kind == "PREMUL_SUM":  # The bare sum could overflow before its factor came.
+        return True, op.__getstate__()[1] * group.size()
+    return kind == "AVG", None

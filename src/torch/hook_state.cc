@@ -1,5 +1,7 @@
 #include "torch/hook_state.h"
 
+#include <bit>
+
 #include "torch/tensors.h"
 
 namespace atomo::adapter {
@@ -99,7 +101,10 @@ FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
     }
     // A rank that has joined still averages shards for the others, and does not know the divisor.
     // So all divide by the group's size, and those that know better correct their own result.
-    if (divisor && *divisor != size) buffer.mul_(static_cast<double>(size) / *divisor);
+    if (!divisor || *divisor == size) return;
+    // That is still a mean, so it stops at the dtype's limit.
+    const at::Tensor corrected = buffer.mul(static_cast<double>(size) / *divisor).nan_to_num_();
+    buffer.copy_(corrected.where(buffer.isfinite(), buffer));
   };
   return session_.submit(buffer, std::move(result), std::move(job));
 }
@@ -139,8 +144,10 @@ FuturePtr HookState::reduce_sparse(const at::Tensor& gradient, uint32_t number, 
       [this, gradient, number, divisor,
        transport = session_.transport(gradient.device())](Reducer& reducer) {
         const uint64_t num_bytes = gradient._values().nbytes() + gradient._indices().nbytes();
-        const at::Tensor share = gradient.div(divisor.value_or(reducer.size()));
-        gradient.copy_(transport->sum_sparse(share));
+        // A power of two divides exactly. Shares that were rounded up could overflow together.
+        const double headroom = std::bit_ceil(static_cast<unsigned>(reducer.size()));
+        const at::Tensor sum = transport->sum_sparse(gradient.div(headroom));
+        gradient.copy_(sum.div(divisor.value_or(reducer.size()) / headroom));
         session_.ledger().note_route(number, method_.exact(), Exchange::kAllGather);
         session_.ledger().count_step(number, num_bytes, num_bytes);
       });

@@ -94,6 +94,5 @@ class Fusion:
             own = contents.sparse.get(place)
             if place in contents.dense:
                 own = bucket.views[place].to_sparse(dim)
-            share = own / wire.size if self.mean and own is not None else own
-            results[place] = wire.sum_sparse(share, bucket.like(place), dim, bucket.device)
+            results[place] = wire.sum_sparse(own, bucket.like(place), dim, bucket.device, self.mean)
         return results

@@ -119,12 +119,13 @@ def _wire_dtype(dtype: torch.dtype, op: Op) -> torch.dtype:
 
 
 def _reduce_exactly(values: torch.Tensor, op: Op, wire: Wire) -> None:
-    early = op is Average and values.dtype == torch.float16  # The sum alone could overflow.
-    if early:
-        values.div_(wire.size)
+    if op is Average and values.dtype not in _INTEGERS:
+        wire.all_reduce(values.div_(wire.headroom), _TORCH_OPS[op])
+        values.div_(wire.size / wire.headroom)
+        return
     wire.all_reduce(values, _TORCH_OPS[op])
-    if op is Average and not early:
-        values.div_(wire.size, rounding_mode="trunc" if values.dtype in _INTEGERS else None)
+    if op is Average:
+        values.div_(wire.size, rounding_mode="trunc")
 
 
 def _scale(values: torch.Tensor, factor: float) -> None:
@@ -158,7 +159,7 @@ def sparse_handle(
     def action(wire: Wire, _: list[Any]) -> torch.Tensor:
         [(dtype, shape)] = signature["tensors"]
         like = torch.empty(shape, dtype=getattr(torch, dtype), device="meta")
-        total = wire.sum_sparse(own, like, signature["sparse_dim"], device)
-        return total / wire.size if Op[signature["op"]] is Average else total
+        mean = Op[signature["op"]] is Average
+        return wire.sum_sparse(own, like, signature["sparse_dim"], device, mean)
 
     return Handle(name, signature, action, device)

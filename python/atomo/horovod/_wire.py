@@ -80,10 +80,23 @@ class Wire:
             return padded.flatten(0, 1)
         return torch.cat([part[:count] for part, count in zip(padded, rows, strict=True)])
 
+    @property
+    def headroom(self) -> int:
+        """What a mean's terms are divided by, so that their sum cannot overflow.
+
+        It is a power of two, since terms that were rounded up could still overflow together.
+        """
+        return 1 << (self.size - 1).bit_length()
+
     def sum_sparse(
-        self, own: torch.Tensor | None, like: torch.Tensor, sparse_dim: int, device: torch.device
+        self,
+        own: torch.Tensor | None,
+        like: torch.Tensor,
+        sparse_dim: int,
+        device: torch.device,
+        mean: bool,
     ) -> torch.Tensor:
-        """The exact sum of sparse tensors with the shape and dtype of `like`. None is zeros."""
+        """The sum or mean of sparse tensors with the shape and dtype of `like`. None is zeros."""
         if own is None:
             indices = torch.empty(0, sparse_dim, dtype=torch.int64, device=device)
             values = torch.empty(0, *like.shape[sparse_dim:], dtype=like.dtype, device=device)
@@ -93,6 +106,8 @@ class Wire:
         rows = self.swap(len(values))
         indices, values = self.concatenate(indices, rows), self.concatenate(values, rows)
         total = torch.sparse_coo_tensor(indices.t(), values, like.shape, check_invariants=False)
+        if mean:
+            return (total / self.headroom).coalesce() / (self.size / self.headroom)
         return total.coalesce()
 
 

@@ -29,7 +29,7 @@ void Team::resize(int threads) {
     refuse("the number of threads must be from 1 to ", kMaxThreads, ", not ", threads);
   }
   if (std::ssize(helpers_) == threads - 1) return;
-  stop();
+  if (std::ssize(helpers_) >= threads) stop();
   if (threads == 1) return;
 
   // In a forked child the helpers are gone, and joining or waking them would never end. So there
@@ -48,11 +48,15 @@ void Team::resize(int threads) {
                        staffed().teams.clear();
                        staffed().mutex.unlock();
                      });
-  const std::lock_guard lock(staffed().mutex);
-  staffed().teams.reserve(staffed().teams.size() + 1);
-  for (int i = 1; i < threads; ++i) {
-    helpers_.emplace_back(&Team::help, this, generation_);
-    if (i == 1) staffed().teams.push_back(this);
+  try {
+    const std::lock_guard lock(staffed().mutex);
+    staffed().teams.reserve(staffed().teams.size() + 1);
+    while (std::ssize(helpers_) < threads - 1) {
+      helpers_.emplace_back(&Team::help, this, generation_);
+      if (helpers_.size() == 1) staffed().teams.push_back(this);
+    }
+  } catch (const std::exception&) {
+    // No more threads can start for now. Fewer give the same results.
   }
 }
 

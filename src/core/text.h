@@ -14,6 +14,7 @@ namespace atomo {
 template <class... Parts>
 std::string concat(const Parts&... parts) {
   std::ostringstream out;
+  out.exceptions(std::ios::badbit);  // Else a failed allocation would only cut the text short.
   (out << ... << parts);
   return out.str();
 }

@@ -151,6 +151,7 @@ void Reducer::attempt(const char* name, FunctionRef<void()> action) {
   } catch (const std::exception& error) {
     // The ranks are out of step now, and transfers may still point into the lanes.
     transport_->abandon();
+    failure_ = "out of memory";  // It fits in the string itself, should the next line throw.
     failure_ = concat("Atomo's ", name, " failed on rank ", rank(), ": ", error.what());
     throw CommunicationError(failure_);
   }

@@ -110,7 +110,21 @@ std::vector<Progress> Session::progress() {
 
 FuturePtr Session::submit(const at::Tensor& tensor, c10::IValue result, Job job) {
   const auto lock = enter();
-  return on(tensor.device()).runner->submit(tensor, std::move(result), std::move(job));
+  const PerDevice& own = on(tensor.device());
+  // A job may also fail outside the reducer, in copying a tensor, say. Were this rank to go on, its
+  // next exchange would meet the others' present one.
+  auto guarded = [job = std::move(job), transport = own.transport.get()](Reducer& reducer) {
+    try {
+      job(reducer);
+    } catch (const CommunicationError&) {
+      throw;
+    } catch (const std::exception& error) {
+      transport->abandon();
+      throw CommunicationError(
+          concat("Atomo's exchange failed on rank ", reducer.rank(), ": ", error.what()));
+    }
+  };
+  return own.runner->submit(tensor, std::move(result), std::move(guarded));
 }
 
 std::shared_ptr<C10dTransport> Session::transport(c10::Device device) {

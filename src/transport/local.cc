@@ -5,6 +5,7 @@
 #include <condition_variable>
 #include <cstring>
 #include <mutex>
+#include <optional>
 
 #include "core/text.h"
 
@@ -32,7 +33,7 @@ struct Hub {
 
   std::mutex mutex;
   std::vector<End> ends;
-  std::string failure;
+  std::optional<int> first_gone;
 };
 
 class LocalTransport final : public Transport {
@@ -49,9 +50,9 @@ class LocalTransport final : public Transport {
     const std::lock_guard lock(hub_->mutex);
     End& end = hub_->ends[rank_];
     Posting& own = end.postings[channel];
-    own.sequence = ++end.started;
     own.sends.assign(sends.begin(), sends.end());
     own.receives.assign(receives.begin(), receives.end());
+    own.sequence = ++end.started;  // Peers may use it from here on, so nothing below allocates.
     own.unmet = size() - 1;
     for (int peer = 0; peer < size(); ++peer) {
       End& other = hub_->ends[peer];
@@ -69,17 +70,17 @@ class LocalTransport final : public Transport {
     std::unique_lock lock(hub_->mutex);
     End& end = hub_->ends[rank_];
     const Posting& own = end.postings[channel];
-    end.changed.wait_for(lock, timeout_, [&] { return own.unmet == 0 || !hub_->failure.empty(); });
+    end.changed.wait_for(lock, timeout_, [&] { return own.unmet == 0 || hub_->first_gone; });
     if (own.unmet == 0) return;
-    throw CommunicationError(hub_->failure.empty()
-                                 ? concat("a rank did not answer within ", timeout_.count(), " ms")
-                                 : hub_->failure);
+    throw CommunicationError(
+        hub_->first_gone ? concat("rank ", *hub_->first_gone, " has left the group")
+                         : concat("a rank did not answer within ", timeout_.count(), " ms"));
   }
 
   void abandon() noexcept override {
     const std::lock_guard lock(hub_->mutex);
     hub_->ends[rank_].gone = true;
-    if (hub_->failure.empty()) hub_->failure = concat("rank ", rank_, " has left the group");
+    if (!hub_->first_gone) hub_->first_gone = rank_;
     for (End& end : hub_->ends) end.changed.notify_one();
   }
 

@@ -133,10 +133,13 @@ void NcclTransport::check(ncclResult_t result, const char* call) const {
 
 void NcclTransport::abort(const char* reason) noexcept {
   if (!failure_.empty()) return;
-  failure_ = reason;
   const ncclResult_t result = ncclCommAbort(comm_);
-  if (result != ncclSuccess) {
+  try {
+    failure_ = reason;
+    if (result == ncclSuccess) return;
     failure_ += concat("; then ncclCommAbort failed: ", ncclGetErrorString(result));
+  } catch (const std::bad_alloc&) {
+    failure_ = "out of memory";  // It fits in the string itself.
   }
 }
 

@@ -1,11 +1,14 @@
-// A steady step allocates nothing. The count is taken at malloc, which operator new and Eigen
-// share.
+// A steady step allocates nothing, and any allocation of a first step may fail. Both are tested at
+// malloc, which operator new and Eigen share.
 #include <atomic>
 #include <cerrno>
 #include <cstdlib>
 
+#include "codec/cpu_engine.h"
 #include "reducer/catalogue.h"
+#include "reducer/worker.h"
 #include "support/job.h"
+#include "transport/local.h"
 
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
 #define ATOMO_SANITIZED
@@ -19,6 +22,23 @@ namespace {
 
 // Atomic, because a compiler takes it that malloc changes no variable of ours.
 thread_local std::atomic<uint64_t> allocations = 0;
+
+// Of the allocations by threads that are not spared, those from `first` to `last` fail.
+struct {
+  std::atomic<int64_t> seen = 0;
+  std::atomic<int64_t> first = 0;
+  std::atomic<int64_t> last = -1;
+} shortage;
+thread_local std::atomic<bool> spared = false;
+
+[[maybe_unused]] bool granted() {
+  ++allocations;
+  if (spared || shortage.last < 0) return true;
+  const int64_t number = shortage.seen++;
+  if (number < shortage.first || number > shortage.last) return true;
+  errno = ENOMEM;
+  return false;
+}
 
 }  // namespace
 
@@ -38,15 +58,15 @@ void* __libc_calloc(size_t count, size_t size);
 void* __libc_realloc(void* memory, size_t size);
 void* __libc_memalign(size_t alignment, size_t size);
 
-void* malloc(size_t size) noexcept { return ++allocations, __libc_malloc(size); }
+void* malloc(size_t size) noexcept { return granted() ? __libc_malloc(size) : nullptr; }
 void* calloc(size_t count, size_t size) noexcept {
-  return ++allocations, __libc_calloc(count, size);
+  return granted() ? __libc_calloc(count, size) : nullptr;
 }
 void* realloc(void* memory, size_t size) noexcept {
-  return ++allocations, __libc_realloc(memory, size);
+  return granted() ? __libc_realloc(memory, size) : nullptr;
 }
 void* aligned_alloc(size_t alignment, size_t size) noexcept {
-  return ++allocations, __libc_memalign(alignment, size);
+  return granted() ? __libc_memalign(alignment, size) : nullptr;
 }
 int posix_memalign(void** memory, size_t alignment, size_t size) noexcept {
   *memory = aligned_alloc(alignment, size);
@@ -162,6 +182,154 @@ TEST_F(Allocation, NoneWhenCollectivesTakeTurnsOnOneParameter) {
       job.reducer.all_reduce(job.slots, data, data, Combine::mean(2));
     };
     EXPECT_EQ(steady_allocations(step), 0U);
+  });
+}
+
+class Shortage : public testing::Test {
+ protected:
+  static constexpr int64_t kForEver = INT64_MAX;
+
+#if defined(ATOMO_UNCOUNTED) || defined(ATOMO_SANITIZED)
+  void SetUp() override { GTEST_SKIP() << "only glibc's malloc can be made to fail"; }
+#endif
+
+  /// Runs `action` while allocations `first` to `last` fail, and returns any error's text.
+  static std::string during(int64_t first, int64_t last, FunctionRef<void()> action) {
+    shortage.seen = 0;
+    shortage.first = first;
+    shortage.last = last;
+    try {
+      action();
+      shortage.last = -1;
+      return "";
+    } catch (const std::exception& error) {
+      shortage.last = -1;
+      return error.what();
+    }
+  }
+
+  /// Calls `attempt(first, last)` to fail each allocation alone, and with all that follow it.
+  static void each_failure(FunctionRef<void(int64_t, int64_t)> attempt) {
+    int64_t n = 0;
+    for (; !HasFailure(); ++n) {
+      for (const int64_t last : {kForEver, n}) {
+        SCOPED_TRACE(concat("allocations ", n, " to ", last, " fail"));
+        attempt(n, last);
+      }
+      if (shortage.seen <= n) break;
+    }
+    EXPECT_TRUE(n > 0 || HasFailure()) << "nothing was allocated";
+  }
+
+  struct Steps {
+    std::array<Bytes, 2> results;
+    std::array<std::string, 2> errors;
+  };
+
+  /// Two steps of two ranks. The victim takes its first through `strike`, and keeps its reducer
+  /// until the other has ended, so that it is not its exit that frees that one.
+  static std::array<Steps, 2> two_steps(const Layer& layer, int victim, int threads,
+                                        FunctionRef<std::string(FunctionRef<void()>)> strike) {
+    auto ends = make_local_transports(2, std::chrono::seconds(60));
+    const auto engine = std::make_shared<CpuEngine>();
+    engine->set_threads(threads);
+    Job own({engine, std::move(ends[victim])}, {layer}, {.seed = 7, .measure_variance = true});
+    Job other({std::make_shared<CpuEngine>(), std::move(ends[1 - victim])}, {layer});
+    const auto take = [&](Job& job, Steps& steps, int step) {
+      const auto reduce = [&] {
+        job.reducer.all_reduce(job.slots, job.bucket.data(), job.bucket.data(), Combine::mean(2));
+      };
+      const std::string error =
+          &job == &own && step == 0 ? strike(reduce) : message_of<std::exception>(reduce);
+      if (error != "nothing was thrown") steps.errors[step] = error;
+      steps.results[step] = job.bucket.read();
+    };
+    std::array<Steps, 2> all;
+    std::atomic<bool> started = false;
+    std::jthread peer([&] {
+      spared = true;
+      started = true;
+      for (const int step : {0, 1}) take(other, all[1], step);
+    });
+    while (!started) std::this_thread::yield();
+    for (const int step : {0, 1}) take(own, all[0], step);
+    peer.join();
+    return all;
+  }
+
+  /// Each step is right or raises. Once the victim has raised, both ranks' next steps do.
+  static void check(const std::array<Steps, 2>& got, const Steps& expected) {
+    for (const Steps& steps : got) {
+      for (const int step : {0, 1}) {
+        const std::string& error = steps.errors[step];
+        EXPECT_TRUE(!error.empty() || steps.results[step] == expected.results[step]) << step;
+        EXPECT_PRED_FORMAT2(testing::IsNotSubstring, "did not answer", error);
+        EXPECT_PRED_FORMAT2(testing::IsNotSubstring, "disagree", error);
+      }
+      EXPECT_EQ(steps.errors[1].empty(), got[0].errors[0].empty()) << steps.errors[1];
+    }
+  }
+
+  static Steps undisturbed(const Layer& layer) {
+    return two_steps(layer, 0, 1, [](auto step) { return during(0, -1, step); })[0];
+  }
+};
+
+// The SVD's matrix is small and square. For others, Eigen 3.4's JacobiSVD rebuilds its QR step in
+// place, and frees it twice if an allocation fails meanwhile. docs/methods.md says so.
+TEST_F(Shortage, InAFirstStepFailsAllRanksOrNone) {
+  int victim = 0;
+  for (const Layer& layer : Layers{{"qsgd:bits=3,feedback=on,exchange=scatter", {300}},
+                                   {"qsgd:coding=elias", {300}},
+                                   {"tight:exchange=server", {300}},
+                                   {"lowrank:rank=1", {20, 9}},
+                                   {"fourier:bits=4,exchange=scatter", {300}},
+                                   {"spectral:s=1,solver=svd", {12, 12}},
+                                   {"spectral:s=1", {129, 129}}}) {
+    SCOPED_TRACE(layer.method);
+    const Steps expected = undisturbed(layer);
+    each_failure([&](int64_t first, int64_t last) {
+      const auto strike = [&](FunctionRef<void()> step) { return during(first, last, step); };
+      check(two_steps(layer, victim, 1, strike), expected);
+    });
+    victim = 1 - victim;
+  }
+}
+
+TEST_F(Shortage, InACodingThreadFailsAllRanks) {
+  const Layer layer = {"qsgd", {1 << 19}};
+  const Steps expected = undisturbed(layer);
+  const auto in_helpers = [](FunctionRef<void()> step) {
+    spared = true;
+    std::string error = during(0, kForEver, step);
+    spared = false;
+    return error;
+  };
+  // On a busy machine, the driving thread may do all the tasks before a helper wakes.
+  std::string error;
+  for (int attempt = 0; attempt < 1000 && error.empty(); ++attempt) {
+    const std::array<Steps, 2> got = two_steps(layer, 1, 4, in_helpers);
+    check(got, expected);
+    error = got[0].errors[0];
+  }
+  EXPECT_PRED_FORMAT2(testing::IsSubstring, "all-reduce failed on rank 1", error);
+}
+
+TEST_F(Shortage, AThreadThatCannotStartLeavesTheWorkToTheOthers) {
+  each_failure([](int64_t first, int64_t last) {
+    Team team;
+    EXPECT_EQ(during(first, last, [&] { team.resize(3); }), "");
+    std::atomic<int64_t> sum = 0;
+    team.run(100, [&](int64_t task, Arena& /*arena*/) { sum += task; });
+    EXPECT_EQ(sum, 4950);
+  });
+}
+
+TEST_F(Shortage, AWorkerRunsOrIsRefused) {
+  each_failure([](int64_t first, int64_t last) {
+    bool ran = false;
+    const std::string error = during(first, last, [&] { Worker().post([&] { ran = true; }); });
+    EXPECT_EQ(ran, error.empty()) << error;
   });
 }
 

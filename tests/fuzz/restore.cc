@@ -75,9 +75,8 @@ SavedResidual saved_for(const ParameterSpec& spec, const Recipe& recipe, std::st
 // Not the same bits: a scatter's owner adds zero, which turns -0 into 0.
 template <class T>
 bool same_numbers(const SavedResidual& a, const SavedResidual& b) {
-  const auto* first = reinterpret_cast<const T*>(a.values.data());
-  return std::equal(first, first + a.values.size() / sizeof(T),
-                    reinterpret_cast<const T*>(b.values.data()));
+  const std::span first(reinterpret_cast<const T*>(a.values.data()), a.values.size() / sizeof(T));
+  return std::equal(first.begin(), first.end(), reinterpret_cast<const T*>(b.values.data()));
 }
 
 // What python/atomo/_checkpoint.py asks of it.

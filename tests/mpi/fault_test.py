@@ -53,6 +53,9 @@ def outcomes_of(arguments, reporting):
                 signal.pidfd_send_signal(process, signal.SIGKILL)
             os.close(process)
         launcher.terminate()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            launcher.wait(3)
+        launcher.kill()  # Open MPI's launcher can deadlock in its clean-up after killed ranks.
     assert not waiting, f"ranks {waiting} died or hung, after {outcomes}"
     return outcomes
 

@@ -64,8 +64,9 @@ class Launcher:
 
 def _end(process: "subprocess.Popen[bytes]") -> None:
     """Ctrl-C has reached mpirun too, and at a second signal it would leave its ranks behind."""
-    try:
-        process.wait(3)
-    except subprocess.TimeoutExpired:
-        process.send_signal(signal.SIGTERM)
-        process.wait()
+    for seconds, next_signal in ((3, signal.SIGTERM), (15, signal.SIGKILL)):
+        try:
+            process.wait(seconds)
+        except subprocess.TimeoutExpired:  # It can also deadlock as it ends.
+            process.send_signal(next_signal)
+    process.wait()

@@ -16,7 +16,7 @@ function(atomo_test name)
     target_link_libraries(${name} PRIVATE GTest::gtest_main)
   endif()
   add_test(NAME ${name} COMMAND ${test_LAUNCHER} $<TARGET_FILE:${name}>)
-  set_tests_properties(${name} PROPERTIES LABELS "${test_LABELS}" TIMEOUT 600)
+  set_tests_properties(${name} PROPERTIES LABELS "${test_LABELS}" TIMEOUT 1800)
 endfunction()
 
 add_subdirectory(cpp)

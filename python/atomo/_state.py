@@ -9,7 +9,7 @@ import torch.distributed as dist
 
 from atomo import _checkpoint, _tensorboard
 from atomo._groups import backend_for
-from atomo._settings import Settings
+from atomo._settings import Settings, is_auto
 from atomo._stats import Stats, in_model_order, table_of
 
 
@@ -43,7 +43,7 @@ class State:
         chosen = {
             name: layer.chosen
             for name, layer in self._layers(residuals=False).items()
-            if layer.method.partition(":")[0] == "auto"
+            if is_auto(layer.method)
         }
         return chosen if chosen and all(chosen.values()) else None
 

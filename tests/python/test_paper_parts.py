@@ -185,6 +185,6 @@ def test_the_manuals_tables_are_those_of_the_stored_results():
 
     page = cells((ROOT / "docs/paper.md").read_text())
     made = tables.all_of(outcomes.load(ROOT / "benchmarks/results"))
-    assert len(made) >= 5
+    assert len(made) == 5
     for title, table in made.items():
         assert cells(table) in page, title

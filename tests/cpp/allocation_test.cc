@@ -116,7 +116,7 @@ TEST_F(Allocation, TheCounterSeesMallocAndNew) {
   ::operator delete(memory[2], kLine);
 }
 
-// `solver=svd` is not here: a library's SVD allocates.
+// `solver=svd` is not here: its solver allocates.
 TEST_F(Allocation, NoneInASteadyAllReduce) {
   Layers layers = fixed_size_layers();
   layers.insert(layers.end(), {{"qsgd:levels=1000,block=37", {3000}, DType::kFloat64},
@@ -275,8 +275,6 @@ class Shortage : public testing::Test {
   }
 };
 
-// The SVD's matrix is small and square. For others, Eigen 3.4's JacobiSVD rebuilds its QR step in
-// place, and frees it twice if an allocation fails meanwhile. docs/methods.md says so.
 TEST_F(Shortage, InAFirstStepFailsAllRanksOrNone) {
   int victim = 0;
   for (const Layer& layer : Layers{{"qsgd:bits=3,feedback=on,exchange=scatter", {300}},
@@ -284,7 +282,8 @@ TEST_F(Shortage, InAFirstStepFailsAllRanksOrNone) {
                                    {"tight:exchange=server", {300}},
                                    {"lowrank:rank=1", {20, 9}},
                                    {"fourier:bits=4,exchange=scatter", {300}},
-                                   {"spectral:s=1,solver=svd", {12, 12}},
+                                   {"spectral:s=1,solver=svd", {12, 30}},
+                                   {"spectral:s=1,solver=svd", {270, 70}},
                                    {"spectral:s=1", {129, 129}}}) {
     SCOPED_TRACE(layer.method);
     const Steps expected = undisturbed(layer);

@@ -113,6 +113,7 @@ TEST_F(CodecEdges, ALowRankMatrixIsRecovered) {
   for (const Case& own : std::vector<Case>{{"spectral:s=3", {60, 18}},
                                            {"spectral:s=3", {18, 60}},
                                            {"spectral:s=3,solver=svd", {60, 18}},
+                                           {"spectral:s=3,solver=svd", {18, 600}},
                                            {"spectral:s=4,draw=independent", {60, 18}},
                                            {"spectral:s=4", {140, 131}}}) {
     const Values matrix = matrix_with({5, 2, 1}, own.shape[0], own.shape[1], 1);

@@ -10,6 +10,6 @@ target_compile_definitions(atomo_kernels_cpu PUBLIC
   "HWY_DISABLED_TARGETS=(HWY_SSSE3|~(0x30007fffLL|HWY_EMU128|HWY_SCALAR))")
 # Lets the compiler vectorise loops with conditions in them. It changes no result.
 target_compile_options(atomo_kernels_cpu PRIVATE -fno-trapping-math -fno-math-errno)
-# Instrumenting Eigen's SVD takes minutes, and would check little of ours.
-set_source_files_properties(singular_vectors.cc PROPERTIES
+# Instrumenting Eigen's solvers takes minutes, and would check little of ours.
+set_source_files_properties(eigenvectors.cc singular_vectors.cc PROPERTIES
   COMPILE_OPTIONS "$<$<CONFIG:Sanitize>:-fno-sanitize=all;-DNDEBUG>")

@@ -161,29 +161,27 @@ class Judge {
     const int bottom = std::ilogb(limits.least);
     const int top = std::ilogb(limits.largest) + 1;
     std::mt19937 generator(turn_.number);
-    std::array<std::vector<Pattern>, 4> scales;
+    std::array<std::vector<Pattern>, 5> scales;
     for (size_t i = 0; i < layers.size(); ++i) {
       const auto kind = static_cast<Pattern::Kind>((i + turn_.number) % Pattern::kKinds);
       // Encoders change their ways at several powers of two, all near float32's range.
       const int low = std::max(bottom + 18, -160);
       const int anywhere = low + static_cast<int>(generator() % (std::min(top - 8, 160) - low));
-      const std::array exponents = {0, anywhere, bottom + 6, top};
-      for (size_t k = 0; k < scales.size(); ++k) scales[k].push_back({kind, exponents[k]});
+      // The limit's mantissa breaks ties otherwise, so it has an ordinary scale of its own.
+      const std::array exponents = {0, anywhere, bottom + 6, 0, top};
+      for (size_t k = 0; k < scales.size(); ++k) scales[k].push_back({kind, exponents[k], k > 2});
     }
     std::vector<Outcome> ordinary;
     for (const std::vector<Pattern>& patterns : scales) {
       const std::vector<Outcome> outcomes = run(layers, patterns, kSteps);
-      if (ordinary.empty()) ordinary = outcomes;
+      if (&patterns == scales.data() || &patterns == &scales[3]) ordinary = outcomes;
       for (size_t i = 0; i < outcomes.size(); ++i) {
         const Outcome& own = outcomes[i];
         const auto subject = [&] { return concat(layers[i].method, " on ", patterns[i].name()); };
         require(own.coded || layers[i].method == "dense", subject, " was not coded");
-        // The limit is no power of two, so there the draws and the ties fall otherwise.
-        const bool at_limit = patterns[i].exponent == top;
-        if (!check_outcome(own, layers[i], at_limit, subject)) continue;
-        require(own.error() <=
-                    (at_limit ? 2.5 : 1.5) * ordinary[i].error() + own.rounding(turn_.dtype()),
-                subject, " has an error of ", own.error(), ", and at 2^0 of ", ordinary[i].error());
+        if (!check_outcome(own, layers[i], patterns[i].exponent == top, subject)) continue;
+        require(own.error() <= 1.5 * ordinary[i].error() + own.rounding(turn_.dtype()), subject,
+                " has an error of ", own.error(), ", and at 2^0 of ", ordinary[i].error());
         const double variance = ordinary[i].variance;
         require(&patterns != &scales[1] ||
                     std::abs(own.variance - variance) <= std::abs(variance) / 2 + 1e-4,

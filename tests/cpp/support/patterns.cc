@@ -7,7 +7,9 @@
 namespace atomo::test {
 
 Values Pattern::of_rank(int rank, int64_t entries, int64_t columns, DType dtype) const {
-  const double limit = limits_of(dtype).largest;
+  const double largest = limits_of(dtype).largest;
+  const double limit =
+      as_at_limit ? std::ldexp(largest, exponent - std::ilogb(largest) - 1) : largest;
   const int64_t side = std::min(entries / columns, columns);
   Values values = noise(entries, kind == kOpposed ? 0 : rank);
   for (int64_t i = 0; i < entries; ++i) {

@@ -22,6 +22,8 @@ struct Pattern {
   Kind kind;
   /// Entries are sixty-fourths of 2^exponent, which every dtype holds, up to the dtype's limit.
   int exponent = 0;
+  /// Entries stop short of 2^exponent as they do at the limit, which is no power of two.
+  bool as_at_limit = false;
 
   Values of_rank(int rank, int64_t entries, int64_t columns, DType dtype) const;
   std::string name() const;

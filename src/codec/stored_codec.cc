@@ -4,6 +4,7 @@
 
 #include "codec/coder.h"
 #include "codec/envelope.h"
+#include "core/address.h"
 
 namespace atomo {
 namespace {
@@ -16,18 +17,6 @@ std::vector<Piece> pieces_of(const PayloadInfo& info) {
            quote(kDefaultMethod));
   }
   return cut_layer(method_for_layer(info.method, info.shape).options(), info.dtype, info.shape, 1);
-}
-
-bool is_aligned(const void* pointer, size_t alignment) {
-  return reinterpret_cast<uintptr_t>(pointer) % alignment == 0;
-}
-
-void check_tensor(const Tensor& tensor) {
-  if (count_entries(tensor.shape) == 0) return;
-  if (tensor.data == nullptr || !is_aligned(tensor.data, size_of(tensor.dtype))) {
-    refuse("a tensor's data is at ", tensor.data, "; it must be a non-null address aligned to ",
-           size_of(tensor.dtype), " bytes");
-  }
 }
 
 void validate_pieces(const std::vector<Piece>& pieces, std::span<const std::byte> bytes) {
@@ -69,7 +58,7 @@ size_t max_stored_bytes(const PayloadInfo& info) {
 
 size_t encode_stored(Workplace place, const Method& method, const Tensor& tensor, uint64_t seed,
                      std::span<std::byte> payload) {
-  check_tensor(tensor);
+  checked_bytes(tensor, "a tensor's data");
   const PayloadInfo info = {method, tensor.dtype, tensor.shape};
   const size_t needed = max_stored_bytes(info);
   if (payload.size() < needed || !is_aligned(payload.data(), kPayloadAlignment)) {
@@ -115,7 +104,7 @@ void decode_stored(Workplace place, const Method& method, uint64_t max_decoded_b
     refuse("the output is ", name_of(out.dtype), " ", spell(out.shape), "; the payload needs ",
            name_of(info.dtype), " ", spell(info.shape));
   }
-  check_tensor(out);
+  checked_bytes(out, "a tensor's data");
   Buffer staging;
   if (!place.is_host) {
     place.engine.copy(staging.reserve(place.engine, opened.pieces.size()), opened.pieces.data(),

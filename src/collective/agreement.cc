@@ -15,19 +15,16 @@ std::string line_around(const std::string& text, size_t position) {
   return line.empty() ? "nothing more" : quote(line);
 }
 
-}  // namespace
+uint64_t hash_of(std::string_view text) { return hash_bytes(std::as_bytes(std::span(text))); }
 
-Intent::Intent(std::string text)
-    : text_(concat("Atomo version: ", kVersion, "\n") + std::move(text)),
-      hash_(hash_bytes(std::as_bytes(std::span(text_)))) {}
-
-void Intent::require_agreement(Link& link) const {
-  const std::span<const uint64_t> hashes = link.gather_number(hash_);
+void require_same_key(Link& link, uint64_t key, FunctionRef<std::string()> describe) {
+  const std::span<const uint64_t> hashes = link.gather_number(key ^ hash_of(kVersion));
   const auto odd = std::find_if(hashes.begin(), hashes.end(),
                                 [&](uint64_t hash) { return hash != hashes.front(); });
   if (odd == hashes.end()) return;
   const auto rank = odd - hashes.begin();
-  const std::vector<std::string> texts = link.gather_text(text_);
+  const std::vector<std::string> texts =
+      link.gather_text(concat("Atomo version: ", kVersion, "\n") + describe());
   const std::string& first = texts.front();
   const std::string& other = texts[rank];
   const size_t position =
@@ -46,10 +43,18 @@ void Intent::require_agreement(Link& link) const {
   throw Disagreement(message);
 }
 
-void require_same_size(Link& link, const char* what, uint64_t size) {
-  const std::span<const uint64_t> sizes = link.gather_number(size);
-  if (std::count(sizes.begin(), sizes.end(), size) == link.size()) return;
-  Intent(concat(what, ": ", size, "\n")).require_agreement(link);
+}  // namespace
+
+Intent::Intent(std::string text) : text_(std::move(text)), hash_(hash_of(text_)) {}
+
+void Intent::require_agreement(Link& link) const {
+  require_same_key(link, hash_, [&] { return text_; });
+}
+
+void require_same_facts(Link& link, const char* operation, std::span<const int64_t> facts,
+                        FunctionRef<std::string()> describe) {
+  require_same_key(link, hash_of(operation) + hash_bytes(std::as_bytes(facts)),
+                   [&] { return concat("operation: ", operation, "\n") + describe(); });
 }
 
 }  // namespace atomo

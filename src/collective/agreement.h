@@ -27,7 +27,9 @@ class Intent {
   uint64_t hash_;
 };
 
-/// The same for one number, without allocating.
-void require_same_size(Link& link, const char* what, uint64_t size);
+/// The same for a call that keeps no Intent. `describe` puts the facts in words, if they differ.
+/// One rank may call this where another compares an Intent.
+void require_same_facts(Link& link, const char* operation, std::span<const int64_t> facts,
+                        FunctionRef<std::string()> describe);
 
 }  // namespace atomo

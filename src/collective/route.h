@@ -12,6 +12,8 @@ struct Route {
   Method method;      ///< The layer's own, or `dense` where that would not save bytes.
   Exchange exchange;  ///< Never kAuto.
   std::vector<Piece> pieces;
+  /// Where pieces with feedback start to go round the ranks in a scatter. All ranks have the same.
+  uint32_t first_owner = 0;
 };
 
 Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, int ranks);

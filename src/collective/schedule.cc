@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <map>
 
 namespace atomo {
 namespace {
@@ -45,13 +46,17 @@ size_t layer_bytes(const Route& route) {
 void add_scatter_rounds(const Workshop& shop, std::span<const Route> routes, Schedule& schedule) {
   const auto ranks = static_cast<size_t>(shop.link.size());
   std::vector<size_t> total_load(ranks);
+  std::map<uint32_t, uint32_t> first_owners;
+  for (const Route& route : routes) {
+    if (!route.pieces.empty()) first_owners[route.pieces.front().parameter] = route.first_owner;
+  }
   const auto add = [&](const std::vector<Piece>& run) {
     OwnedPieces owned = {std::vector<std::vector<Piece>>(ranks), Reply::kCoded};
     std::vector<std::pair<size_t, size_t>> load(ranks);
     for (size_t rank = 0; rank < ranks; ++rank) load[rank].second = total_load[rank];
     for (const Piece& piece : run) {
       const size_t owner = piece.has_feedback()
-                               ? (piece.parameter + piece.index) % ranks
+                               ? (first_owners[piece.parameter] + piece.index) % ranks
                                : std::min_element(load.begin(), load.end()) - load.begin();
       owned.by_owner[owner].push_back(piece);
       load[owner].first += piece.planned_bytes();

@@ -29,8 +29,9 @@ struct Backend {
   bool strands_memory = false;
   /// Empty where work is done by the time the reducer returns.
   std::function<std::unique_ptr<Fence>()> make_fence;
-  /// Throws InvalidArgument for memory that the engine cannot reach. May be empty.
-  std::function<void(const Tensor&)> check_memory;
+  /// Throws InvalidArgument for memory that the engine cannot reach, by the name given. May be
+  /// empty.
+  std::function<void(const Tensor&, const char*)> check_memory;
   /// Whether the transport has failed on its own, between calls. May be empty.
   std::function<bool()> failed;
 };

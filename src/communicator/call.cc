@@ -5,7 +5,8 @@
 
 namespace atomo::detail {
 
-void Call::begin() {
+void Call::begin(uint64_t number) {
+  number_ = number;
   error_ = nullptr;
   busy_ = true;
 }
@@ -15,6 +16,7 @@ void Call::run(Reducer& reducer, Engine& engine, std::atomic<bool>& failed) noex
     task_.run(reducer, engine);
     if (fence_) fence_->place();
   } catch (const Disagreement&) {
+    untold_ = true;
     error_ = std::current_exception();
   } catch (const CommunicationError&) {
     failed = true;
@@ -26,22 +28,32 @@ void Call::run(Reducer& reducer, Engine& engine, std::atomic<bool>& failed) noex
   busy_.notify_all();
 }
 
-void Call::rethrow() const {
+void Call::rethrow() {
+  untold_ = false;
   if (error_) std::rethrow_exception(error_);
 }
 
 bool Call::finished() {
+  owner_.require_this_process("this request");
   if (busy_) return false;
   rethrow();
-  return !fence_ || fence_->passed();
+  if (fence_ && !fence_->passed()) return false;
+  if (const std::shared_ptr<const Calls> all = all_.lock()) {
+    for (const std::shared_ptr<Call>& call : *all) {
+      if (call.use_count() == 1 && call->number_ < number_ && call->has_news()) call->rethrow();
+    }
+  }
+  return true;
 }
 
 void Call::wait() {
-  busy_.wait(true);
-  for (const Patience patience(Patience::Timeout::max()); !finished();) patience.pause();
+  for (const Patience patience(Patience::Timeout::max()); !finished();) {
+    busy_ ? busy_.wait(true) : patience.pause();
+  }
 }
 
 void Call::retire() noexcept {
+  all_.reset();
   try {
     wait();
   } catch (...) {

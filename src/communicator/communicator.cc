@@ -54,7 +54,12 @@ struct Communicator::Impl {
             ledger, backend.engine, backend.transport,
             ReducerOptions{.seed = options.seed,
                            .compare_every_call = options.compare_every_call,
-                           .loss_scale = options.loss_scale})) {}
+                           .loss_scale = options.loss_scale})) {
+    if (options.loss_scale != nullptr && backend.check_memory) {
+      backend.check_memory({const_cast<float*>(options.loss_scale), DType::kFloat32, {}},
+                           "loss_scale");
+    }
+  }
 
   ~Impl() {
     worker.reset();
@@ -65,18 +70,19 @@ struct Communicator::Impl {
   std::shared_ptr<Call> begin(const Arguments& arguments) {
     owner.require_this_process("this communicator");
     auto call = std::find_if(calls.begin(), calls.end(), [](const std::shared_ptr<Call>& known) {
-      return known.use_count() == 1 && !known->busy();
+      return known.use_count() == 1 && !known->busy() && !known->has_news();
     });
     if (call == calls.end()) {
       call = calls.insert(
-          call, std::make_shared<Call>(backend.make_fence ? backend.make_fence() : nullptr));
+          call, std::make_shared<Call>(backend.make_fence ? backend.make_fence() : nullptr,
+                                       shared_calls));
     }
     if (backend.check_memory) {
-      for (const Tensor& input : arguments.inputs) backend.check_memory(input);
-      for (const Tensor& output : arguments.outputs) backend.check_memory(output);
+      for (const Tensor& input : arguments.inputs) backend.check_memory(input, "an input");
+      for (const Tensor& output : arguments.outputs) backend.check_memory(output, "an output");
     }
     planner.plan(arguments, (*call)->task());
-    (*call)->begin();
+    (*call)->begin(++begun);
     return *call;
   }
 
@@ -107,7 +113,9 @@ struct Communicator::Impl {
   Ledger ledger;
   detail::Planner planner;
   std::shared_ptr<Reducer> reducer;
-  std::vector<std::shared_ptr<Call>> calls;
+  std::shared_ptr<detail::Calls> shared_calls = std::make_shared<detail::Calls>();
+  detail::Calls& calls = *shared_calls;
+  uint64_t begun = 0;
   std::atomic<bool> failed = false;
   std::optional<Worker> worker;
 };
@@ -133,7 +141,10 @@ int Communicator::size() const { return impl_->reducer->size(); }
 const Method& Communicator::method() const { return impl_->planner.method(); }
 void Communicator::set_method(Method method) { impl_->planner.set_method(std::move(method)); }
 void Communicator::set_key(std::string key) { impl_->planner.set_key(std::move(key)); }
-Stats Communicator::stats() const { return impl_->ledger.stats(); }
+Stats Communicator::stats() const {
+  impl_->owner.require_this_process("this communicator");  // Its locks may be held for ever.
+  return impl_->ledger.stats();
+}
 bool Communicator::failed() const {
   return impl_->failed || (impl_->backend.failed && impl_->backend.failed());
 }

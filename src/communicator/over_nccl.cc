@@ -33,14 +33,14 @@ class StreamFence final : public detail::Fence {
 };
 
 // A kernel that met such a pointer would take the process's whole CUDA context down with it.
-void require_reachable(const Tensor& tensor, int device) {
+void require_reachable(const Tensor& tensor, const char* name, int device) {
   if (count_entries(tensor.shape) == 0) return;
   const OnDevice on_device(device);
   cudaPointerAttributes found = {};
   if (cudaPointerGetAttributes(&found, tensor.data) != cudaSuccess) cudaGetLastError();
   if (found.type == cudaMemoryTypeUnregistered ||
       (found.type == cudaMemoryTypeDevice && found.device != device)) {
-    refuse("a tensor is at ", tensor.data, "; it must be in the memory of the communicator's ",
+    refuse(name, " is at ", tensor.data, "; it must be in the memory of the communicator's ",
            "device, which is ", device);
   }
 }
@@ -51,8 +51,8 @@ detail::Backend connect(ncclComm_t comm, cudaStream_t stream, const Communicator
   backend.engine = make_cuda_engine({transport->device(), stream, {}});
   backend.transport = transport;
   backend.make_fence = [=] { return std::make_unique<StreamFence>(*transport, stream); };
-  backend.check_memory = [=](const Tensor& tensor) {
-    require_reachable(tensor, transport->device());
+  backend.check_memory = [=](const Tensor& tensor, const char* name) {
+    require_reachable(tensor, name, transport->device());
   };
   backend.failed = [=] { return transport->failed(); };
   return backend;

@@ -1,8 +1,10 @@
 #include "communicator/task.h"
 
 #include <algorithm>
+#include <array>
 #include <tuple>
 
+#include "core/address.h"
 #include "core/text.h"
 
 namespace atomo::detail {
@@ -14,14 +16,21 @@ constexpr size_t kMostCatalogues = 256;
 
 uintptr_t address(const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); }
 
-size_t checked_bytes(const Tensor& tensor, const char* role, size_t layer) {
-  const size_t num_bytes = count_bytes(tensor.dtype, tensor.shape);
-  const size_t alignment = size_of(tensor.dtype);
-  if (num_bytes > 0 && (tensor.data == nullptr || address(tensor.data) % alignment != 0)) {
-    refuse(role, " ", layer, " is at ", tensor.data, "; it must be a non-null address aligned to ",
-           alignment, " bytes");
+const char* name_of(Kind kind) {
+  constexpr std::array kNames = {"all-reduce", "all-gather", "reduce-scatter",
+                                 "reduce to the server", "broadcast"};
+  return kNames.at(static_cast<size_t>(kind));
+}
+
+std::string describe(std::span<const int64_t> outline) {
+  std::string text;
+  int layer = 0;
+  for (; !outline.empty(); outline = outline.subspan(2 + outline[1])) {
+    const std::span<const int64_t> sizes = outline.subspan(2, outline[1]);
+    text += concat("layer ", layer++, ": ", name_of(static_cast<DType>(outline[0])), " ",
+                   spell(Shape(sizes.begin(), sizes.end())), "\n");
   }
-  return num_bytes;
+  return text;
 }
 
 // The tensor whose shape the method sees: a shard, where there are shards.
@@ -49,17 +58,14 @@ void Planner::check(const Arguments& call) {
     refuse("there are ", call.inputs.size(), " inputs and ", call.outputs.size(),
            " outputs; each input needs one output");
   }
-  if (call.kind == Kind::kReduceToServer && ranks_ < 2) {
-    refuse("a dedicated server needs 2 ranks or more, and there is ", ranks_);
-  }
   const size_t input_shards = call.kind == Kind::kReduceScatter ? ranks_ : 1;
   const size_t output_shards = call.kind == Kind::kAllGather ? ranks_ : 1;
   extents_.clear();
   for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
     const Tensor& input = call.inputs[layer];
     const Tensor& output = call.outputs[layer];
-    const size_t input_bytes = checked_bytes(input, "input", layer);
-    const size_t output_bytes = checked_bytes(output, "output", layer);
+    const size_t input_bytes = checked_bytes(input, "input ", layer);
+    const size_t output_bytes = checked_bytes(output, "output ", layer);
     if (input.dtype != output.dtype || input_bytes * output_shards != output_bytes * input_shards) {
       refuse("input ", layer, " is ", name_of(input.dtype), " ", spell(input.shape),
              " and its output ", name_of(output.dtype), " ", spell(output.shape),
@@ -129,12 +135,17 @@ void Planner::plan(const Arguments& call, Task& task) {
   task.items.clear();
   task.slots.clear();
   task.origin = {};
+  task.outline.clear();
   for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
     const Tensor& output = call.outputs[layer];
     task.items.push_back({static_cast<const std::byte*>(call.inputs[layer].data),
                           static_cast<std::byte*>(output.data),
                           count_bytes(output.dtype, output.shape)});
     if (task.origin.output_bytes == 0) task.origin = task.items.back();
+    const Tensor& coded = coded_tensor(call, layer);
+    task.outline.insert(task.outline.end(),
+                        {static_cast<int64_t>(coded.dtype), std::ssize(coded.shape)});
+    task.outline.insert(task.outline.end(), coded.shape.begin(), coded.shape.end());
   }
   if (call.kind == Kind::kBroadcast) return;
 
@@ -152,6 +163,11 @@ void Planner::plan(const Arguments& call, Task& task) {
 }
 
 void Task::run(Reducer& reducer, Engine& engine) const {
+  // The reducer compares only what it gets in one call, and of a broadcast only the size.
+  const bool at_once = kind == Kind::kAllReduce || kind == Kind::kReduceToServer;
+  if (items.empty() || kind == Kind::kBroadcast || (items.size() > 1 && !at_once)) {
+    reducer.compare(name_of(kind), outline, [&] { return describe(outline); });
+  }
   if (kind == Kind::kReduceToServer) return reducer.collect(slots, origin.output);
   if (kind == Kind::kAllReduce) {
     // The reducer wants inputs and outputs laid out alike. Where they are not, it works in place.

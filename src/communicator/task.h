@@ -35,6 +35,8 @@ struct Task {
   /// One for each item. Offsets are from `origin`'s output.
   std::vector<Slot> slots;
   Item origin = {};
+  /// Each tensor's dtype, number of dimensions and sizes, end to end.
+  std::vector<int64_t> outline;
 };
 
 /// Checks calls and numbers their tensors.

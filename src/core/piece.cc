@@ -117,7 +117,8 @@ Layout layout_of(const MethodOptions& options, DType dtype, const Shape& shape, 
       return spectral_layout(options, rows_of(options, shape, entries));
     case Family::kLowRank:
       return low_rank_layout(options, rows_of(options, shape, entries));
-    default:
+    case Family::kDense:
+    case Family::kAuto:
       break;
   }
   return DenseLayout{entries * size_of(dtype)};

@@ -15,7 +15,7 @@ uint32_t Catalogue::number(size_t place, const Method& method, DType dtype, cons
   });
   if (entry == entries.end()) {
     count_bytes(dtype, shape);  // Refuses a bad tensor before anything is sent.
-    const ParameterSpec spec = {concat(place, ":", spell(shape)), shape, dtype, method};
+    const ParameterSpec spec = {concat(place, ":", spell(shape)), shape, dtype, method, 0, true};
     if (entries.size() < kMostAtOnePlace) {
       entry = entries.insert(entries.end(), {spec, ledger_.add(spec), 0});
     } else {

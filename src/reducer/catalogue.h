@@ -9,7 +9,7 @@ namespace atomo {
 
 /// Gives a parameter's number to tensors that have no identity, as in a bare all-reduce. Tensors
 /// that look alike and stand at the same place in a call share one, and so share a cached plan;
-/// each use still draws new random words. Ranks that make the same calls find the same numbers.
+/// each use still draws new random words.
 ///
 /// A caller whose shapes never repeat reuses the oldest numbers, so memory stays bounded.
 class Catalogue {

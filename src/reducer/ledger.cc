@@ -34,6 +34,12 @@ void Ledger::replace(uint32_t parameter, ParameterSpec spec) {
   ++account.revision;
 }
 
+void Ledger::retype(uint32_t parameter, DType dtype) {
+  ParameterSpec changed = spec(parameter);
+  changed.dtype = dtype;
+  replace(parameter, std::move(changed));
+}
+
 ParameterSpec Ledger::spec(uint32_t parameter) const {
   const std::lock_guard lock(mutex_);
   return accounts_.at(parameter).spec;
@@ -58,7 +64,8 @@ Ledger::Mark Ledger::mark(uint32_t parameter) const {
   const std::lock_guard lock(mutex_);
   const Account& account = accounts_.at(parameter);
   return {account.revision, account.progress.step, account.progress.residual != nullptr,
-          account.is_auto() && !account.progress.chosen && !account.warming_up()};
+          account.is_auto() && !account.progress.chosen && !account.warming_up(),
+          !account.spec.catalogued || account.spec.method.options().feedback};
 }
 
 uint32_t Ledger::size() const {

@@ -19,6 +19,9 @@ struct ParameterSpec {
   DType dtype = DType::kFloat32;
   Method method;
   uint64_t warmup_steps = 0;  ///< Its first steps, which travel exact.
+  /// Whether a Catalogue numbered it. Then it may be no gradient, and once the ranks have disagreed
+  /// on a call, they may know it by different numbers.
+  bool catalogued = false;
 
   bool operator==(const ParameterSpec&) const = default;
 };
@@ -39,12 +42,14 @@ class Ledger {
     uint64_t step;      ///< Selects the random words of the parameter's next step.
     bool restored;      ///< Whether a residual waits for `take_residual`.
     bool undecided;     ///< Whether it is past its warm-up, and `auto` has yet to settle.
+    bool is_gradient;   ///< Whether it was declared, or has feedback.
   };
 
   /// Returns the parameter's number, which counts from 0 and keys its random words.
   uint32_t add(ParameterSpec spec);
   /// The step count and the statistics carry on.
   void replace(uint32_t parameter, ParameterSpec spec);
+  void retype(uint32_t parameter, DType dtype);
   ParameterSpec spec(uint32_t parameter) const;
   /// The spec of its next step: with the method in force, and the warm-up steps that are left.
   ParameterSpec in_force(uint32_t parameter) const;

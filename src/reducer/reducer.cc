@@ -82,10 +82,15 @@ void Reducer::collect(std::span<const Slot> slots, std::byte* data) {
 }
 
 void Reducer::broadcast(std::byte* data, size_t num_bytes) {
-  attempt("broadcast", [&] {
-    if (options_.compare_every_call) require_same_size(link_, "bytes to broadcast", num_bytes);
-    broadcast_from_first(link_, broadcast_lane_, {data, num_bytes});
-  });
+  const auto size = static_cast<int64_t>(num_bytes);
+  compare("broadcast", {&size, 1}, [&] { return concat("bytes to broadcast: ", size, "\n"); });
+  attempt("broadcast", [&] { broadcast_from_first(link_, broadcast_lane_, {data, num_bytes}); });
+}
+
+void Reducer::compare(const char* operation, std::span<const int64_t> facts,
+                      FunctionRef<std::string()> describe) {
+  if (!options_.compare_every_call) return;
+  attempt(operation, [&] { require_same_facts(link_, operation, facts, describe); });
 }
 
 void Reducer::read_errors() {
@@ -112,9 +117,21 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
                   size_t shard_bytes) {
   if (slots.empty()) return;
   attempt(name_of(collective), [&] {
-    join_step(slots);
-    tuner_.open(slots);
-    const std::shared_ptr<Plan> plan = plan_for(collective, slots, step.combine, shard_bytes);
+    const Operation operation = {collective, step.combine.saturate};
+    // The tuner may talk to the other ranks, and change the methods that they then compare.
+    const bool tuning = tuner_.has_work(slots);
+    if (tuning && options_.compare_every_call) {
+      Intent(describe(operation, slots) + "auto: measuring\n").require_agreement(link_);
+    }
+    if (tuning) join_step(slots);
+    const auto [plan, current] = agree_on_plan(operation, slots, shard_bytes);
+    if (!tuning) join_step(slots);
+    if (!current) {
+      for (const Slot& slot : slots) plans_.at(slot.parameter)[operation] = plan;
+      std::erase_if(unread_, [](const auto& unread) { return unread.use_count() == 1; });
+      plan->shard_bytes = shard_bytes;
+      build(*plan, slots, step.combine);
+    }
     step.steps_taken = plan->steps_taken;
     step.measure = options_.measure_variance && plan->uses++ % kStepsBetweenSamples == 0;
     tuner_.begin(collective, slots, step.input);
@@ -129,14 +146,14 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
 }
 
 void Reducer::join_step(std::span<const Slot> slots) {
-  last_seen_.resize(ledger_.size());
-  const auto seen = [&](const Slot& slot) { return last_seen_.at(slot.parameter) == steps_begun_; };
-  if (std::any_of(slots.begin(), slots.end(), seen)) {
-    monitor_.end_step();
-    tuner_.end_step();
-    ++steps_begun_;
-  }
-  for (const Slot& slot : slots) last_seen_.at(slot.parameter) = steps_begun_;
+  if (holds_a_gradient(slots) && monitors_steps_.join(slots, ledger_.size())) monitor_.end_step();
+  if (tuners_steps_.join(slots, ledger_.size())) tuner_.end_step();
+  tuner_.open(slots);
+}
+
+bool Reducer::holds_a_gradient(std::span<const Slot> slots) const {
+  return std::any_of(slots.begin(), slots.end(),
+                     [&](const Slot& slot) { return ledger_.mark(slot.parameter).is_gradient; });
 }
 
 void Reducer::attempt(const char* name, FunctionRef<void()> action) {
@@ -162,10 +179,29 @@ void Reducer::attempt(const char* name, FunctionRef<void()> action) {
   idle_since_ = Clock::now();
 }
 
-std::shared_ptr<Reducer::Plan> Reducer::plan_for(Collective collective, std::span<const Slot> slots,
-                                                 const Combine& combine, size_t shard_bytes) {
+std::string Reducer::describe(Operation operation, std::span<const Slot> slots) const {
+  std::string text =
+      concat("operation: ", name_of(operation.first), operation.second ? " (mean)\n" : " (sum)\n");
+  std::string names;
+  for (const Slot& slot : slots) {
+    const ParameterSpec spec = ledger_.in_force(slot.parameter);
+    const Method declared = ledger_.spec(slot.parameter).method;
+    text += concat("tensor: ", name_of(spec.dtype), " ", spell(spec.shape), " by ", declared.str());
+    if (spec.warmup_steps > 0) {
+      text += concat(" after ", spec.warmup_steps, " warm-up steps");
+    } else if (spec.method != declared) {
+      text += concat(", which is now ", spec.method.str());
+    }
+    text += "\n";
+    if (options_.compare_names) names += "a gradient for: " + spec.name + "\n";
+  }
+  return text + names;
+}
+
+std::pair<std::shared_ptr<Reducer::Plan>, bool> Reducer::agree_on_plan(Operation operation,
+                                                                       std::span<const Slot> slots,
+                                                                       size_t shard_bytes) {
   plans_.resize(ledger_.size());
-  const Operation operation = {collective, combine.saturate};
   std::shared_ptr<Plan> plan = plans_.at(slots.front().parameter)[operation];
   // `known` is what all ranks see alike. Offsets and step counts may change on one rank alone, so
   // they call for a new schedule but no new comparison, which the others would not join.
@@ -181,29 +217,10 @@ std::shared_ptr<Reducer::Plan> Reducer::plan_for(Collective collective, std::spa
   }
 
   if (!known) {
-    std::string text =
-        concat("operation: ", name_of(collective), combine.saturate ? " (mean)" : " (sum)", "\n");
-    for (const Slot& slot : slots) {
-      const ParameterSpec spec = ledger_.in_force(slot.parameter);
-      text += concat("tensor: ", name_of(spec.dtype), " ", spell(spec.shape), " by ",
-                     ledger_.spec(slot.parameter).method.str());
-      if (spec.warmup_steps > 0) {
-        text += concat(" after ", spec.warmup_steps, " warm-up steps");
-      } else if (spec.method != ledger_.spec(slot.parameter).method) {
-        text += concat(", which is now ", spec.method.str());
-      }
-      text += "\n";
-    }
-    plan = std::make_shared<Plan>(Plan{collective, Intent(std::move(text))});
+    plan = std::make_shared<Plan>(Plan{operation.first, Intent(describe(operation, slots))});
   }
   if (!known || options_.compare_every_call) plan->intent.require_agreement(link_);
-  if (!current) {
-    for (const Slot& slot : slots) plans_.at(slot.parameter)[operation] = plan;
-    std::erase_if(unread_, [](const auto& unread) { return unread.use_count() == 1; });
-    plan->shard_bytes = shard_bytes;
-    build(*plan, slots, combine);
-  }
-  return plan;
+  return {plan, current};
 }
 
 void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& combine) {
@@ -217,6 +234,7 @@ void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& comb
     const Ledger::Mark mark = ledger_.mark(slot.parameter);
     Route& route = routes.emplace_back(
         route_for(plan.collective, spec.method, spec.dtype, spec.shape, size()));
+    route.first_owner = spec.catalogued ? static_cast<uint32_t>(routes.size() - 1) : slot.parameter;
     residuals_.attach(slot.parameter,
                       2 * static_cast<int>(plan.collective) + (combine.saturate ? 1 : 0),
                       route.method.options().feedback, route.pieces);
@@ -235,7 +253,8 @@ void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& comb
   }
   plan.schedule = make_schedule({link_, monitor_, options_.measure_variance}, plan.collective,
                                 std::move(routes), plan.shard_bytes);
-  if (ledger_.has_feedback() && plan.collective != Collective::kAllGather) {
+  if (ledger_.has_feedback() && holds_a_gradient(slots) &&
+      plan.collective != Collective::kAllGather) {
     plan.of_output = engine_->prepare_audit(std::move(outputs));
   }
 }

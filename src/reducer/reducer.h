@@ -13,6 +13,7 @@
 #include "reducer/ledger.h"
 #include "reducer/residuals.h"
 #include "reducer/slot.h"
+#include "reducer/steps.h"
 #include "reducer/tuner.h"
 
 namespace atomo {
@@ -24,6 +25,8 @@ struct ReducerOptions {
   bool compare_every_call = false;
   /// Samples each layer's coding error in one step of 64, for `read_errors`.
   bool measure_variance = false;
+  /// Parameters' names are compared too, for callers whose ranks choose what goes in a bucket.
+  bool compare_names = false;
   /// As for Monitor.
   const float* loss_scale = nullptr;
   Tracer tracer = nullptr;
@@ -33,7 +36,7 @@ struct ReducerOptions {
 /// order, and end with the same bits. One thread at a time uses a reducer. A bucket that it has
 /// seen before costs no allocation.
 ///
-/// Nobody tells a reducer where a step ends. A new one begins when a parameter comes again.
+/// A call on which the ranks disagree leaves no trace, if they compare every call.
 class Reducer {
  public:
   Reducer(Ledger& ledger, std::shared_ptr<Engine> engine, std::shared_ptr<Transport> transport,
@@ -64,6 +67,11 @@ class Reducer {
   /// Copies the server's bytes to the others, exact.
   void broadcast(std::byte* data, size_t num_bytes);
 
+  /// As require_same_facts, if the ranks compare every call. A caller that makes one call of its
+  /// own into several of these, or none, begins with this.
+  void compare(const char* operation, std::span<const int64_t> facts,
+               FunctionRef<std::string()> describe);
+
   /// Gives the ledger any coding errors that have been sampled since. On a GPU, it waits for them.
   void read_errors();
   /// Ends the step, and copies the residual out. Null if the parameter has none.
@@ -77,8 +85,12 @@ class Reducer {
   void attempt(const char* name, FunctionRef<void()> action);
   void run(Collective collective, std::span<const Slot> slots, Step step, size_t shard_bytes = 0);
   void join_step(std::span<const Slot> slots);
-  std::shared_ptr<Plan> plan_for(Collective collective, std::span<const Slot> slots,
-                                 const Combine& combine, size_t shard_bytes);
+  bool holds_a_gradient(std::span<const Slot> slots) const;
+  std::string describe(Operation operation, std::span<const Slot> slots) const;
+  /// And whether its schedule still serves.
+  std::pair<std::shared_ptr<Plan>, bool> agree_on_plan(Operation operation,
+                                                       std::span<const Slot> slots,
+                                                       size_t shard_bytes);
   void build(Plan& plan, std::span<const Slot> slots, const Combine& combine);
   void count(const Plan& plan);
 
@@ -97,8 +109,8 @@ class Reducer {
   std::vector<uint64_t> payload_bytes_;  ///< By parameter, while a step is counted.
   std::vector<CodingError> errors_;      ///< By parameter, while they are read.
   std::vector<std::shared_ptr<Plan>> unread_;
-  uint64_t steps_begun_ = 1;
-  std::vector<uint64_t> last_seen_;  ///< By parameter: `steps_begun_` at the time.
+  Steps tuners_steps_;
+  Steps monitors_steps_;  ///< Of gradients alone: a metric neither ends a step nor undoes one.
   Lane broadcast_lane_;
   std::optional<Clock::time_point> idle_since_;
   std::string failure_;

@@ -73,13 +73,12 @@ std::vector<Trial> try_methods(Link& link, Collective collective, const Paramete
   return trials;
 }
 
-double seconds_a_byte(Link& link) {
+double seconds_a_byte(Link& link, Lane& lane) {
   if (link.size() == 1) return 0;
   // Long enough for a shaper's burst and TCP's slow start to count for little.
   constexpr double kLongEnough = 0.03;
   constexpr size_t kMostBytes = size_t{16} << 20;
   const auto peers = static_cast<size_t>(link.size() - 1);
-  Lane lane = link.make_lane(0);
   for (size_t total = size_t{64} << 10;; total *= 4) {
     const size_t each = ceil_div(total, peers);
     const std::vector<std::byte> zeros(each);

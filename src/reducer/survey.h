@@ -20,7 +20,7 @@ std::vector<Trial> try_methods(Link& link, Collective collective, const Paramete
                                const std::byte* gradient);
 
 /// The time that a rank takes to receive a byte while all ranks send. All call it, and agree.
-double seconds_a_byte(Link& link);
+double seconds_a_byte(Link& link, Lane& lane);
 
 /// Every rank's numbers, of which all have as many.
 std::vector<std::vector<double>> gather_numbers(Link& link, const std::vector<double>& own);

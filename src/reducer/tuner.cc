@@ -37,6 +37,12 @@ double mean_of_finite(const std::vector<std::vector<double>>& by_rank, size_t in
 
 }  // namespace
 
+bool Tuner::has_work(std::span<const Slot> slots) const {
+  return race_ || !trials_.empty() ||
+         std::any_of(slots.begin(), slots.end(),
+                     [&](const Slot& slot) { return ledger_.mark(slot.parameter).undecided; });
+}
+
 void Tuner::open(std::span<const Slot> slots) {
   for (const Slot& slot : slots) {
     if (!ledger_.mark(slot.parameter).undecided) {
@@ -57,8 +63,9 @@ void Tuner::begin(Collective collective, std::span<const Slot> slots, const std:
     const uint64_t visit = visits_[slot.parameter];
     if (race_ || visit < kFirstSurvey || (visit < kLastSurvey && !std::has_single_bit(visit)))
       continue;
-    trials_[slot.parameter] =
-        try_methods(link_, collective, ledger_.spec(slot.parameter), input + slot.offset);
+    trials_.emplace_back(
+        slot.parameter,
+        try_methods(link_, collective, ledger_.spec(slot.parameter), input + slot.offset));
   }
   bucket.begun = link_.engine().stamp();
 }
@@ -90,7 +97,10 @@ std::vector<double> Tuner::ready_times() const {
 }
 
 void Tuner::decide() {
-  if (!seconds_a_byte_) seconds_a_byte_ = seconds_a_byte(link_);
+  if (!seconds_a_byte_) {
+    seconds_a_byte_ = seconds_a_byte(link_, probe_.emplace(link_.make_lane(0)));
+    probe_.reset();
+  }
   std::vector<double> ready = ready_times();
   std::vector<double> own = ready;
   for (const auto& [parameter, trials] : trials_) {
@@ -107,9 +117,10 @@ void Tuner::decide() {
     for (const uint32_t parameter : previous_[i].parameters) bucket_of[parameter] = i;
   }
 
-  std::vector<uint32_t> parameters;
+  std::vector<size_t> places;  // In `trials_`.
   std::vector<LayerOptions> layers;
-  for (const auto& [parameter, trials] : trials_) {
+  for (size_t place = 0; place < trials_.size(); ++place) {
+    const auto& [parameter, trials] = trials_[place];
     const Method automatic = ledger_.spec(parameter).method;
     LayerOptions layer = {bucket_of.try_emplace(parameter, ready.size() - 1).first->second,
                           automatic.options().variance,
@@ -121,7 +132,7 @@ void Tuner::decide() {
     }
     if (!trials.empty() && std::isfinite(layer.options.front().variance)) {
       layer.options.front().variance = 0;  // Not the rounding in a mean of equal payloads.
-      parameters.push_back(parameter);
+      places.push_back(place);
       layers.push_back(std::move(layer));
     } else if (trials.empty() || visits_[parameter] >= kLastSurvey) {
       ledger_.choose(parameter, opening(automatic), true);
@@ -131,7 +142,8 @@ void Tuner::decide() {
   const auto assignment_of = [&](const Choice& choice) {
     Assignment assignment;
     for (size_t i = 0; i < choice.size(); ++i) {
-      assignment.emplace_back(parameters[i], trials_[parameters[i]][choice[i]].method);
+      const auto& [parameter, trials] = trials_[places[i]];
+      assignment.emplace_back(parameter, trials[choice[i]].method);
     }
     return assignment;
   };

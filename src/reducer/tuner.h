@@ -24,6 +24,8 @@ class Tuner {
  public:
   Tuner(Ledger& ledger, Link& link) : ledger_(ledger), link_(link) {}
 
+  /// If not, `end_step` and `open` send nothing and change no method.
+  bool has_work(std::span<const Slot> slots) const;
   /// Before the bucket's plan is looked up.
   void open(std::span<const Slot> slots);
   /// Once the ranks have agreed on that plan.
@@ -52,9 +54,11 @@ class Tuner {
   Ledger& ledger_;
   Link& link_;
   std::map<uint32_t, uint64_t> visits_;  ///< Of the parameters that are undecided.
-  std::map<uint32_t, std::vector<Trial>> trials_;
+  /// In the order of the calls, on which the ranks agree even where their numbers differ.
+  std::vector<std::pair<uint32_t, std::vector<Trial>>> trials_;
   std::vector<Bucket> current_;
   std::vector<Bucket> previous_;
+  std::optional<Lane> probe_;  ///< After a failure, transfers may still point into it.
   std::optional<double> seconds_a_byte_;
   std::optional<Race> race_;
 };

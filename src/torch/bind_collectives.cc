@@ -22,8 +22,8 @@ class Collectives {
   // Declared parameters' numbers, each with its offset in bytes.
   using Layout = std::vector<std::pair<uint32_t, ptrdiff_t>>;
 
-  Collectives(uint64_t seed, bool compare_every_call, bool measure_variance)
-      : session_({seed, compare_every_call, measure_variance}) {
+  Collectives(uint64_t seed, bool compare_every_call, bool measure_variance, bool compare_names)
+      : session_({seed, compare_every_call, measure_variance, compare_names}) {
     catalogue_ = std::make_unique<Catalogue>(session_.ledger());
   }
 
@@ -67,6 +67,12 @@ class Collectives {
                    uint64_t warmup_steps) {
     return session_.ledger().add(
         {name, like.sizes().vec(), dtype_of(like), Method(method), warmup_steps});
+  }
+
+  // FSDP settles on a gradient's dtype only when it reduces it. No job that uses the parameter may
+  // be queued.
+  void retype(uint32_t parameter, const at::Tensor& like) {
+    session_.ledger().retype(parameter, dtype_of(like));
   }
 
   Future all_reduce_bucket(const at::Tensor& bucket, const Layout& layout, bool mean) {
@@ -129,10 +135,12 @@ class Collectives {
 
 void bind_collectives(pybind11::module_& module) {
   pybind11::class_<Collectives>(module, "Collectives")
-      .def(pybind11::init<uint64_t, bool, bool>())
+      .def(pybind11::init<uint64_t, bool, bool, bool>(), pybind11::arg(), pybind11::arg(),
+           pybind11::arg(), pybind11::arg("compare_names") = false)
       .def_static("check", &Collectives::check)
       .def_property_readonly("session", &Collectives::session)
       .def("declare", &Collectives::declare)
+      .def("retype", &Collectives::retype)
       .def("all_reduce", &Collectives::all_reduce, pybind11::arg(), pybind11::arg(),
            pybind11::arg(), pybind11::arg("key") = "", WithoutGil())
       .def("all_gather", &Collectives::all_gather, WithoutGil())

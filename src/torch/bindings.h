@@ -13,6 +13,5 @@ void bind_codec(pybind11::module_& module);
 void bind_collectives(pybind11::module_& module);
 void bind_hook(pybind11::module_& module);
 void bind_session(pybind11::module_& module);
-void bind_sharding(pybind11::module_& module);
 
 }  // namespace atomo::adapter

@@ -181,6 +181,10 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
               catalogue = side(device).catalogue.get(),
               earlier = device.is_cpu() ? WorkPtr() : take_last_exact()](Reducer& reducer) {
     if (earlier) earlier->wait();
+    if (const int64_t count = std::ssize(sums); count > 1) {
+      reducer.compare(sums.front().inputs.empty() ? "all-reduce" : "reduce-scatter", {&count, 1},
+                      [&] { return concat("tensors to compress: ", count, "\n"); });
+    }
     for (size_t place = 0; place < sums.size(); ++place) {
       run(sums[place], place, mean, *catalogue, reducer);
     }

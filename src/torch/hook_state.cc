@@ -58,9 +58,7 @@ const HookState::Known& HookState::known_in_bucket(const at::Tensor& parameter,
   Known& known = known_.at(parameter.unsafeGetTensorImpl());
   // A wrapper around the hook may have cast the bucket.
   if (known.bucket_type != buffer.scalar_type()) {
-    ParameterSpec spec = session_.ledger().spec(number);
-    spec.dtype = dtype_of(buffer);
-    session_.ledger().replace(number, std::move(spec));
+    session_.ledger().retype(number, dtype_of(buffer));
     known.bucket_type = buffer.scalar_type();
   }
   return known;
@@ -148,6 +146,9 @@ FuturePtr HookState::reduce_sparse(const at::Tensor& gradient, uint32_t number, 
         const double headroom = std::bit_ceil(static_cast<unsigned>(reducer.size()));
         const at::Tensor sum = transport->sum_sparse(gradient.div(headroom));
         gradient.copy_(sum.div(divisor.value_or(reducer.size()) / headroom));
+        if (session_.ledger().mark(number).undecided) {
+          session_.ledger().choose(number, method_.exact(), true);
+        }
         session_.ledger().note_route(number, method_.exact(), Exchange::kAllGather);
         session_.ledger().count_step(number, num_bytes, num_bytes);
       });

@@ -24,5 +24,4 @@ PYBIND11_MODULE(_C, module) {
   atomo::adapter::bind_collectives(module);
   atomo::adapter::bind_hook(module);
   atomo::adapter::bind_backend(module);
-  atomo::adapter::bind_sharding(module);
 }

@@ -2,6 +2,7 @@
 #include <gtest/gtest.h>
 
 #include <algorithm>
+#include <cmath>
 #include <optional>
 
 #include "communicator/group.h"
@@ -272,6 +273,92 @@ TEST(CommunicatorPair, RanksThatDifferAllThrowAndCanGoOn) {
     EXPECT_FALSE(communicator.failed());
     communicator.all_reduce(array.tensor(), array.tensor());
     EXPECT_LE(relative_error(array.values(), plain_sum(64, 0, 0, 2)), 1e-6);
+  });
+}
+
+TEST(CommunicatorPair, ListsAndBroadcastsAreComparedWhole) {
+  on_members(2, [](Member& member) {
+    Communicator communicator = member.connect("dense");
+    const bool first = communicator.rank() == 0;
+    const Model shards(member, {{8, 4}, {8, 4}, {8, 4}}, communicator.rank());
+    const Model whole(member, {{16, 4}, {16, 4}, {16, 4}}, communicator.rank());
+    const auto some = [&](const Model& model, size_t of_first, size_t of_second) {
+      return Communicator::Layers(model.tensors).first(first ? of_first : of_second);
+    };
+    const auto expect = [&](const char* words, const auto& action) {
+      EXPECT_PRED_FORMAT2(IsSubstring, words, message_of<CommunicationError>(action));
+    };
+    expect("0 has 'layer 2: float32 [8, 4]' where rank 1 has nothing more",
+           [&] { communicator.all_gather(some(shards, 3, 2), some(whole, 3, 2)); });
+    expect("disagree", [&] { communicator.reduce_scatter(some(whole, 1, 2), some(shards, 1, 2)); });
+    expect("disagree", [&] { communicator.all_reduce(some(whole, 0, 1), some(whole, 0, 1)); });
+    const Tensor turned = shards.arrays[0].shard(0, first ? Shape{8, 4} : Shape{4, 8});
+    expect("[4, 8]", [&] { communicator.broadcast_from_server({&turned, 1}); });
+    expect("0 has 'operation: broadcast' where rank 1 has 'operation: reduce to the server", [&] {
+      first ? communicator.broadcast_from_server(shards.tensors)
+            : communicator.reduce_to_server(shards.tensors);
+    });
+    communicator.broadcast_from_server(shards.tensors);
+    EXPECT_EQ(shards.arrays[2].values(), noise(32, 200));
+  });
+}
+
+TEST(CommunicatorPair, ADroppedRequestsDisagreementIsThrownByTheNext) {
+  on_members(2, [](Member& member) {
+    Communicator communicator = member.connect("dense");
+    const Array array(member, {64}, communicator.rank());
+    const Tensor own = array.shard(0, {32 + 32 * communicator.rank()});
+    EXPECT_PRED_FORMAT2(IsSubstring, "[32]", message_of<CommunicationError>([&] {
+                          Request last = communicator.start_all_reduce(own, own);
+                          last = communicator.start_all_reduce(array.tensor(), array.tensor());
+                          last.wait();
+                        }));
+    communicator.all_reduce(array.tensor(), array.tensor());  // It is thrown once.
+  });
+}
+
+// Rank 0 alone meets tensors that the others never see, or meets them in another order.
+TEST(CommunicatorTrio, ADisagreementLeavesNoTrace) {
+  constexpr int kRanks = 3;
+  if (kRanks > test_rank_traits().max_ranks) GTEST_SKIP() << "there are too few ranks";
+  on_members(kRanks, [](Member& member) {
+    const std::vector<Shape> shapes = {{96, 64}, {12, 64}};
+    for (const char* method : {"qsgd:bits=8,feedback=on,exchange=scatter", "auto:variance=0.001"}) {
+      Communicator communicator = member.connect(method);
+      communicator.set_key("layers");
+      for (int step = 0; step < 6; ++step) {
+        const Model model(member, shapes, communicator.rank());
+        const Tensor odd = model.tensors[communicator.rank() == 0 ? 1 - step % 2 : step % 2];
+        EXPECT_THROW(communicator.all_reduce(odd, odd), CommunicationError);
+        for (size_t i = 0; i < shapes.size(); ++i) {
+          communicator.all_reduce(model.tensors[i], model.tensors[i]);
+          const Values sum = plain_sum(count_entries(shapes[i]), i, 0, kRanks);
+          EXPECT_LE(relative_error(model.arrays[i].values(), sum), 0.05) << method << step;
+        }
+      }
+    }
+  });
+}
+
+TEST(CommunicatorPair, AMetricThatIsNotFiniteLeavesTheResidualsAlone) {
+  on_members(2, [](Member& member) {
+    const auto last_mean = [&](double metric) {
+      Communicator communicator = member.connect("dense");
+      Memory scalar(member.engine(), sizeof(float));
+      const Tensor tensor = {scalar.data(), DType::kFloat32, {1}};
+      const Array input(member, {300}, communicator.rank());
+      const Array output(member, {300}, 0);
+      for (int step = 0; step < 3; ++step) {
+        communicator.set_method(Method("qsgd:bits=3,feedback=on"));
+        communicator.set_key("gradient");
+        communicator.all_reduce(input.tensor(), output.tensor());
+        scalar.write(to_bytes({metric}, DType::kFloat32));
+        communicator.set_method(Method("dense"));
+        communicator.all_reduce(tensor, tensor);
+      }
+      return output.values();
+    };
+    EXPECT_EQ(last_mean(NAN), last_mean(1));
   });
 }
 

@@ -5,9 +5,11 @@
 
 #include <algorithm>
 #include <array>
+#include <optional>
 
 #include "atomo/atomo.h"
 #include "mpi/world.h"
+#include "support/fork.h"
 #include "support/values.h"
 
 namespace atomo::test {
@@ -67,6 +69,39 @@ TEST(Mpi, AStartedCallReturnsEarlyIfTheThreadLevelAllows) {
     }
     request.wait();
     EXPECT_EQ(values, std::vector<float>(100, 2));
+  });
+}
+
+// The fork comes while rank 0's call waits for rank 1.
+TEST(Mpi, AForkedChildIsRefusedAndTheParentGoesOn) {
+  int level = 0;
+  MPI_Query_thread(&level);
+  if (level != MPI_THREAD_MULTIPLE) GTEST_SKIP() << "calls run at once at this thread level";
+  on_first_ranks(2, [](MPI_Comm comm) {
+    std::optional<Communicator> communicator(std::in_place, comm, Method("dense"));
+    const bool first = communicator->rank() == 0;
+    std::vector<float> values(100, 1);
+    const Tensor tensor = tensor_of(values, {100});
+    if (!first) MPI_Recv(nullptr, 0, MPI_BYTE, 0, 0, comm, MPI_STATUS_IGNORE);
+    Request request = communicator->start_all_reduce(tensor, tensor);
+    if (first) {
+      EXPECT_TRUE(holds_in_a_forked_child([&] {
+        const auto refused = [](const auto& use) {
+          return message_of<InvalidArgument>(use).find("forked child") != std::string::npos;
+        };
+        const bool all = refused([&] { request.wait(); }) && refused([&] { request.finished(); }) &&
+                         refused([&] { communicator->stats(); }) &&
+                         refused([&] { communicator->all_reduce(tensor, tensor); }) &&
+                         refused([&] { communicator->start_all_reduce(tensor, tensor).wait(); });
+        request = {};
+        communicator.reset();
+        return all;
+      }));
+      MPI_Send(nullptr, 0, MPI_BYTE, 1, 0, comm);
+    }
+    request.wait();
+    communicator->all_reduce(tensor, tensor);
+    EXPECT_EQ(values, std::vector<float>(100, 4));
   });
 }
 

@@ -72,6 +72,7 @@ TEST(Nccl, WhatIsNotOnTheDeviceIsRefused) {
       EXPECT_PRED_FORMAT2(IsSubstring, words, message_of<InvalidArgument>(action));
     };
     expect("memory of the communicator's device", [&] { communicator.all_reduce(tensor, tensor); });
+    expect("loss_scale is at", [&] { gpu.connect("qsgd", {.loss_scale = host.data()}); });
     expect("is null", [&] { Communicator(nullptr, gpu.stream()); });
     if (gpu.rank() == 0) return;
     const CudaStream foreign = make_cuda_stream();

@@ -13,7 +13,7 @@ namespace atomo {
 enum class SpectralRoute {
   kGram,      ///< Eigenvectors of the short side's Gram matrix: the SVD, in two passes.
   kSubspace,  ///< Triplets within a leading subspace, and the rows of what they leave.
-  kSvd,       ///< A library's SVD.
+  kSvd,       ///< A full SVD, at any size.
 };
 
 /// The largest `basis` on the kGram and kSubspace routes.

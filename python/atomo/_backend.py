@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
-from atomo._checks import check_method
 from atomo._groups import (
     check_group,
     compressing_backend,
@@ -21,6 +20,7 @@ from atomo._groups import (
 )
 from atomo._meeting import meet
 from atomo._native import native
+from atomo._settings import canonical_method
 from atomo._stats import Stats
 from atomo._totals import added
 
@@ -126,7 +126,7 @@ def _join(store: Any, rank: int, size: int, timeout: timedelta, name: str, nccl:
 def _read_environment() -> _Environment:
     text = os.environ.get("ATOMO_METHOD") or native.default_method
     try:
-        method = native.canonical_method(check_method(text))
+        method = canonical_method(text)
     except ValueError as error:
         raise ValueError(f"ATOMO_METHOD is not valid: {error}") from None
     text = os.environ.get("ATOMO_MIN_BYTES") or str(_DEFAULT_MIN_BYTES)

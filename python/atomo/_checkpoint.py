@@ -47,7 +47,7 @@ def read(
     parts: list[Any] = list(saved) if isinstance(saved, list | tuple) and saved else [saved]
     for part in parts:
         _check_outline(part, own)
-    seed = check_unsigned("the saved seed", parts[0]["seed"])
+    seed = check_unsigned("the saved seed", parts[rank if len(parts) == ranks else 0]["seed"])
     saved_ranks = check_unsigned("the saved number of ranks", parts[0]["ranks"])
     layers = {}
     for name, layer in own.items():

@@ -12,9 +12,10 @@ import torch
 import torch.distributed as dist
 
 from atomo._buckets import open_collectives
-from atomo._checks import check_method, check_tensor
+from atomo._checks import check_tensor
 from atomo._groups import check_group, meet_in, resolve_group
 from atomo._native import native
+from atomo._settings import canonical_method
 
 # A group's reducers, with their threads and sockets, go when the group does.
 _reducers = weakref.WeakKeyDictionary[dist.ProcessGroup, dict[torch.device, Any]]()
@@ -92,7 +93,7 @@ def all_reduce(
     Error feedback needs a `key`, which names the tensor from step to step.
     """
     native.Collectives.check(check_tensor("tensor", tensor), True)
-    method = native.canonical_method(check_method(method))
+    method = canonical_method(method)
     if key is not None and not (isinstance(key, str) and key):
         raise ValueError(f"key must be None or a string that is not empty, not {key!r}")
     if key is None:
@@ -113,7 +114,7 @@ def all_gather(
 ) -> list[torch.Tensor]:
     """Estimates of every rank's tensor, this rank's own included. All ranks get the same bits."""
     native.Collectives.check(check_tensor("tensor", tensor), False)
-    method = native.canonical_method(check_method(method))
+    method = canonical_method(method)
     group = _live_group(group)
     output = torch.empty(group.size(), *tensor.shape, dtype=tensor.dtype, device=tensor.device)
     _reducer_for(group, tensor.device).all_gather(tensor, method, output).wait()

@@ -12,8 +12,8 @@ import torch.distributed as dist
 from torch import nn
 
 from atomo import State, Stats, register
-from atomo._checks import check_method
 from atomo._native import native
+from atomo._settings import canonical_method
 from atomo._tensorboard import Writer
 
 
@@ -28,7 +28,7 @@ class Compression:
         valid = [name for name in parameters if name not in ("model", "method")]
         if unknown := sorted(set(options) - set(valid)):
             raise ValueError(f"unknown option {unknown[0]!r}; valid are {', '.join(valid)}")
-        self.method: str = native.canonical_method(check_method(method))
+        self.method: str = canonical_method(method)
         self._options = options
         self._state: State | None = None
         self._model: weakref.ref[nn.Module] | None = None

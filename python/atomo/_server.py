@@ -23,8 +23,7 @@ class _ParametersState(State):
     def __init__(
         self, session: Any, settings: Settings, group: dist.ProcessGroup, count: int
     ) -> None:
-        super().__init__(session, settings)
-        self._place = (group.rank(), group.size())
+        super().__init__(session, settings, (group.rank(), group.size()))
         self._count = count
 
     def _layers(self, residuals: bool) -> dict[str, Layer]:

@@ -16,6 +16,10 @@ def parse_method(method: object) -> Any:
     return native.Method(check_method(method))
 
 
+def canonical_method(method: object) -> str:
+    return str(parse_method(method))
+
+
 def is_auto(canonical: str) -> bool:
     return canonical.partition(":")[0] == "auto"
 
@@ -54,9 +58,9 @@ class Settings:
         if scaler is not None and not isinstance(scaler, torch.amp.GradScaler):
             raise ValueError(f"scaler must be a torch.amp.GradScaler or None, not {scaler!r}")
         return cls(
-            str(parse_method(method)),
+            canonical_method(method),
             check_unsigned("seed", seed),
-            Overrides({pattern: str(parse_method(own)) for pattern, own in overrides.items()}),
+            Overrides({pattern: canonical_method(own) for pattern, own in overrides.items()}),
             check_unsigned("warmup_steps", warmup_steps),
             scaler,
         )

@@ -65,15 +65,15 @@ class Stage(State):
     """The exchange among one group of ranks: index 0 is a model's shards, and 1 its replicas."""
 
     def __init__(self, settings: Settings, ranks: Ranks, index: int, device: torch.device) -> None:
-        group = ranks[index]
+        group, across = ranks[index], ranks[1 - index]
         self._index = index
-        self._first_rank = 0 if group is None else min(ranks_of(group))
+        self._twin = 0 if across is None else across.rank()
         self._declared: dict[Layer, tuple[int, torch.dtype]] = {}
         # Ranks may differ in which parameters have a gradient. On a GPU, to ask would hold up the
         # host, so there they compare only a layout that is new.
-        self._native = native.Collectives(self._own_seed(settings.seed), device.type == "cpu", True)
-        super().__init__(self._native.session, settings)
-        self._place = (dist.get_rank(), dist.get_world_size())
+        seed = self._own_seed(settings.seed)
+        self._native = native.Collectives(seed, device.type == "cpu", True, compare_names=True)
+        super().__init__(self._native.session, settings, (dist.get_rank(), dist.get_world_size()))
         self.is_used = group is not None
 
     def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
@@ -81,8 +81,12 @@ class Stage(State):
         self._session.reseed(self._own_seed(self._settings.seed))
 
     def _own_seed(self, seed: int) -> int:
-        """An estimate that is coded again with the same random words would be biased."""
-        source = f"{seed} {self._index} {self._first_rank}".encode()
+        """An estimate that is coded again with the same random words would be biased.
+
+        Groups that FSDP does not join, as under tensor parallelism, do share their words: a weight
+        that they all hold must stay the same in each.
+        """
+        source = f"{seed} {self._index} {self._twin}".encode()
         return int.from_bytes(hashlib.blake2b(source, digest_size=8).digest(), "little")
 
     def _declare(self, layer: Layer) -> None:
@@ -99,7 +103,7 @@ class Stage(State):
                 self._declare(layer)
             number, dtype = self._declared[layer]
             if dtype != buffer.dtype:
-                native.retype(self._session, number, buffer)
+                self._native.retype(number, buffer)
                 self._declared[layer] = (number, buffer.dtype)
             slots.append((number, first * buffer.element_size()))
         return slots
@@ -155,6 +159,10 @@ class ShardedState(Stage):
         total = added(first, second)
         total["layers"] = list(layers.values())
         return total
+
+    def choice(self) -> dict[str, str] | None:
+        """Under hybrid sharding, the choice for the link between replicas, which is the slower."""
+        return self.between_replicas.choice() if self.between_replicas.is_used else super().choice()
 
     def state_dict(self) -> dict[str, Any]:
         # Every model writes the same keys, as torch.distributed.checkpoint needs to load another's.

@@ -19,10 +19,10 @@ class State:
     A subclass declares the model's parameters to the session from last to first.
     """
 
-    def __init__(self, session: Any, settings: Settings) -> None:
+    def __init__(self, session: Any, settings: Settings, place: tuple[int, int] = (0, 1)) -> None:
         self._session = session
         self._settings = settings
-        self._place = (0, 1)  # This rank, and the number of ranks.
+        self._place = place  # This rank, and the number of ranks.
         self._whole_shapes: dict[str, list[int]] = {}  # Where the session knows only a shard's.
         self._logged: Stats | None = None
 
@@ -39,11 +39,14 @@ class State:
         return stats
 
     def choice(self) -> dict[str, str] | None:
-        """What `auto` chose, to pass as `overrides` in another run. None while it is measuring."""
+        """What `auto` chose, to pass as `overrides` in another run. None while it is measuring.
+
+        A parameter that has never been exchanged is left out.
+        """
         chosen = {
             name: layer.chosen
             for name, layer in self._layers(residuals=False).items()
-            if is_auto(layer.method)
+            if is_auto(layer.method) and layer.step
         }
         return chosen if chosen and all(chosen.values()) else None
 

@@ -187,6 +187,8 @@ def a_callback_may_wait_for_another_sum():
 def ranks_that_pass_different_sizes_raise():
     with pytest.raises(RuntimeError, match=r"disagree.*\[20000\].*\[20001\]"):
         dist.all_reduce(torch.zeros(20000 + dist.get_rank()))
+    with pytest.raises(RuntimeError, match=r"disagree.*compress: 2.*compress: 3"):
+        dist.group.WORLD.allreduce_coalesced([own() for _ in range(2 + dist.get_rank())]).wait()
     values = own()
     dist.all_reduce(values)
     assert_coded(values, total())
@@ -305,9 +307,15 @@ def ddp_trains():
     assert_same_on_all_ranks(model.module.weight)
 
 
+def start_late_work():
+    """A coded sum, and a call that has both an exact and a coded part."""
+    coded = dist.all_reduce(own(), async_op=True)
+    return [coded, dist.group.WORLD.allreduce_coalesced([own(), torch.ones(3)])]
+
+
 def timeouts_apply():
     moment = timedelta(seconds=0.1)
-    groups = [dist.new_group(), dist.new_group()]
+    groups, watcher = [dist.new_group(), dist.new_group()], dist.new_group()
     dist.set_timeout(moment, groups[0])
     options = dist.AllreduceOptions()
     options.timeout = moment
@@ -315,12 +323,14 @@ def timeouts_apply():
         for work in (groups[0].allreduce([own()]), groups[1].allreduce([own()], options)):
             with pytest.raises(RuntimeError, match=r"all-reduce failed on rank 0.*within 100 ms"):
                 work.wait()
-        late = dist.all_reduce(own(), async_op=True)
-        with pytest.raises(RuntimeError, match="timed out"):
-            late.wait(moment)
-        assert not late.is_completed()
-    dist.monitored_barrier()
-    (late if dist.get_rank() == 0 else dist.all_reduce(own(), async_op=True)).wait()
+        late = start_late_work()
+        for work in late:
+            with pytest.raises(RuntimeError, match="timed out"):
+                work.wait(moment)
+            assert not work.is_completed()
+    dist.monitored_barrier(watcher)
+    for work in late if dist.get_rank() == 0 else start_late_work():
+        work.wait()
     for group in groups:
         group.abort()
 

@@ -75,6 +75,19 @@ def test_five_steps_a_save_and_five_more_in_other_buckets_are_ten_steps(saved):
         assert list(map(same_bits, runs, whole)) == [True] * len(METHODS), way
 
 
+def seed_from_a_list():
+    _, state = wrap(matrices, KEPT, seed=7 + dist.get_rank())
+    both = [None, None]
+    dist.all_gather_object(both, state.state_dict())
+    _, resumed = wrap(matrices, KEPT)
+    resumed.load_state_dict(both)
+    return resumed.state_dict()["seed"]
+
+
+def test_each_rank_takes_its_own_seed_from_a_list():
+    assert run_ranks(2, seed_from_a_list) == [7, 8]
+
+
 def residuals(saved):
     layers = saved["layers"].values()
     return [next(iter(layer["kept"].values()))[0] for layer in layers if "kept" in layer]

@@ -182,6 +182,21 @@ def test_the_choice_of_auto_can_be_pinned_or_resumed():
     assert same_bits(own, resumed)
 
 
+def choice_beside_a_sparse_table():
+    def build():
+        return nn.Sequential(nn.Embedding(50, 32, sparse=True), nn.Linear(32, 32))
+
+    model, state = registered(build, "auto")
+    for step in range(13):
+        model(torch.tensor([step, dist.get_rank()])).square().sum().backward()
+    return state.choice()
+
+
+def test_a_sparse_gradient_does_not_hold_up_the_choice():
+    choice, _ = run_ranks(2, choice_beside_a_sparse_table)
+    assert (list(choice), choice["0.weight"]) == (["0.weight", "1.weight"], "dense")
+
+
 def observed():
     model, state = registered(matrices, "qsgd:bits=3")
     early = str(state)

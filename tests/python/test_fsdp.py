@@ -23,7 +23,7 @@ from sharded import (
     true_mean,
     weights,
 )
-from training import batch, bits, noise, relative_error, same_bits
+from training import Given, batch, bits, noise, relative_error, same_bits
 
 ALL_FORMS = FORMS + HYBRID_FORMS
 MATRICES = ["first.weight", "body.0.weight", "body.2.weight", "extra.weight"]
@@ -119,6 +119,24 @@ def replicas_end_with_the_same_bits():
         first = own.clone()
         dist.broadcast(first, 0)
         assert own.equal(first)
+
+
+def groups_side_by_side_keep_a_shared_weight_the_same():
+    """As the columns of tensor parallelism do, which get the same data."""
+    mesh = mesh_of(2, 2)["shards"]
+    model = fully_shard(Model(), mesh=mesh)
+    atomo.register(model, "qsgd")
+    estimate = gradient_of(model, lambda: model(mesh.get_local_rank()).backward())
+    first = estimate["body.0.weight"].clone()
+    dist.broadcast(first, 0)
+    assert same_bits(first, estimate["body.0.weight"])
+
+
+def auto_reports_its_choice_between_replicas():
+    model, state = registered("fully_shard, hybrid", "auto", replicas=4)
+    for step in range(13):
+        model(batch(step), extra=False).backward()
+    assert list(state.choice()) == [*MATRICES[:3], "head.weight"]
 
 
 def a_parameter_may_lack_a_gradient():
@@ -270,6 +288,10 @@ def ranks_that_disagree_raise():
         model, _ = registered(form, "terngrad" if dist.get_rank() == 2 else "qsgd")
         with pytest.raises(RuntimeError, match=r"disagree.*rank 2 has.*terngrad"):
             model(batch(0)).backward()
+    twins = fully_shard(Given([torch.zeros(32, 32) for _ in range(2)]), mesh=mesh_of(4))
+    atomo.register(twins)
+    with pytest.raises(RuntimeError, match=r"for: weights.1' where rank 1 has .*weights.0"):
+        twins(0, skip=[dist.get_rank() % 2]).backward()
 
 
 test_on_four_ranks = shared_launch(
@@ -281,6 +303,8 @@ test_on_four_ranks = shared_launch(
         feedback_cancels_errors_over_passes,
         every_stage_and_replica_has_its_own_random_words,
         replicas_end_with_the_same_bits,
+        groups_side_by_side_keep_a_shared_weight_the_same,
+        auto_reports_its_choice_between_replicas,
         a_parameter_may_lack_a_gradient,
         a_frozen_parameter_may_thaw,
         passes_may_skip_the_exchange,
@@ -292,6 +316,7 @@ test_on_four_ranks = shared_launch(
         what_cannot_be_done_is_refused,
         ranks_that_disagree_raise,
     ],
+    timeout=180,
 )
 
 

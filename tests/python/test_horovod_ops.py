@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from datetime import timedelta
 
 import pytest
 import torch
@@ -219,6 +220,22 @@ def _leave(abruptly):
 @pytest.mark.parametrize("abruptly", [False, True])
 def test_a_rank_that_leaves_makes_the_others_raise(abruptly):
     run_ranks(2, _leave, abruptly, may_die=[1])
+
+
+def _poll_for_different_names():
+    dist.barrier()
+    dist.set_timeout(timedelta(seconds=1))
+    hvd.init()
+    handle = hvd.allreduce_async(torch.ones(1), name=str(hvd.rank()))
+    while not hvd.poll(handle):
+        time.sleep(0.01)
+    with pytest.raises(hvd.HorovodInternalError, match=r"waited 1 s.*'0' on ranks \[0\]"):
+        hvd.synchronize(handle)
+
+
+@pytest.mark.skipif(not hasattr(dist, "set_timeout"), reason="this torch cannot change a timeout")
+def test_a_mismatch_that_no_thread_waits_for_times_out():
+    run_ranks(2, _poll_for_different_names)
 
 
 def _leave_in_flight():

@@ -283,9 +283,15 @@ def _scaled():
 
     optimizer.zero_grad()
     scaler.scale(loss_of(model, 0)).backward()
-    scaler.unscale_(optimizer)
-    with pytest.raises(RuntimeError, match="unscaled after they were sent"):
-        scaler.step(optimizer)
+    optimizer.param_groups[0]["lr"] /= 2  # A look is no change.
+    scaler.step(optimizer)
+    for too_late in (optimizer.synchronize, lambda: scaler.step(optimizer)):
+        scaler.update()
+        optimizer.zero_grad()
+        scaler.scale(loss_of(model, 0)).backward()
+        scaler.unscale_(optimizer)
+        with pytest.raises(RuntimeError, match="unscaled after they were sent"):
+            too_late()
 
 
 def test_an_overflow_on_one_rank_skips_the_step_on_all():

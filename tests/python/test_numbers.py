@@ -6,10 +6,12 @@ from functools import partial
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.fsdp import fully_shard
 
 import atomo
 import atomo.horovod as hvd
 from ranks import shared_launch
+from sharded import mesh_of
 from training import wrap
 
 DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -67,6 +69,19 @@ def the_hook_takes_it_over_the_ranks_that_have_not_joined():
         assert not any(gradient.to_dense().isfinite().any() for gradient in steps[1])
 
 
+def fully_shard_takes_a_mean_at_the_limit_and_a_divisor_after_it():
+    for dtype in DTYPES:
+        # For these FSDP asks for a sum, and leaves part of its division until afterwards.
+        value = limit(dtype) / (2 if dtype in (torch.float16, torch.float64) else 1)
+        for divisor in (None, 6):
+            model = fully_shard(Flat(dtype, sparse=False), mesh=mesh_of(3))
+            atomo.register(model, "qsgd")
+            if divisor:
+                model.set_gradient_divide_factor(divisor)
+            gradients = [own.full_tensor() for own in gradients_of(model, value)]
+            assert_all_near(gradients, value / 2 if divisor else value)
+
+
 def bare_collectives_take_a_mean_at_the_limit():
     for dtype in DTYPES:
         for shape in SHAPES:
@@ -120,6 +135,7 @@ test_over_gloo = shared_launch(
     [
         the_hook_takes_a_mean_at_the_limit,
         the_hook_takes_it_over_the_ranks_that_have_not_joined,
+        fully_shard_takes_a_mean_at_the_limit_and_a_divisor_after_it,
         bare_collectives_take_a_mean_at_the_limit,
         horovod_takes_a_mean_at_the_limit,
     ],

@@ -12,7 +12,7 @@ import torch.distributed as dist
 from atomo._advice import measure, models, report
 from atomo._advice.forecast import Link, Profile, bits_per_second
 from atomo._native import native
-from atomo._settings import is_auto, parse_method
+from atomo._settings import canonical_method, is_auto
 
 METHODS = ["qsgd:bits=4", "hadamard:bits=2", "tight", "lowrank:rank=4", "spectral:s=3"]
 _PAYLOAD_SHARE = 0.95  # Of a link's nominal rate, after TCP's and Ethernet's headers.
@@ -67,7 +67,7 @@ def _advise(options: argparse.Namespace) -> None:
     link = None
     if options.link is not None:
         link = Link(bits_per_second(options.link) / 8 * _PAYLOAD_SHARE)
-    methods = [str(parse_method(method)) for method in options.methods]
+    methods = [canonical_method(method) for method in options.methods]
     if any(map(is_auto, methods)):
         raise ValueError("auto chooses on the real link; name the methods to compare, such as qsgd")
 

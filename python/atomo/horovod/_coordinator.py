@@ -132,7 +132,7 @@ class Coordinator:
                 messages = self._wire.swap(message)
                 quiet = not any(other["calls"] or other["joins"] for other in messages)
                 self._take(messages)
-                self._watch([quiet and other["stuck"] for other in messages], messages[0])
+                self._watch(messages, quiet)
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS) if quiet else _SHORTEST_PAUSE_SECONDS
                 if message["last"]:
                     break
@@ -164,6 +164,7 @@ class Coordinator:
                 "joins": joins,
                 "releases": [self._released.popleft() for _ in range(len(self._released))],
                 "stuck": bool(awaited) and not any(handle.done.is_set() for handle in awaited),
+                "waits": bool(self._pending or self._join),
                 "last": self._closed is not None,
                 "clock": time.monotonic(),
                 "timeout": self._wire.timeout_seconds,
@@ -216,18 +217,18 @@ class Coordinator:
             self._streams[handle.device] = torch.cuda.Stream(handle.device)
         handle.run(self._wire, match.details, self._streams.get(handle.device))
 
-    def _watch(self, stuck: list[bool], first: dict[str, Any]) -> None:
+    def _watch(self, messages: list[Any], quiet: bool) -> None:
         """Rank 0's clock decides, so that all ranks give up in the same round.
 
         A rank whose script hangs with an operation pending still takes part in the rounds, so the
         wire's own timeout never passes.
         """
-        clock, timeout = first["clock"], first["timeout"]
+        clock, timeout = messages[0]["clock"], messages[0]["timeout"]
         for who_waits, holds, limit in (
-            ("every rank waits", all(stuck), _DEADLOCK_SECONDS),
-            (f"a rank has waited {timeout:g} s", any(stuck), timeout),
+            ("every rank waits", all(m["stuck"] for m in messages), _DEADLOCK_SECONDS),
+            (f"a rank has waited {timeout:g} s", any(m["waits"] for m in messages), timeout),
         ):
-            if not holds:
+            if not (quiet and holds):
                 self._stuck_since.pop(who_waits, None)
             elif clock - self._stuck_since.setdefault(who_waits, clock) > limit:
                 self._stuck_since.clear()

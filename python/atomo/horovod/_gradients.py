@@ -1,6 +1,7 @@
 """Watches the backward pass, sends each bucket once it is full, and writes the results back."""
 
 import functools
+import math
 import os
 import threading
 import weakref
@@ -48,6 +49,7 @@ class _Run:
     contents: Contents = field(default_factory=Contents)
     taken: dict[int, tuple[torch.Tensor | None, int]] = field(default_factory=dict)
     """Each gradient that has been read, with its version at the time."""
+    peaks: dict[int, torch.Tensor] = field(default_factory=dict)
     handle: Handle | None = None
 
 
@@ -56,15 +58,12 @@ class Gradients:
         self.passes_per_step = passes_per_step
         self.synchronized = False
         """Whether the gradients hold the exchange's result, with no backward pass since."""
-        self.inspected = False
-        """For the optimizer to set. Each backward pass clears it."""
+        self._peaks_noted = False
         self.settings = settings
         self._coordinator = coordinator()
         self._collectives = native.Collectives(settings.seed, False, False)
-        self.state = State(
-            self._collectives.session, StateSettings.checked(settings.compression, settings.seed)
-        )
-        self.state._place = (rank(), size())
+        checked = StateSettings.checked(settings.compression, settings.seed)
+        self.state = State(self._collectives.session, checked, (rank(), size()))
         self._fusion: Fusion | None = None
         self._runs: list[_Run] = []
         self._known: set[torch.Tensor] = set()
@@ -140,11 +139,23 @@ class Gradients:
                     f"backward_passes_per_step={self.passes_per_step} times before step() or "
                     "synchronize(); raise that number to accumulate gradients"
                 )
-            self.synchronized = self.inspected = False
+            self.synchronized = self._peaks_noted = False
             run.passes[place] = run.passes.get(place, 0) + 1
             if run.passes[place] >= self.passes_per_step:
                 self._take(run, place)
                 self._send_if_full(run)
+
+    def note_peaks(self) -> None:
+        """For when `param_groups` is read, as `GradScaler.unscale_` does to find the gradients.
+
+        That then changes them and leaves their versions alone, so only their values can show it.
+        """
+        with self._lock:
+            for run in [] if self._peaks_noted else self._runs:
+                for place, (gradient, _) in run.taken.items():
+                    if gradient is not None and place not in run.peaks:
+                        run.peaks[place] = _peak(gradient)
+            self._peaks_noted = True
 
     def synchronize(self) -> None:
         try:
@@ -219,6 +230,19 @@ def _require_untouched(run: _Run, place: int) -> None:
             f"the gradient of {run.names[place]!r} was changed after it had been sent, so the "
             "change would be lost; call optimizer.synchronize() before clipping or scaling it"
         )
+    if now is not None and place in run.peaks and not _peak(now).equal(run.peaks[place]):
+        raise RuntimeError(
+            "the gradients may have been unscaled after they were sent; call "
+            "optimizer.synchronize() between the backward pass and scaler.unscale_()"
+        )
+
+
+def _peak(gradient: torch.Tensor) -> torch.Tensor:
+    values = gradient._values() if gradient.is_sparse else gradient.detach()
+    if not values.numel():
+        return torch.zeros(())
+    peak: torch.Tensor = torch.linalg.vector_norm(values, math.inf).nan_to_num()
+    return peak
 
 
 def _bucket_limit() -> int:

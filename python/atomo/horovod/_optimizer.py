@@ -46,7 +46,7 @@ class _Distributed(torch.optim.Optimizer):
 
     def __getattr__(self, name: str) -> Any:
         if name == "param_groups":
-            self._gradients.inspected = True
+            self._gradients.note_peaks()
         return getattr(vars(self)["_inner"], name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -122,12 +122,6 @@ class _Distributed(torch.optim.Optimizer):
     def _step_supports_amp_scaling(self) -> bool:
         """GradScaler.step reads this before it looks for overflow, which all ranks must see."""
         if self._gradients.in_flight and not self._skipping:
-            # unscale_ changes the gradients without a trace, but reads param_groups to find them.
-            if self._gradients.inspected:
-                raise RuntimeError(
-                    "the gradients may have been unscaled after they were sent; call "
-                    "optimizer.synchronize() between the backward pass and scaler.unscale_()"
-                )
             self.synchronize()
         return bool(getattr(self._inner, "_step_supports_amp_scaling", False))
 

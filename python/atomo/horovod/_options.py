@@ -5,8 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import torch
 
-from atomo._checks import check_method
-from atomo._native import native
+from atomo._settings import canonical_method
 from atomo.horovod._absent import refuse
 
 
@@ -66,7 +65,7 @@ class Compression:
 def check_compression(compression: object) -> tuple[Compressor, str | None]:
     """What to apply around the exchange, and the method to use within it, if any."""
     if isinstance(compression, str):
-        return Compression.none, native.canonical_method(check_method(compression))
+        return Compression.none, canonical_method(compression)
     if not isinstance(compression, Compressor):
         raise ValueError(
             "compression must be Compression.none, Compression.fp16 or a method such as "

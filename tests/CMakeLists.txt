@@ -6,6 +6,17 @@ target_include_directories(atomo_test_options INTERFACE "${CMAKE_CURRENT_SOURCE_
 target_compile_options(atomo_test_options INTERFACE "$<$<COMPILE_LANGUAGE:CXX>:-O1>")
 target_link_libraries(atomo_test_options INTERFACE atomo_options GTest::gtest)
 
+option(ATOMO_THREAD_TEST "Gather all that runs threads in one program, for ThreadSanitizer" OFF)
+
+# The address sanitizer is for the product. The tests' own code keeps the release preset's flags, so
+# that a compiler cache serves both, and what needs the sanitizers here asks for atomo_sanitizers.
+set(atomo_sanitizers "")
+if(CMAKE_BUILD_TYPE STREQUAL "Sanitize" AND NOT ATOMO_THREAD_TEST)
+  separate_arguments(atomo_sanitizers UNIX_COMMAND "${CMAKE_CXX_FLAGS_SANITIZE}")
+  set(CMAKE_CXX_FLAGS_SANITIZE "${CMAKE_CXX_FLAGS_RELEASE}")
+  add_link_options(${atomo_sanitizers})
+endif()
+
 # atomo_test(NAME SOURCES ... LINK ... [LAUNCHER ...] [LABELS ...] [OWN_MAIN])
 # One GoogleTest program, which CTest runs as one test. LAUNCHER goes before it on the command line.
 function(atomo_test name)
@@ -30,7 +41,6 @@ if(NCCL_FOUND)
   add_subdirectory(nccl)
 endif()
 add_subdirectory(install)
-option(ATOMO_THREAD_TEST "Gather all that runs threads in one program, for ThreadSanitizer" OFF)
 if(ATOMO_THREAD_TEST)
   add_subdirectory(threads)
 endif()

@@ -29,3 +29,4 @@ atomo_test(solver_failure_test SOURCES solver_failure_test.cc support/local_rank
 # On its own, since it replaces malloc.
 atomo_test(allocation_test SOURCES allocation_test.cc support/local_ranks.cc
                            LINK atomo_test_support atomo_reducer)
+set_source_files_properties(allocation_test.cc PROPERTIES COMPILE_OPTIONS "${atomo_sanitizers}")

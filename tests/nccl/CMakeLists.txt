@@ -11,9 +11,10 @@ endif()
 # The transport's own source, over stand-ins for NCCL and the CUDA runtime.
 if(TARGET atomo_codec_cuda_on_host)
   set(source "${PROJECT_SOURCE_DIR}/src")
+  set(product "${source}/transport/nccl.cc" "${source}/communicator/over_nccl.cc")
+  set_source_files_properties(${product} PROPERTIES COMPILE_OPTIONS "${atomo_sanitizers}")
   atomo_test(nccl_on_host_test
-    SOURCES gpu.cc nccl_test.cc stand_in.cc "${source}/transport/nccl.cc"
-            "${source}/communicator/over_nccl.cc"
+    SOURCES gpu.cc nccl_test.cc stand_in.cc ${product}
     LINK ${suites} atomo_codec_cuda_on_host)
   target_include_directories(nccl_on_host_test SYSTEM PRIVATE "${NCCL_INCLUDE_DIR}")
 endif()

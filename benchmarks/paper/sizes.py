@@ -151,7 +151,8 @@ SIZES = {
         links="local",
         seeds=(1,),
         gradients=Gradients(Job("resnet18", 8, "fashion", 16), steps=2, draws=32),
-        split=Split(Job("resnet34", 4, "fashion", 8), (2,), repeats=1, rate="1gbit"),
+        # On AVX2, torch 2.16 crashes in a strided 1x1 convolution of 4 channels laid out last.
+        split=Split(Job("resnet34", 8, "fashion", 8), (2,), repeats=1, rate="1gbit"),
         trainings=(
             Training(Job("vgg11", 4, "fashion", 16), 2, 3, -3, 12, 6, 100, (20, 90), "1gbit"),
         ),

@@ -171,7 +171,8 @@ def main():
     for module in (_checkpoint, _checks):
         for own in vars(module).values():
             if getattr(own, "__module__", "") == module.__name__ and hasattr(own, "__code__"):
-                atheris.instrument_func(own)
+                # atheris 3.0 leaks the result of each comparison that it traces, tensors too.
+                own.__code__ = atheris.patch_code(own.__code__, trace_dataflow=False)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     torch.set_num_threads(1)
     dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)

@@ -45,7 +45,7 @@ def exchange_rows(group: Any, repeats: int) -> list[list[str]]:
             name,
             f"{seconds[name] * 1e3:.1f}",
             f"{seconds[name] / seconds[HOOK]:.2f}",
-            f"{hooks.verified_error(name, model, exact):.2g}",
+            f"{hooks.verified_error(name if name == hooks.PLAIN else METHOD, model, exact):.2g}",
         ]
         for name, model in models.items()
     ]

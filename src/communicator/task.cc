@@ -1,7 +1,6 @@
 #include "communicator/task.h"
 
 #include <algorithm>
-#include <array>
 #include <tuple>
 
 #include "core/address.h"
@@ -17,9 +16,19 @@ constexpr size_t kMostCatalogues = 256;
 uintptr_t address(const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); }
 
 const char* name_of(Kind kind) {
-  constexpr std::array kNames = {"all-reduce", "all-gather", "reduce-scatter",
-                                 "reduce to the server", "broadcast"};
-  return kNames.at(static_cast<size_t>(kind));
+  switch (kind) {
+    case Kind::kAllReduce:
+      return name_of(Collective::kAllReduce);
+    case Kind::kAllGather:
+      return name_of(Collective::kAllGather);
+    case Kind::kReduceScatter:
+      return name_of(Collective::kReduceScatter);
+    case Kind::kReduceToServer:
+      return name_of(Collective::kCollect);
+    case Kind::kBroadcast:
+      break;
+  }
+  return "broadcast";
 }
 
 std::string describe(std::span<const int64_t> outline) {

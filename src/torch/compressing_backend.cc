@@ -182,7 +182,9 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
               earlier = device.is_cpu() ? WorkPtr() : take_last_exact()](Reducer& reducer) {
     if (earlier) earlier->wait();
     if (const int64_t count = std::ssize(sums); count > 1) {
-      reducer.compare(sums.front().inputs.empty() ? "all-reduce" : "reduce-scatter", {&count, 1},
+      const Collective collective =
+          sums.front().inputs.empty() ? Collective::kAllReduce : Collective::kReduceScatter;
+      reducer.compare(name_of(collective), {&count, 1},
                       [&] { return concat("tensors to compress: ", count, "\n"); });
     }
     for (size_t place = 0; place < sums.size(); ++place) {

@@ -27,10 +27,10 @@ class MeteredEngine final : public Engine {
   std::unique_ptr<Batch> prepare(std::vector<Piece> pieces) override {
     return inner_.prepare(std::move(pieces));
   }
-  std::unique_ptr<Audit> prepare_audit(std::vector<Piece> pieces) override {
-    return inner_.prepare_audit(std::move(pieces));
+  std::unique_ptr<ResidualOps> prepare_residual_ops(std::vector<Piece> pieces) override {
+    return inner_.prepare_residual_ops(std::move(pieces));
   }
-  std::unique_ptr<Stamp> stamp() override { return inner_.stamp(); }
+  std::unique_ptr<TimingEvent> record_event() override { return inner_.record_event(); }
   std::shared_ptr<std::byte> allocate(size_t num_bytes) override {
     std::shared_ptr<std::byte> memory = inner_.allocate(num_bytes);
     peak_ = std::max(peak_, held_ += num_bytes);
@@ -74,10 +74,10 @@ struct Cost {
 
 Cost run_rank(std::shared_ptr<Transport> transport, const Method& method,
               const Gradients& gradients, const std::vector<double>& mean) {
-  Ledger ledger;
-  const Slot slot = {ledger.add({"layer", {kSide, kSide}, DType::kFloat32, method}), 0};
+  ParameterTable table;
+  const Slot slot = {table.add({"layer", {kSide, kSide}, DType::kFloat32, method}), 0};
   const auto engine = std::make_shared<MeteredEngine>();
-  Reducer reducer(ledger, engine, std::move(transport), {});
+  Reducer reducer(table, engine, std::move(transport), {});
   std::vector<float> values(kEntries);
   for (size_t i = 0; i < kEntries; ++i) values[i] = gradients.at(reducer.rank(), i);
   const std::span<std::byte> bytes = std::as_writable_bytes(std::span(values));
@@ -89,7 +89,7 @@ Cost run_rank(std::shared_ptr<Transport> transport, const Method& method,
     error += (values[i] - mean[i]) * (values[i] - mean[i]);
     norm += mean[i] * mean[i];
   }
-  return {ledger.stats().wire_bytes, engine->peak(), hash_bytes(bytes), error / norm};
+  return {table.stats().wire_bytes, engine->peak(), hash_bytes(bytes), error / norm};
 }
 
 // The most over the ranks.

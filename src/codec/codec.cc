@@ -11,7 +11,7 @@ struct Codec::Impl {
   CpuEngine engine;
   std::unique_ptr<CodecMemory> memory;
 
-  Workplace place() { return {engine, true, memory}; }
+  CodecContext place() { return {engine, true, memory}; }
 };
 
 Codec::Codec(Method method, uint64_t max_decoded_bytes)

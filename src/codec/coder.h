@@ -7,8 +7,8 @@
 #include "core/engine.h"
 #include "core/philox.h"
 #include "core/piece.h"
-#include "core/team.h"
 #include "core/text.h"
+#include "core/thread_pool.h"
 
 namespace atomo {
 
@@ -23,8 +23,8 @@ class Coder {
   /// The room that `encode` needs.
   virtual size_t capacity() const { return piece_.planned_bytes(); }
   /// Returns the payload's size.
-  virtual size_t encode(const std::byte* data, const Dice& dice, std::byte* payload,
-                        Team& team) const = 0;
+  virtual size_t encode(const std::byte* data, const PieceRng& rng, std::byte* payload,
+                        ThreadPool& pool) const = 0;
   /// The size of a trusted payload.
   virtual size_t measure(const std::byte* /*payload*/) const { return piece_.planned_bytes(); }
   /// How much of a payload `measure` reads.
@@ -33,7 +33,7 @@ class Coder {
   /// its size.
   virtual size_t validate(std::span<const std::byte> bytes) const = 0;
   virtual void decode(std::span<const std::byte* const> payloads, const Combine& combine,
-                      std::byte* data, Team& team) const = 0;
+                      std::byte* data, ThreadPool& pool) const = 0;
 
  private:
   Piece piece_;

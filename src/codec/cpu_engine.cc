@@ -10,7 +10,8 @@ namespace {
 
 class CpuBatch final : public Batch {
  public:
-  CpuBatch(const std::vector<Piece>& pieces, Team& team) : sizes_(pieces.size()), team_(team) {
+  CpuBatch(const std::vector<Piece>& pieces, ThreadPool& pool)
+      : sizes_(pieces.size()), pool_(pool) {
     for (const Piece& piece : pieces) {
       coders_.push_back(make_coder(piece));
       capacity_ += coders_.back()->capacity();
@@ -19,26 +20,26 @@ class CpuBatch final : public Batch {
 
   size_t capacity() const override { return capacity_; }
 
-  std::span<const size_t> encode(const std::byte* base, const Throw& roll,
+  std::span<const size_t> encode(const std::byte* base, const RngContext& rng_context,
                                  std::byte* payload) override {
     for (size_t i = 0; i < coders_.size(); ++i) {
       const Piece& piece = coders_[i]->piece();
-      const Dice dice = make_dice(roll.seed, roll.rank, piece.parameter,
-                                  piece.first_step + roll.steps_taken, piece.index);
-      sizes_[i] = coders_[i]->encode(base + piece.offset, dice, payload, team_);
+      const PieceRng rng = make_piece_rng(rng_context.seed, rng_context.rank, piece.parameter,
+                                          piece.first_step + rng_context.steps_taken, piece.index);
+      sizes_[i] = coders_[i]->encode(base + piece.offset, rng, payload, pool_);
       payload += sizes_[i];
     }
     return sizes_;
   }
 
   void decode(const Payloads& payloads, const Combine& combine, std::byte* base) override {
-    const Arena::Frame frame(team_.arena());
-    const std::span cursors(team_.arena().take<const std::byte*>(payloads.count), payloads.count);
+    const Arena::Frame frame(pool_.arena());
+    const std::span cursors(pool_.arena().take<const std::byte*>(payloads.count), payloads.count);
     for (int rank = 0; rank < payloads.count; ++rank) {
       cursors[rank] = payloads.first + rank * payloads.stride;
     }
     for (const auto& coder : coders_) {
-      coder->decode(cursors, combine, base + coder->piece().offset, team_);
+      coder->decode(cursors, combine, base + coder->piece().offset, pool_);
       for (const std::byte*& cursor : cursors) cursor += coder->measure(cursor);
     }
   }
@@ -47,12 +48,12 @@ class CpuBatch final : public Batch {
   std::vector<std::unique_ptr<Coder>> coders_;
   std::vector<size_t> sizes_;
   size_t capacity_ = 0;
-  Team& team_;
+  ThreadPool& pool_;
 };
 
-struct HostStamp final : Stamp {
-  double seconds_since(const Stamp& earlier) const override {
-    return std::chrono::duration<double>(time - static_cast<const HostStamp&>(earlier).time)
+struct HostEvent final : TimingEvent {
+  double seconds_since(const TimingEvent& earlier) const override {
+    return std::chrono::duration<double>(time - static_cast<const HostEvent&>(earlier).time)
         .count();
   }
 
@@ -62,10 +63,10 @@ struct HostStamp final : Stamp {
 }  // namespace
 
 std::unique_ptr<Batch> CpuEngine::prepare(std::vector<Piece> pieces) {
-  return std::make_unique<CpuBatch>(pieces, team_);
+  return std::make_unique<CpuBatch>(pieces, pool_);
 }
 
-std::unique_ptr<Stamp> CpuEngine::stamp() { return std::make_unique<HostStamp>(); }
+std::unique_ptr<TimingEvent> CpuEngine::record_event() { return std::make_unique<HostEvent>(); }
 
 std::shared_ptr<std::byte> CpuEngine::allocate(size_t num_bytes) {
   return allocate_aligned(num_bytes);

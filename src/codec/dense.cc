@@ -13,9 +13,9 @@ class DenseCoder final : public Coder {
  public:
   using Coder::Coder;
 
-  size_t encode(const std::byte* data, const Dice& /*dice*/, std::byte* payload,
-                Team& team) const override {
-    copy(data, payload, team);
+  size_t encode(const std::byte* data, const PieceRng& /*rng*/, std::byte* payload,
+                ThreadPool& pool) const override {
+    copy(data, payload, pool);
     std::memset(payload + piece().dense_bytes(), 0, capacity() - piece().dense_bytes());
     return capacity();
   }
@@ -26,9 +26,9 @@ class DenseCoder final : public Coder {
   }
 
   void decode(std::span<const std::byte* const> payloads, const Combine& combine, std::byte* data,
-              Team& team) const override {
-    if (payloads.size() == 1 && combine.weight == 1) return copy(payloads[0], data, team);
-    team.run(tasks(), [&](int64_t task, Arena& arena) {
+              ThreadPool& pool) const override {
+    if (payloads.size() == 1 && combine.weight == 1) return copy(payloads[0], data, pool);
+    pool.run(tasks(), [&](int64_t task, Arena& arena) {
       const int64_t end = std::min(piece().entries, (task + 1) * kTaskEntries);
       for (int64_t first = task * kTaskEntries; first < end; first += kTile) {
         const Arena::Frame frame(arena);
@@ -42,9 +42,9 @@ class DenseCoder final : public Coder {
 
   int64_t tasks() const { return ceil_div(piece().entries, kTaskEntries); }
 
-  void copy(const std::byte* from, std::byte* to, Team& team) const {
+  void copy(const std::byte* from, std::byte* to, ThreadPool& pool) const {
     const size_t task_bytes = kTaskEntries * size_of(piece().dtype);
-    team.run(tasks(), [&](int64_t task, Arena& /*arena*/) {
+    pool.run(tasks(), [&](int64_t task, Arena& /*arena*/) {
       const size_t first = task * task_bytes;
       std::memcpy(to + first, from + first, std::min(task_bytes, piece().dense_bytes() - first));
     });

@@ -19,13 +19,13 @@ class EliasCoder final : public QuantisedCoder {
     return streams_offset() + aligned_size(segments() * segment_capacity());
   }
 
-  size_t encode(const std::byte* data, const Dice& dice, std::byte* payload,
-                Team& team) const override {
+  size_t encode(const std::byte* data, const PieceRng& rng, std::byte* payload,
+                ThreadPool& pool) const override {
     std::memset(payload + streams_offset() - kPayloadAlignment, 0, kPayloadAlignment);
     auto* ends = reinterpret_cast<uint32_t*>(payload + layout_.codes_offset());
     std::byte* streams = payload + streams_offset();
-    Quantiser(piece(), data, team)
-        .run<uint16_t>(dice, kSegment, payload, [&](Range range, const uint16_t* codes) {
+    Quantiser(piece(), data, pool)
+        .run<uint16_t>(rng, kSegment, payload, [&](Range range, const uint16_t* codes) {
           const int64_t segment = range.first / kSegment;
           ends[segment] = write_segment(codes, range.count, streams + segment * segment_capacity());
         });

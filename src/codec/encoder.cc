@@ -5,7 +5,7 @@
 
 namespace atomo {
 
-uint64_t* Monitor::overflow() {
+uint64_t* FeedbackStep::overflow() {
   if (words_.size() == 0) {
     constexpr std::array<std::byte, 2 * sizeof(uint64_t)> kZeros = {};
     engine_.copy(words_.reserve(engine_, kZeros.size()), kZeros.data(), kZeros.size(),
@@ -14,68 +14,73 @@ uint64_t* Monitor::overflow() {
   return reinterpret_cast<uint64_t*>(words_.data());
 }
 
-void Monitor::end_step() {
+void FeedbackStep::end_step() {
   if (words_.size() == 0) return;
-  for (const std::shared_ptr<Audit>& audit : open_) audit->judge(overflow(), loss_scale_);
+  for (const std::shared_ptr<ResidualOps>& residual_ops : open_)
+    residual_ops->judge(overflow(), loss_scale_);
   open_.clear();
   engine_.copy(words_.data(), words_.data() + sizeof(uint64_t), sizeof(uint64_t),
                Engine::Direction::kWithin);
 }
 
-Echo::Echo(Monitor& monitor, const std::vector<Piece>& pieces)
-    : monitor_(monitor), audit_(monitor.engine().prepare_audit(pieces)) {
-  std::vector<Piece> echoes = as_echo(pieces);
-  if (!echoes.empty()) num_bytes_ = echoes.back().offset + echoes.back().dense_bytes();
-  batch_ = monitor.engine().prepare(std::move(echoes));
+Reconstructor::Reconstructor(FeedbackStep& feedback_step, const std::vector<Piece>& pieces)
+    : feedback_step_(feedback_step),
+      residual_ops_(feedback_step.engine().prepare_residual_ops(pieces)) {
+  std::vector<Piece> reconstructions = as_reconstruction(pieces);
+  if (!reconstructions.empty())
+    num_bytes_ = reconstructions.back().offset + reconstructions.back().dense_bytes();
+  batch_ = feedback_step.engine().prepare(std::move(reconstructions));
 }
 
-const std::byte* Echo::of(const std::byte* payload) {
-  std::byte* room = monitor_.room_for_echo(num_bytes_);
+const std::byte* Reconstructor::of(const std::byte* payload) {
+  std::byte* room = feedback_step_.scratch(num_bytes_);
   batch_->decode({payload}, Combine::mean(1), room);
   return room;
 }
 
-Encoder::Encoder(Monitor& monitor, const std::vector<Piece>& pieces, bool may_measure)
-    : monitor_(monitor), batch_(monitor.engine().prepare(without_feedback(pieces))) {
+Encoder::Encoder(FeedbackStep& feedback_step, const std::vector<Piece>& pieces, bool may_measure)
+    : feedback_step_(feedback_step),
+      batch_(feedback_step.engine().prepare(without_feedback(pieces))) {
   const bool lossy = std::any_of(pieces.begin(), pieces.end(), [](const Piece& piece) {
     return !std::holds_alternative<DenseLayout>(piece.layout);
   });
   if (!lossy) return;
   const bool feedback = pieces.front().has_feedback();
-  if (feedback || may_measure) echo_.emplace(monitor, pieces);
+  if (feedback || may_measure) reconstructor_.emplace(feedback_step, pieces);
   if (!feedback) return;
-  first_pending_ = pieces.front().kept.pending;
+  first_pending_ = pieces.front().feedback.pending;
   std::vector<Piece> pending = pieces;
   for (Piece& piece : pending) {
     piece.dtype = residual_type(piece.dtype);
-    piece.offset = distance(first_pending_, piece.kept.pending);
+    piece.offset = distance(first_pending_, piece.feedback.pending);
   }
-  corrected_ = monitor.engine().prepare(std::move(pending));
+  corrected_ = feedback_step.engine().prepare(std::move(pending));
 }
 
-std::span<const size_t> Encoder::encode(const std::byte* base, const Throw& roll,
+std::span<const size_t> Encoder::encode(const std::byte* base, const RngContext& rng_context,
                                         std::byte* payload, bool measure) {
   if (corrected_) {
-    echo_->audit()->load(base, monitor_.loss_scale());
-    monitor_.include_in_step(echo_->audit());
+    reconstructor_->residual_ops()->load(base, feedback_step_.loss_scale());
+    feedback_step_.include_in_step(reconstructor_->residual_ops());
   }
-  const std::span<const size_t> sizes = corrected_
-                                            ? corrected_->encode(first_pending_, roll, payload)
-                                            : batch_->encode(base, roll, payload);
-  if (!echo_ || !(measure || corrected_)) return sizes;
-  const std::byte* echo = echo_->of(payload);
-  if (measure) echo_->audit()->compare(base, echo);
+  const std::span<const size_t> sizes =
+      corrected_ ? corrected_->encode(first_pending_, rng_context, payload)
+                 : batch_->encode(base, rng_context, payload);
+  if (!reconstructor_ || !(measure || corrected_)) return sizes;
+  const std::byte* reconstruction = reconstructor_->of(payload);
+  if (measure) reconstructor_->residual_ops()->compare(base, reconstruction);
   measured_ |= measure;
-  if (corrected_) echo_->audit()->subtract(echo, monitor_.overflow());
+  if (corrected_)
+    reconstructor_->residual_ops()->subtract(reconstruction, feedback_step_.overflow());
   return sizes;
 }
 
 std::span<const CodingError> Encoder::errors() const {
-  return measured_ ? echo_->audit()->errors() : std::span<const CodingError>();
+  return measured_ ? reconstructor_->residual_ops()->errors() : std::span<const CodingError>();
 }
 
 std::vector<Piece> without_feedback(std::vector<Piece> pieces) {
-  for (Piece& piece : pieces) piece.kept = {};
+  for (Piece& piece : pieces) piece.feedback = {};
   return pieces;
 }
 

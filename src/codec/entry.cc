@@ -17,15 +17,16 @@ constexpr int64_t kTile = 2048;
 // One encode. Algorithm 1 gives an entry min(1, |x| * rate), so all there is to find is the rate.
 class EntrySampler {
  public:
-  EntrySampler(const EntryLayout& layout, const Source& source, const Dice& dice, Team& team)
+  EntrySampler(const EntryLayout& layout, const Source& source, const PieceRng& rng,
+               ThreadPool& pool)
       : layout_(layout),
         source_(source),
-        words_(dice.words(Purpose::kAtoms)),
-        team_(team),
-        frame_(team.arena()),
+        words_(rng.words(Purpose::kAtoms)),
+        pool_(pool),
+        frame_(pool.arena()),
         tasks_(ceil_div(layout.entries, kTaskEntries)),
-        tallies_(team.arena().take<cpu::Tally>(tasks_)),
-        starts_(team.arena().take<uint64_t>(tasks_)) {}
+        tallies_(pool.arena().take<cpu::Tally>(tasks_)),
+        starts_(pool.arena().take<uint64_t>(tasks_)) {}
 
   uint32_t sample(float largest, SampledEntry* out) {
     find_rate(largest);
@@ -38,7 +39,7 @@ class EntrySampler {
       starts_[task] = position;
       position += own;
     }
-    team_.run(tasks_, [&](int64_t task, Arena& arena) {
+    pool_.run(tasks_, [&](int64_t task, Arena& arena) {
       SampledEntry* next = out + (starts_[task] >> kTicketBits);
       draw(task, starts_[task] % kCertain, arena, [&](SampledEntry entry) { *next++ = entry; });
     });
@@ -60,7 +61,7 @@ class EntrySampler {
 
   cpu::Tally tally_at(double rate) {
     rate_ = static_cast<float>(std::min(rate, kMaxRate));
-    team_.run(tasks_, [&](int64_t task, Arena& arena) {
+    pool_.run(tasks_, [&](int64_t task, Arena& arena) {
       cpu::Tally sum;
       for_each_tile(task, arena, [&](Range, const float*, const uint32_t*, const cpu::Tally& part) {
         sum += part;
@@ -95,7 +96,7 @@ class EntrySampler {
   }
 
   void count_coins() {
-    team_.run(tasks_, [&](int64_t task, Arena& arena) {
+    pool_.run(tasks_, [&](int64_t task, Arena& arena) {
       uint64_t kept = 0;
       draw(task, 0, arena, [&](SampledEntry /*entry*/) { ++kept; });
       starts_[task] = kept;
@@ -139,7 +140,7 @@ class EntrySampler {
   const EntryLayout& layout_;
   const Source& source_;
   RandomWords words_;
-  Team& team_;
+  ThreadPool& pool_;
   Arena::Frame frame_;
   int64_t tasks_;
   cpu::Tally* tallies_;  // Of each task, at `rate_`.
@@ -164,15 +165,15 @@ class EntryCoder final : public LossyCoder {
 
   size_t capacity() const override { return EntryLayout::bytes_for(most_atoms(layout_)); }
 
-  size_t encode(const std::byte* data, const Dice& dice, std::byte* payload,
-                Team& team) const override {
+  size_t encode(const std::byte* data, const PieceRng& rng, std::byte* payload,
+                ThreadPool& pool) const override {
     constexpr int kSafeExponent = 40;
     Source source(piece(), data);
-    const float largest = source.normalise(kSafeExponent, team);
+    const float largest = source.normalise(kSafeExponent, pool);
     PieceHeader header = source.header();
     if (largest > 0) {
       auto* entries = reinterpret_cast<SampledEntry*>(payload + sizeof(PieceHeader));
-      header.atoms = sample_entries(layout_, source, largest, dice, team, entries);
+      header.atoms = sample_entries(layout_, source, largest, rng, pool, entries);
     }
     return seal(payload, header, sizeof(PieceHeader) + header.atoms * sizeof(SampledEntry),
                 size_with(layout_, header));
@@ -199,8 +200,8 @@ class EntryCoder final : public LossyCoder {
 }  // namespace
 
 uint32_t sample_entries(const EntryLayout& layout, const Source& source, float largest,
-                        const Dice& dice, Team& team, SampledEntry* out) {
-  return EntrySampler(layout, source, dice, team).sample(largest, out);
+                        const PieceRng& rng, ThreadPool& pool, SampledEntry* out) {
+  return EntrySampler(layout, source, rng, pool).sample(largest, out);
 }
 
 void add_entries(const std::byte* payload, Range range, float weight, float* sum) {

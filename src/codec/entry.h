@@ -12,7 +12,7 @@ namespace atomo {
 /// Draws from a source whose peak, `largest`, is not zero and lies within 2^+-40. Returns how many
 /// entries it wrote.
 uint32_t sample_entries(const EntryLayout& layout, const Source& source, float largest,
-                        const Dice& dice, Team& team, SampledEntry* out);
+                        const PieceRng& rng, ThreadPool& pool, SampledEntry* out);
 
 /// As LossyCoder's `add` and `validate_body`, for an `entry` payload.
 void add_entries(const std::byte* payload, cpu::Range range, float weight, float* sum);

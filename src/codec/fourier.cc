@@ -25,31 +25,32 @@ class FourierCoder final : public LossyCoder {
   FourierCoder(const Piece& piece, const FourierLayout& layout)
       : LossyCoder(piece), layout_(layout) {}
 
-  size_t encode(const std::byte* data, const Dice& dice, std::byte* payload,
-                Team& team) const override {
+  size_t encode(const std::byte* data, const PieceRng& rng, std::byte* payload,
+                ThreadPool& pool) const override {
     Source source(piece(), data);
-    const bool blank = source.normalise(FourierLayout::kSlack, team) == 0;
+    const bool blank = source.normalise(FourierLayout::kSlack, pool) == 0;
     PieceHeader header = source.header();
     if (blank) return seal(payload, header, sizeof(header), layout_.num_bytes());
 
-    const Arena::Frame frame(team.arena());
+    const Arena::Frame frame(pool.arena());
     const bool rounded = layout_.values().rounded();
-    SampledEntry* drawn = rounded ? team.arena().take<SampledEntry>(layout_.sampled.slots)
+    SampledEntry* drawn = rounded ? pool.arena().take<SampledEntry>(layout_.sampled.slots)
                                   : reinterpret_cast<SampledEntry*>(payload + sizeof(header));
-    header.atoms = sample(source, dice, team, drawn);
+    header.atoms = sample(source, rng, pool, drawn);
     if (!rounded) {
       return seal(payload, header, sizeof(header) + header.atoms * sizeof(SampledEntry),
                   layout_.num_bytes());
     }
-    compact({drawn, header.atoms}, dice, payload, team.arena());
+    compact({drawn, header.atoms}, rng, payload, pool.arena());
     return seal(payload, header, layout_.used_bytes(), layout_.num_bytes());
   }
 
  private:
-  uint32_t sample(const Source& source, const Dice& dice, Team& team, SampledEntry* drawn) const {
+  uint32_t sample(const Source& source, const PieceRng& rng, ThreadPool& pool,
+                  SampledEntry* drawn) const {
     const int64_t entries = piece().entries;
-    auto* coefficients = team.arena().take<float>(entries);
-    team.run(ceil_div(entries, kTaskEntries), [&](int64_t task, Arena& arena) {
+    auto* coefficients = pool.arena().take<float>(entries);
+    pool.run(ceil_div(entries, kTaskEntries), [&](int64_t task, Arena& arena) {
       auto* scratch = arena.take<float>(kTile);
       const int64_t end = std::min(entries, (task + 1) * kTaskEntries);
       for (int64_t first = task * kTaskEntries; first < end; first += kTile) {
@@ -59,11 +60,11 @@ class FourierCoder final : public LossyCoder {
       }
     });
     Source atoms(DType::kFloat32, entries, reinterpret_cast<const std::byte*>(coefficients));
-    const float largest = atoms.normalise(kExponentLimit, team);
-    return sample_entries(layout_.sampled, atoms, largest, dice, team, drawn);
+    const float largest = atoms.normalise(kExponentLimit, pool);
+    return sample_entries(layout_.sampled, atoms, largest, rng, pool, drawn);
   }
 
-  void compact(std::span<const SampledEntry> drawn, const Dice& dice, std::byte* payload,
+  void compact(std::span<const SampledEntry> drawn, const PieceRng& rng, std::byte* payload,
                Arena& arena) const {
     auto* ends = reinterpret_cast<uint32_t*>(payload + FourierLayout::ends_offset());
     for (int64_t segment = 0; segment < layout_.segments(); ++segment) {
@@ -78,7 +79,7 @@ class FourierCoder final : public LossyCoder {
     }
     std::fill(indices + drawn.size(), indices + round_up<int64_t>(layout_.sampled.slots, 2), 0);
     std::fill(values + drawn.size(), values + layout_.sampled.slots, 0.0F);
-    const RandomWords noise = dice.words(Purpose::kFactors);
+    const RandomWords noise = rng.words(Purpose::kFactors);
     write_factor(layout_.values(), values, &noise, 0,
                  reinterpret_cast<float*>(payload + layout_.values_offset()));
   }

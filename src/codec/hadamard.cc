@@ -16,21 +16,20 @@ class HadamardCoder final : public LossyCoder {
       : LossyCoder(piece), layout_(layout), levels_(normal_levels(layout.bits)) {}
 
   // Gradients are nearly always within the safe range, so they are spared a pass to find the peak.
-  size_t encode(const std::byte* data, const Dice& dice, std::byte* payload,
-                Team& team) const override {
+  size_t encode(const std::byte* data, const PieceRng& rng, std::byte* payload,
+                ThreadPool& pool) const override {
     Source source(piece(), data);
-    const PieceHeader keyed = HadamardLayout::with_key({}, dice);
+    const PieceHeader keyed = HadamardLayout::with_key({}, rng);
     std::memset(payload + layout_.codes_offset() - kPayloadAlignment, 0, kPayloadAlignment);
     size_t used = layout_.num_bytes();
-    if (!write_body(source, keyed, payload, team)) {
-      if (source.normalise(HadamardLayout::kSlack, team) == 0) {
+    if (!write_body(source, keyed, payload, pool)) {
+      if (source.normalise(HadamardLayout::kSlack, pool) == 0) {
         used = sizeof(PieceHeader);
       } else if (source.header().exponent != 0) {
-        write_body(source, keyed, payload, team);
+        write_body(source, keyed, payload, pool);
       }
     }
-    return seal(payload, HadamardLayout::with_key(source.header(), dice), used,
-                layout_.num_bytes());
+    return seal(payload, HadamardLayout::with_key(source.header(), rng), used, layout_.num_bytes());
   }
 
  private:
@@ -67,7 +66,7 @@ class HadamardCoder final : public LossyCoder {
 
   // Returns whether the blocks' norms show that the source's peak is within the slack.
   bool write_body(const Source& source, const PieceHeader& keyed, std::byte* payload,
-                  Team& team) const {
+                  ThreadPool& pool) const {
     const cpu::RotationKernels& kernels = cpu::rotation_kernels();
     auto* scales = reinterpret_cast<float*>(payload + HadamardLayout::scales_offset());
     // A rotated block's squared norm is from 2^7 to 2^30 times the square of its peak.
@@ -75,7 +74,7 @@ class HadamardCoder final : public LossyCoder {
     const float most = std::ldexp(1.0F, 7 + 2 * HadamardLayout::kSlack);
     std::atomic<bool> large_enough = false;
     std::atomic<bool> too_large = false;
-    team.run(ceil_div(layout_.entries, kTaskEntries), [&](int64_t task, Arena& /*arena*/) {
+    pool.run(ceil_div(layout_.entries, kTaskEntries), [&](int64_t task, Arena& /*arena*/) {
       alignas(64) float block[kBlock];
       uint32_t largest = 0;
       const int64_t end = std::min(layout_.entries, (task + 1) * kTaskEntries);

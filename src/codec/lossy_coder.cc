@@ -20,7 +20,7 @@ size_t LossyCoder::validate(std::span<const std::byte> bytes) const {
 }
 
 void LossyCoder::decode(std::span<const std::byte* const> payloads, const Combine& combine,
-                        std::byte* data, Team& team) const {
+                        std::byte* data, ThreadPool& pool) const {
   // The sum is taken on the scale of the payload with the largest exponent.
   int exponent = -kExponentLimit;
   bool finite = true;
@@ -28,8 +28,8 @@ void LossyCoder::decode(std::span<const std::byte* const> payloads, const Combin
     exponent = std::max(exponent, header_of(payload).exponent);
     finite &= header_of(payload).non_finite == 0;
   }
-  const Arena::Frame frame(team.arena());
-  auto* weights = team.arena().take<float>(std::ssize(payloads));
+  const Arena::Frame frame(pool.arena());
+  auto* weights = pool.arena().take<float>(std::ssize(payloads));
   for (size_t rank = 0; rank < payloads.size(); ++rank) {
     const int below = header_of(payloads[rank]).exponent - exponent;
     weights[rank] = static_cast<float>(std::ldexp(combine.weight, below));
@@ -41,7 +41,7 @@ void LossyCoder::decode(std::span<const std::byte* const> payloads, const Combin
   const int64_t span = round_up(kTaskEntries, tile);
   const cpu::ConvertKernels& convert = cpu::convert_kernels();
   const bool in_place = piece().dtype == DType::kFloat32 && exponent == 0;
-  team.run(ceil_div(entries, span), [&](int64_t task, Arena& arena) {
+  pool.run(ceil_div(entries, span), [&](int64_t task, Arena& arena) {
     auto* scratch = arena.take<float>(tile);
     const int64_t end = std::min(entries, (task + 1) * span);
     for (int64_t first = task * span; first < end; first += tile) {

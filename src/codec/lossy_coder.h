@@ -21,7 +21,7 @@ class LossyCoder : public Coder {
 
   size_t validate(std::span<const std::byte> bytes) const final;
   void decode(std::span<const std::byte* const> payloads, const Combine& combine, std::byte* data,
-              Team& team) const final;
+              ThreadPool& pool) const final;
 
  protected:
   /// Ranges given to `add` start at multiples of this, and are no longer.

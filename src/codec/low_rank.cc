@@ -16,9 +16,9 @@ using cpu::Rows;
 // One encode. Each row of P, Q and Z is one atom's factor.
 class Iteration {
  public:
-  Iteration(const LowRankLayout& layout, const Source& source, const Dice& dice, float* warm,
-            float* body, Team& team)
-      : layout_(layout), source_(source), dice_(dice), body_(body), team_(team) {
+  Iteration(const LowRankLayout& layout, const Source& source, const PieceRng& rng, float* warm,
+            float* body, ThreadPool& pool)
+      : layout_(layout), source_(source), rng_(rng), body_(body), pool_(pool) {
     warm_ = {warm != nullptr ? warm : arena_.take<float>(layout.warm_floats()), columns_};
     if (warm == nullptr) std::fill_n(warm_.data, layout.warm_floats(), 0.0F);
   }
@@ -64,7 +64,7 @@ class Iteration {
   bool balance() {
     const Arena::Frame frame(arena_);
     auto* of_rows = arena_.take<float>(rows_);
-    team_.run(tasks_, [&](int64_t task, Arena& arena) {
+    pool_.run(tasks_, [&](int64_t task, Arena& arena) {
       float* squares = z_[task * rank_];
       std::fill_n(squares, columns_, 0.0F);
       for_each_band(task, arena, [&](int64_t top, int64_t height, Rows<const float> band) {
@@ -111,7 +111,7 @@ class Iteration {
   void start() {
     const Arena::Frame frame(arena_);
     auto* words = arena_.take<uint32_t>(round_up(layout_.warm_floats(), kNoiseRun));
-    cpu::random_kernels().words(dice_.words(Purpose::kSketch), 0, layout_.warm_floats(), words);
+    cpu::random_kernels().words(rng_.words(Purpose::kSketch), 0, layout_.warm_floats(), words);
     for (int k = 0; k < rank_; ++k) {
       std::transform(words + k * columns_, words + (k + 1) * columns_, q_[k],
                      LowRankLayout::jitter);
@@ -132,7 +132,7 @@ class Iteration {
 
   // P = Q X'.
   void multiply_rows() {
-    team_.run(tasks_, [&](int64_t task, Arena& arena) {
+    pool_.run(tasks_, [&](int64_t task, Arena& arena) {
       for_each_band(task, arena, [&](int64_t top, int64_t height, Rows<const float> band) {
         cpu::thin_kernels().inner_products({rank_, height, columns_}, q_, band,
                                            {p_.data + top, p_.stride});
@@ -143,7 +143,7 @@ class Iteration {
   // Z = P X.
   void multiply_columns() {
     const int64_t whole = columns_ / cpu::kRowAlignment * cpu::kRowAlignment;
-    team_.run(tasks_, [&](int64_t task, Arena& arena) {
+    pool_.run(tasks_, [&](int64_t task, Arena& arena) {
       const Rows<float> part = {z_[task * rank_], stride_};
       std::fill(part[0], part[rank_], 0.0F);
       float edge[kBand][cpu::kRowAlignment] = {};
@@ -193,10 +193,10 @@ class Iteration {
 
   const LowRankLayout& layout_;
   const Source& source_;
-  Dice dice_;
+  PieceRng rng_;
   float* body_;
-  Team& team_;
-  Arena& arena_ = team_.arena();
+  ThreadPool& pool_;
+  Arena& arena_ = pool_.arena();
   Arena::Frame frame_{arena_};
   const cpu::MatrixKernels& kernels_ = cpu::matrix_kernels();
   const SpectralLayout& atoms_ = layout_.atoms;
@@ -221,12 +221,12 @@ class LowRankCoder final : public FactorCoder {
       : FactorCoder(piece, layout.atoms), own_(layout) {}
 
   // Gradients are nearly always within the safe range, so they are spared a pass to find the peak.
-  size_t encode(const std::byte* data, const Dice& dice, std::byte* payload,
-                Team& team) const override {
+  size_t encode(const std::byte* data, const PieceRng& rng, std::byte* payload,
+                ThreadPool& pool) const override {
     Source source(piece(), data);
-    Iteration iteration(own_, source, dice, piece().kept.warm, body_of(payload), team);
+    Iteration iteration(own_, source, rng, piece().feedback.warm, body_of(payload), pool);
     const bool found =
-        iteration.run(true) || (source.normalise(0, team) > 0 && iteration.run(false));
+        iteration.run(true) || (source.normalise(0, pool) > 0 && iteration.run(false));
     if (!found) std::fill_n(body_of(payload), layout_.left_factor(0), 0.0F);
     PieceHeader header = source.header();
     header.atoms = found ? own_.rank() : 0;

@@ -13,10 +13,10 @@ class PackedCoder final : public QuantisedCoder {
  public:
   using QuantisedCoder::QuantisedCoder;
 
-  size_t encode(const std::byte* data, const Dice& dice, std::byte* payload,
-                Team& team) const override {
+  size_t encode(const std::byte* data, const PieceRng& rng, std::byte* payload,
+                ThreadPool& pool) const override {
     std::memset(payload + layout_.num_bytes() - kPayloadAlignment, 0, kPayloadAlignment);
-    Quantiser(piece(), data, team).run<Code>(dice, kTile, payload, [&](Range range, Code* codes) {
+    Quantiser(piece(), data, pool).run<Code>(rng, kTile, payload, [&](Range range, Code* codes) {
       std::byte* packed = payload + offset_of(range.first);
       const int64_t whole = range.count / 8 * 8;
       std::array<Code, 8> last{};

@@ -9,13 +9,13 @@
 
 namespace atomo {
 
-Quantiser::Quantiser(const Piece& piece, const std::byte* data, Team& team)
-    : layout_(std::get<QuantisedLayout>(piece.layout)), source_(piece, data), team_(team) {
-  if (source_.is_wide()) source_.normalise(0, team);
+Quantiser::Quantiser(const Piece& piece, const std::byte* data, ThreadPool& pool)
+    : layout_(std::get<QuantisedLayout>(piece.layout)), source_(piece, data), pool_(pool) {
+  if (source_.is_wide()) source_.normalise(0, pool);
 }
 
 template <class Code>
-void Quantiser::run(const Dice& dice, int64_t tile, std::byte* payload, Sink<Code> sink) {
+void Quantiser::run(const PieceRng& rng, int64_t tile, std::byte* payload, Sink<Code> sink) {
   auto* scales = reinterpret_cast<float*>(payload + QuantisedLayout::scales_offset());
   std::memset(payload + layout_.codes_offset() - kPayloadAlignment, 0, kPayloadAlignment);
   std::memcpy(payload, &source_.header(), sizeof(PieceHeader));
@@ -25,8 +25,8 @@ void Quantiser::run(const Dice& dice, int64_t tile, std::byte* payload, Sink<Cod
   if (!one_pass) find_scales(scales);
 
   const cpu::QuantiseKernels& kernels = cpu::quantise_kernels();
-  const RandomWords words = dice.words(Purpose::kRounding);
-  team_.run(ceil_div(layout_.entries, kTaskEntries), [&](int64_t task, Arena& arena) {
+  const RandomWords words = rng.words(Purpose::kRounding);
+  pool_.run(ceil_div(layout_.entries, kTaskEntries), [&](int64_t task, Arena& arena) {
     auto* scratch = arena.take<float>(tile);
     auto* noise = arena.take<uint32_t>(tile);
     auto* codes = arena.take<Code>(tile);
@@ -44,8 +44,8 @@ void Quantiser::run(const Dice& dice, int64_t tile, std::byte* payload, Sink<Cod
   });
 }
 
-template void Quantiser::run(const Dice&, int64_t, std::byte*, Sink<uint8_t>);
-template void Quantiser::run(const Dice&, int64_t, std::byte*, Sink<uint16_t>);
+template void Quantiser::run(const PieceRng&, int64_t, std::byte*, Sink<uint8_t>);
+template void Quantiser::run(const PieceRng&, int64_t, std::byte*, Sink<uint16_t>);
 
 void Quantiser::find_scales(float* scales) {
   if (layout_.block > kTaskEntries) {
@@ -55,7 +55,7 @@ void Quantiser::find_scales(float* scales) {
     return;
   }
   const int64_t span = kTaskEntries / layout_.block * layout_.block;
-  team_.run(ceil_div(layout_.entries, span), [&](int64_t task, Arena& arena) {
+  pool_.run(ceil_div(layout_.entries, span), [&](int64_t task, Arena& arena) {
     const int64_t first = task * span;
     const int64_t count = std::min(span, layout_.entries - first);
     const float* values = source_.read(first, count, arena.take<float>(span));
@@ -64,11 +64,11 @@ void Quantiser::find_scales(float* scales) {
 }
 
 float Quantiser::scale_of_long_block(Range block) {
-  const Arena::Frame frame(team_.arena());
+  const Arena::Frame frame(pool_.arena());
   const int64_t tasks = ceil_div(block.count, kTaskEntries);
-  auto* results = team_.arena().take<uint64_t>(tasks);
+  auto* results = pool_.arena().take<uint64_t>(tasks);
   const auto for_each_part = [&](const auto& measure) {
-    team_.run(tasks, [&](int64_t task, Arena& arena) {
+    pool_.run(tasks, [&](int64_t task, Arena& arena) {
       const int64_t skipped = task * kTaskEntries;
       const int64_t count = std::min(kTaskEntries, block.count - skipped);
       results[task] =

@@ -15,12 +15,12 @@ class Quantiser {
   template <class Code>
   using Sink = FunctionRef<void(Range range, Code* codes)>;
 
-  Quantiser(const Piece& piece, const std::byte* data, Team& team);
+  Quantiser(const Piece& piece, const std::byte* data, ThreadPool& pool);
 
   /// Writes the payload's header and scales, and hands on the codes. `tile` is a power of two from
   /// kNoiseGroup to kTaskEntries.
   template <class Code>
-  void run(const Dice& dice, int64_t tile, std::byte* payload, Sink<Code> sink);
+  void run(const PieceRng& rng, int64_t tile, std::byte* payload, Sink<Code> sink);
 
  private:
   void find_scales(float* scales);
@@ -28,7 +28,7 @@ class Quantiser {
 
   const QuantisedLayout& layout_;
   Source source_;
-  Team& team_;
+  ThreadPool& pool_;
 };
 
 inline const float* scales_of(const std::byte* payload) {

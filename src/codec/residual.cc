@@ -18,7 +18,7 @@ Residual::Residual(Engine& engine, std::span<const Piece> pieces)
     value_bytes_ += piece.entries * size_of(dtype_);
     warm_floats_ += room_for_warm(piece);
   }
-  memory_ = engine.allocate(2 * copy_bytes() + pieces_ * sizeof(KeptStatus));
+  memory_ = engine.allocate(2 * copy_bytes() + pieces_ * sizeof(FeedbackStatus));
   restore({});
 }
 
@@ -27,20 +27,20 @@ std::byte* Residual::values(bool pending) const {
 }
 
 void Residual::attach(std::span<Piece> pieces) const {
-  auto* status = reinterpret_cast<KeptStatus*>(statuses());
+  auto* status = reinterpret_cast<FeedbackStatus*>(statuses());
   size_t warm_used = 0;
   for (Piece& piece : pieces) {
     const size_t offset = piece.offset / size_of(piece.dtype) * size_of(dtype_);
-    piece.kept = {values(false) + offset, values(true) + offset,
-                  reinterpret_cast<float*>(warm(false)) + warm_used,
-                  reinterpret_cast<float*>(warm(true)) + warm_used, status++};
+    piece.feedback = {values(false) + offset, values(true) + offset,
+                      reinterpret_cast<float*>(warm(false)) + warm_used,
+                      reinterpret_cast<float*>(warm(true)) + warm_used, status++};
     warm_used += room_for_warm(piece);
   }
 }
 
 SavedResidual Residual::save() const {
   // All pieces of a tensor take the same steps, so the first speaks for them.
-  KeptStatus status;
+  FeedbackStatus status;
   engine_.copy(reinterpret_cast<std::byte*>(&status), statuses(), sizeof(status),
                Direction::kToHost);
   const bool pending = status.phase == Phase::kAccepted;
@@ -67,8 +67,8 @@ void Residual::restore(const SavedResidual& saved) {
   for (const bool pending : {false, true}) {
     fill(warm(pending), std::as_bytes(std::span(saved.warm)), warm_floats_ * sizeof(float));
   }
-  const std::vector fresh(pieces_, KeptStatus{.scale = usable_scale(saved.loss_scale, 1)});
-  fill(statuses(), std::as_bytes(std::span(fresh)), pieces_ * sizeof(KeptStatus));
+  const std::vector fresh(pieces_, FeedbackStatus{.scale = usable_scale(saved.loss_scale, 1)});
+  fill(statuses(), std::as_bytes(std::span(fresh)), pieces_ * sizeof(FeedbackStatus));
 }
 
 }  // namespace atomo

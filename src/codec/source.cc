@@ -22,11 +22,11 @@ void Source::copy(int64_t first, int64_t count, float* to) const {
   if (values != to) std::memcpy(to, values, count * sizeof(float));
 }
 
-float Source::normalise(int slack, Team& team) {
-  const Arena::Frame frame(team.arena());
+float Source::normalise(int slack, ThreadPool& pool) {
+  const Arena::Frame frame(pool.arena());
   const int64_t tasks = ceil_div(entries_, kTaskEntries);
-  auto* maxima = team.arena().take<double>(tasks);
-  team.run(tasks, [&](int64_t task, Arena& /*arena*/) {
+  auto* maxima = pool.arena().take<double>(tasks);
+  pool.run(tasks, [&](int64_t task, Arena& /*arena*/) {
     const int64_t first = task * kTaskEntries;
     maxima[task] = cpu::convert_kernels().max_magnitude(data_ + first * size_of(dtype_), dtype_,
                                                         std::min(kTaskEntries, entries_ - first));

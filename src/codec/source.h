@@ -4,11 +4,11 @@
 #include <cstdint>
 
 #include "core/piece.h"
-#include "core/team.h"
+#include "core/thread_pool.h"
 
 namespace atomo {
 
-/// Entries in one task of a Team: enough to outweigh waking a thread.
+/// Entries in one task of a ThreadPool: enough to outweigh waking a thread.
 inline constexpr int64_t kTaskEntries = 1 << 16;
 
 /// A piece's entries as the encoders see them: float32, and divided by 2^exponent.
@@ -26,7 +26,7 @@ class Source {
   /// Reads the whole piece, and sets the exponent so that the largest magnitude lies in [1, 2),
   /// unless it is within 2^slack of that already. Returns it, or 0 if there is nothing to code:
   /// then the header says that the piece is all zero, or not finite.
-  float normalise(int slack, Team& team);
+  float normalise(int slack, ThreadPool& pool);
 
   /// Whether the entries may lie beyond float32's range until they are normalised.
   bool is_wide() const { return dtype_ == DType::kFloat64; }

@@ -15,21 +15,21 @@ class SpectralCoder final : public FactorCoder {
                       .rows = static_cast<uint32_t>(has_rows ? layout_.rows : 0)});
   }
 
-  size_t encode(const std::byte* data, const Dice& dice, std::byte* payload,
-                Team& team) const override {
+  size_t encode(const std::byte* data, const PieceRng& rng, std::byte* payload,
+                ThreadPool& pool) const override {
     const auto route =
         layout_.route == SpectralRoute::kSubspace ? encode_with_subspace : encode_with_full_basis;
-    const Arena::Frame frame(team.arena());
+    const Arena::Frame frame(pool.arena());
     const bool rounded = layout_.left().rounded();
     const int64_t most_atoms = layout_.fixed_size() ? layout_.slots : layout_.basis;
     float* body = body_of(payload);
     Source source(piece(), data);
     const SpectralJob job = {
         layout_, source,
-        dice,    team,
-        body,    rounded ? team.arena().take<float>(most_atoms * layout_.triplet_floats()) : body};
+        rng,     pool,
+        body,    rounded ? pool.arena().take<float>(most_atoms * layout_.triplet_floats()) : body};
     std::optional<PieceHeader> found = route(job);
-    if (!found && source.normalise(0, team) > 0) found = route(job).value();
+    if (!found && source.normalise(0, pool) > 0) found = route(job).value();
     const PieceHeader header = found.value_or(source.header());
     if (rounded) round_factors(job, header.atoms);
     return seal(payload, header);
@@ -37,8 +37,8 @@ class SpectralCoder final : public FactorCoder {
 
  private:
   void round_factors(const SpectralJob& job, int64_t atoms) const {
-    const RandomWords noise = job.dice.words(Purpose::kFactors);
-    job.team.run(atoms, [&](int64_t atom, Arena& /*arena*/) {
+    const RandomWords noise = job.rng.words(Purpose::kFactors);
+    job.pool.run(atoms, [&](int64_t atom, Arena& /*arena*/) {
       write_factor(layout_.left(), job.left(atom), &noise, layout_.left_noise(atom),
                    job.body + layout_.left_factor(atom));
       write_factor(layout_.right(), job.right(atom), &noise, layout_.right_noise(atom),

@@ -19,7 +19,7 @@ using cpu::Rows;
 class BasisEncoder {
  public:
   explicit BasisEncoder(const SpectralJob& job)
-      : job_(job), arena_(job.team.arena()), frame_(arena_) {}
+      : job_(job), arena_(job.pool.arena()), frame_(arena_) {}
 
   std::optional<PieceHeader> encode() {
     double floor = kCoefficientFloor;
@@ -37,7 +37,7 @@ class BasisEncoder {
     auto* tickets = arena_.take<uint32_t>(side_);
     auto* drawn = arena_.take<uint32_t>(side_);
     PieceHeader header = job_.source.header();
-    header.atoms = draw_triplets(layout_, 0, job_.dice, values_, tickets, drawn).triplets;
+    header.atoms = draw_triplets(layout_, 0, job_.rng, values_, tickets, drawn).triplets;
     write_triplets({drawn, header.atoms}, tickets);
     return header;
   }
@@ -92,7 +92,7 @@ class BasisEncoder {
   double* sum_over_tasks(int64_t size, const Task& fill) {
     auto* parts = arena_.take<double>(tasks_ * size);
     std::fill_n(parts, tasks_ * size, 0.0);
-    job_.team.run(tasks_,
+    job_.pool.run(tasks_,
                   [&](int64_t task, Arena& arena) { fill(task, arena, parts + task * size); });
     for (int64_t task = 1; task < tasks_; ++task) {
       for (int64_t i = 0; i < size; ++i) parts[i] += parts[task * size + i];
@@ -165,7 +165,7 @@ class BasisEncoder {
       std::copy_n(vector, side_, factor(atom, !tall_));
       std::transform(vector, vector + side_, scaled[atom], [&](float v) { return v * gain; });
     }
-    job_.team.run(count == 0 ? 0 : tasks_, [&](int64_t task, Arena& arena) {
+    job_.pool.run(count == 0 ? 0 : tasks_, [&](int64_t task, Arena& arena) {
       const Rows<float> projected = take_panel(side_, arena);
       for_each_panel(task, arena, [&](const Panel& panel) {
         project(scaled, count, panel, projected);

@@ -10,8 +10,8 @@ namespace atomo {
 struct SpectralJob {
   const SpectralLayout& layout;
   const Source& source;
-  Dice dice;
-  Team& team;
+  PieceRng rng;
+  ThreadPool& pool;
   float* body;     ///< The payload, after its header.
   float* factors;  ///< The triplets before rounding. This is `body` where they are not rounded.
 

@@ -25,7 +25,7 @@ using cpu::Strided;
 class SubspaceEncoder {
  public:
   explicit SubspaceEncoder(const SpectralJob& job)
-      : job_(job), arena_(job.team.arena()), frame_(arena_) {}
+      : job_(job), arena_(job.pool.arena()), frame_(arena_) {}
 
   std::optional<PieceHeader> encode() {
     sketch();
@@ -41,10 +41,10 @@ class SubspaceEncoder {
     const Rows<float> rotation = {arena_.take<float>(rank_ * rank_), rank_};
     find_triplets(rotation, coefficients);
     const SpectralDraw draw = draw_triplets(layout_, std::accumulate(norms_, norms_ + rows_, 0.0),
-                                            job_.dice, coefficients, tickets, drawn);
+                                            job_.rng, coefficients, tickets, drawn);
     PieceHeader header = job_.source.header();
     header.atoms = draw.triplets;
-    job_.team.run(draw.triplets, [&](int64_t atom, Arena& /*arena*/) {
+    job_.pool.run(draw.triplets, [&](int64_t atom, Arena& /*arena*/) {
       write_triplet(atom, rotation[drawn[atom]], inverse_probability(tickets[drawn[atom]]));
     });
     if (draw.row_budget > 0) write_remainder(draw, header);
@@ -79,9 +79,9 @@ class SubspaceEncoder {
     const Arena::Frame frame(arena_);
     auto* words = arena_.take<uint32_t>(round_up(columns_, kNoiseRun));
     auto* signs = arena_.take<float>(columns_);
-    cpu::random_kernels().words(job_.dice.words(Purpose::kSketch), 0, columns_, words);
+    cpu::random_kernels().words(job_.rng.words(Purpose::kSketch), 0, columns_, words);
     std::transform(words, words + columns_, signs, [](uint32_t w) { return w % 2 ? -1.0F : 1.0F; });
-    job_.team.run(row_blocks_, [&](int64_t task, Arena& arena) {
+    job_.pool.run(row_blocks_, [&](int64_t task, Arena& arena) {
       auto* scratch = arena.take<float>(columns_);
       const cpu::Range rows = row_block(task);
       for (int64_t i = rows.first; i < rows.first + rows.count; ++i) {
@@ -95,7 +95,7 @@ class SubspaceEncoder {
   // V = P' X.
   void iterate() {
     std::fill(v_[0], v_[rank_], 0.0F);
-    job_.team.run(column_blocks_, [&](int64_t task, Arena& arena) {
+    job_.pool.run(column_blocks_, [&](int64_t task, Arena& arena) {
       const Rows<float> block = take_block(arena);
       const cpu::Range columns = column_block(task);
       for (int64_t index = 0; index < row_blocks_; ++index) {
@@ -113,7 +113,7 @@ class SubspaceEncoder {
     const Arena::Frame frame(arena_);
     const Rows<float> basis = {arena_.take<float>(columns_ * rank_), rank_};
     kernels_.transpose(v_, rank_, columns_, basis);
-    job_.team.run(row_blocks_, [&](int64_t task, Arena& arena) {
+    job_.pool.run(row_blocks_, [&](int64_t task, Arena& arena) {
       const Rows<float> block = take_block(arena);
       const cpu::Range rows = row_block(task);
       std::fill_n(p_[rows.first], rows.count * rank_, 0.0F);
@@ -160,12 +160,11 @@ class SubspaceEncoder {
     auto* tickets = arena_.take<uint32_t>(rows_);
     auto* indices = reinterpret_cast<uint32_t*>(job_.body + layout_.row_indices(header));
     assign_tickets(norms_, rows_, draw.row_budget, tickets);
-    header.rows =
-        draw_atoms(tickets, rows_, layout_.draw, job_.dice.words(Purpose::kRows), indices);
+    header.rows = draw_atoms(tickets, rows_, layout_.draw, job_.rng.words(Purpose::kRows), indices);
 
     const QuantisedLayout quantiser = layout_.row_quantiser();
     const cpu::QuantiseKernels& quantise = cpu::quantise_kernels();
-    job_.team.run(header.rows, [&](int64_t slot, Arena& arena) {
+    job_.pool.run(header.rows, [&](int64_t slot, Arena& arena) {
       auto* negated = arena.take<float>(rank_);
       auto* row = arena.take<float>(padded_columns_);
       auto* noise = arena.take<uint32_t>(layout_.row_noise_stride());
@@ -176,7 +175,7 @@ class SubspaceEncoder {
       kernels_.multiply_add({1, padded_columns_, rank_}, {negated, 0, 1}, v_, {row, 0});
 
       const float gain = static_cast<float>(draw.row_gain) * inverse_probability(tickets[i]);
-      const RandomWords words = job_.dice.words(Purpose::kRounding);
+      const RandomWords words = job_.rng.words(Purpose::kRounding);
       const int64_t first_noise = slot * layout_.row_noise_stride();
       if (layout_.right().rounded()) {
         std::transform(row, row + columns_, row, [&](float value) { return value * gain; });

@@ -24,8 +24,8 @@ void validate_pieces(const std::vector<Piece>& pieces, std::span<const std::byte
   if (!bytes.empty()) refuse("bad payload: ", bytes.size(), " bytes follow its last piece");
 }
 
-size_t encode_pieces(Workplace place, const PayloadInfo& info, const std::byte* data, uint64_t seed,
-                     std::byte* payload) {
+size_t encode_pieces(CodecContext place, const PayloadInfo& info, const std::byte* data,
+                     uint64_t seed, std::byte* payload) {
   const auto total = [](std::span<const size_t> sizes) {
     return std::accumulate(sizes.begin(), sizes.end(), size_t{0});
   };
@@ -38,16 +38,16 @@ size_t encode_pieces(Workplace place, const PayloadInfo& info, const std::byte* 
     memory.reset();
     memory = std::make_unique<CodecMemory>(place.engine, info, std::move(pieces));
   }
-  memory->monitor.end_step();
+  memory->feedback_step.end_step();
   return total(memory->encoder->encode(data, {seed}, payload));
 }
 
 }  // namespace
 
 CodecMemory::CodecMemory(Engine& engine, PayloadInfo of, std::vector<Piece> pieces)
-    : info(std::move(of)), residual(engine, pieces), monitor(engine) {
+    : info(std::move(of)), residual(engine, pieces), feedback_step(engine) {
   residual.attach(pieces);
-  encoder.emplace(monitor, pieces, false);
+  encoder.emplace(feedback_step, pieces, false);
 }
 
 size_t max_stored_bytes(const PayloadInfo& info) {
@@ -56,7 +56,7 @@ size_t max_stored_bytes(const PayloadInfo& info) {
   return total;
 }
 
-size_t encode_stored(Workplace place, const Method& method, const Tensor& tensor, uint64_t seed,
+size_t encode_stored(CodecContext place, const Method& method, const Tensor& tensor, uint64_t seed,
                      std::span<std::byte> payload) {
   checked_bytes(tensor, "a tensor's data");
   const PayloadInfo info = {method, tensor.dtype, tensor.shape};
@@ -78,7 +78,7 @@ size_t encode_stored(Workplace place, const Method& method, const Tensor& tensor
   return start + size;
 }
 
-void decode_stored(Workplace place, const Method& method, uint64_t max_decoded_bytes,
+void decode_stored(CodecContext place, const Method& method, uint64_t max_decoded_bytes,
                    std::span<const std::byte> payload, const Codec::Destination& destination) {
   OpenedPayload opened = open_envelope(payload);
   const PayloadInfo& info = opened.info;

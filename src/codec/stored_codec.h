@@ -15,13 +15,13 @@ struct CodecMemory {
 
   PayloadInfo info;
   Residual residual;
-  Monitor monitor;
+  FeedbackStep feedback_step;
   std::optional<Encoder> encoder;
 };
 
 /// Where a stored payload's tensor lies. The payload itself is always in host memory, where it is
 /// sealed and checked.
-struct Workplace {
+struct CodecContext {
   Engine& engine;
   bool is_host;
   std::unique_ptr<CodecMemory>& memory;  ///< For this engine alone, which outlives it.
@@ -30,9 +30,9 @@ struct Workplace {
 // What Codec does, on any engine.
 
 size_t max_stored_bytes(const PayloadInfo& info);
-size_t encode_stored(Workplace place, const Method& method, const Tensor& tensor, uint64_t seed,
+size_t encode_stored(CodecContext place, const Method& method, const Tensor& tensor, uint64_t seed,
                      std::span<std::byte> payload);
-void decode_stored(Workplace place, const Method& method, uint64_t max_decoded_bytes,
+void decode_stored(CodecContext place, const Method& method, uint64_t max_decoded_bytes,
                    std::span<const std::byte> payload, const Codec::Destination& destination);
 
 }  // namespace atomo

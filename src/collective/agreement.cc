@@ -45,9 +45,9 @@ void require_same_key(Link& link, uint64_t key, FunctionRef<std::string()> descr
 
 }  // namespace
 
-Intent::Intent(std::string text) : text_(std::move(text)), hash_(hash_of(text_)) {}
+CallSignature::CallSignature(std::string text) : text_(std::move(text)), hash_(hash_of(text_)) {}
 
-void Intent::require_agreement(Link& link) const {
+void CallSignature::require_agreement(Link& link) const {
   require_same_key(link, hash_, [&] { return text_; });
 }
 

@@ -14,11 +14,11 @@ class Disagreement : public CommunicationError {
 };
 
 /// What a rank is about to do, as lines of the form "what: value".
-class Intent {
+class CallSignature {
  public:
-  explicit Intent(std::string text);
+  explicit CallSignature(std::string text);
 
-  /// Unless all ranks have the same intent, throws Disagreement on each of them, naming the
+  /// Unless all ranks have the same signature, throws Disagreement on each of them, naming the
   /// first difference. Blocks the host, and allocates only on a difference.
   void require_agreement(Link& link) const;
 
@@ -27,8 +27,8 @@ class Intent {
   uint64_t hash_;
 };
 
-/// The same for a call that keeps no Intent. `describe` puts the facts in words, if they differ.
-/// One rank may call this where another compares an Intent.
+/// The same for a call that keeps no CallSignature. `describe` puts the facts in words, if they
+/// differ. One rank may call this where another compares a CallSignature.
 void require_same_facts(Link& link, const char* operation, std::span<const int64_t> facts,
                         FunctionRef<std::string()> describe);
 

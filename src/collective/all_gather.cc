@@ -7,8 +7,8 @@ namespace {
 
 class AllGatherRound final : public Round {
  public:
-  AllGatherRound(const Workshop& shop, std::vector<Piece> pieces, size_t bytes_apart)
-      : Round(shop, std::move(pieces)), bytes_apart_(bytes_apart) {}
+  AllGatherRound(const RoundContext& context, std::vector<Piece> pieces, size_t bytes_apart)
+      : Round(context, std::move(pieces)), bytes_apart_(bytes_apart) {}
 
   int stages() const override { return 2; }
 
@@ -47,9 +47,9 @@ class AllGatherRound final : public Round {
 
 }  // namespace
 
-std::unique_ptr<Round> make_all_gather_round(const Workshop& shop, std::vector<Piece> pieces,
+std::unique_ptr<Round> make_all_gather_round(const RoundContext& context, std::vector<Piece> pieces,
                                              size_t bytes_apart) {
-  return std::make_unique<AllGatherRound>(shop, std::move(pieces), bytes_apart);
+  return std::make_unique<AllGatherRound>(context, std::move(pieces), bytes_apart);
 }
 
 }  // namespace atomo

@@ -19,9 +19,9 @@ struct Step {
 };
 
 /// What all rounds of a reducer work with.
-struct Workshop {
+struct RoundContext {
   Link& link;
-  Monitor& monitor;
+  FeedbackStep& feedback_step;
   bool may_measure;
 };
 
@@ -41,20 +41,20 @@ class Round {
   std::span<const CodingError> errors() const { return encoder_.errors(); }
 
  protected:
-  Round(const Workshop& shop, std::vector<Piece> pieces)
-      : link_(shop.link),
+  Round(const RoundContext& context, std::vector<Piece> pieces)
+      : link_(context.link),
         pieces_(std::move(pieces)),
         payload_bytes_(pieces_.size()),
-        encoder_(shop.monitor, pieces_, shop.may_measure),
+        encoder_(context.feedback_step, pieces_, context.may_measure),
         fixed_size_(std::all_of(pieces_.begin(), pieces_.end(),
                                 [](const Piece& piece) { return piece.fixed_size(); })) {}
 
   void encode_input(const Step& step, std::byte* payload, int first_sender = 0) {
     const auto sender = static_cast<uint32_t>(link_.rank() - first_sender);
-    const Throw roll = {step.seed, sender, step.steps_taken};
+    const RngContext rng_context = {step.seed, sender, step.steps_taken};
     link_.encode([&] {
       const std::span<const size_t> sizes =
-          encoder_.encode(step.input, roll, payload, step.measure);
+          encoder_.encode(step.input, rng_context, payload, step.measure);
       std::copy(sizes.begin(), sizes.end(), payload_bytes_.begin());
     });
   }
@@ -73,7 +73,7 @@ class Round {
 
 /// Every rank decodes every rank's payloads: into one sum or, given `bytes_apart`, each on its own
 /// and that far from the last.
-std::unique_ptr<Round> make_all_gather_round(const Workshop& shop, std::vector<Piece> pieces,
+std::unique_ptr<Round> make_all_gather_round(const RoundContext& context, std::vector<Piece> pieces,
                                              size_t bytes_apart = 0);
 
 /// How the owner of a sum hands it back.
@@ -93,6 +93,6 @@ struct OwnedPieces {
 };
 
 /// Each piece's payloads go to its owner, which sums them.
-std::unique_ptr<Round> make_scatter_round(const Workshop& shop, const OwnedPieces& pieces);
+std::unique_ptr<Round> make_scatter_round(const RoundContext& context, const OwnedPieces& pieces);
 
 }  // namespace atomo

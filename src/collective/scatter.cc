@@ -20,17 +20,17 @@ std::vector<Piece> as_dense(std::vector<Piece> pieces) {
 // with the same bits, and those do not depend on who owns what.
 class ScatterRound final : public Round {
  public:
-  ScatterRound(const Workshop& shop, const OwnedPieces& owned)
-      : Round(shop, flatten(owned.by_owner)),
-        monitor_(shop.monitor),
+  ScatterRound(const RoundContext& context, const OwnedPieces& owned)
+      : Round(context, flatten(owned.by_owner)),
+        feedback_step_(context.feedback_step),
         reply_(owned.reply),
         first_sender_(owned.first_sender) {
-    Link& link = shop.link;
+    Link& link = context.link;
     std::vector<Piece> own = owned.by_owner[link.rank()];
     for (Piece& piece : own) piece.offset += owned.output_shift;
     own_ = link.engine().prepare(without_feedback(own));
     if (reply_ == Reply::kCoded && !own.empty() && own.front().has_feedback()) {
-      reply_echo_.emplace(shop.monitor, own);
+      reply_reconstructor_.emplace(context.feedback_step, own);
     }
     if (reply_ == Reply::kDense) {
       dense_own_ = link.engine().prepare(as_dense(own));
@@ -86,10 +86,11 @@ class ScatterRound final : public Round {
     std::span<const size_t> sizes;
     link().encode([&] {
       sizes = own.encode(step.output, {step.seed, kSumRank, step.steps_taken}, payload);
-      if (!reply_echo_) return;
+      if (!reply_reconstructor_) return;
       // Only the sum of the ranks' residuals matters, so the owner's can take this loss too.
-      reply_echo_->audit()->fold(step.output, reply_echo_->of(payload), 1 / step.combine.weight,
-                                 monitor_.overflow());
+      reply_reconstructor_->residual_ops()->fold(step.output, reply_reconstructor_->of(payload),
+                                                 1 / step.combine.weight,
+                                                 feedback_step_.overflow());
     });
     std::fill(lane.sends.begin(), lane.sends.end(),
               Slice{payload, std::accumulate(sizes.begin(), sizes.end(), size_t{0})});
@@ -107,11 +108,11 @@ class ScatterRound final : public Round {
     link().start_exchange(lane);
   }
 
-  Monitor& monitor_;
+  FeedbackStep& feedback_step_;
   Reply reply_;
   int first_sender_;
   std::unique_ptr<Batch> own_;
-  std::optional<Echo> reply_echo_;
+  std::optional<Reconstructor> reply_reconstructor_;
   std::unique_ptr<Batch> dense_own_;
   std::unique_ptr<Batch> dense_all_;
   std::vector<ptrdiff_t> piece_counts_;
@@ -121,8 +122,8 @@ class ScatterRound final : public Round {
 
 }  // namespace
 
-std::unique_ptr<Round> make_scatter_round(const Workshop& shop, const OwnedPieces& pieces) {
-  return std::make_unique<ScatterRound>(shop, pieces);
+std::unique_ptr<Round> make_scatter_round(const RoundContext& context, const OwnedPieces& pieces) {
+  return std::make_unique<ScatterRound>(context, pieces);
 }
 
 }  // namespace atomo

@@ -43,8 +43,9 @@ size_t layer_bytes(const Route& route) {
 
 // Each piece goes to the rank with least to do in its round, and then in the whole schedule. But an
 // owner keeps state for a piece with feedback, so there the choice must not depend on the bucket.
-void add_scatter_rounds(const Workshop& shop, std::span<const Route> routes, Schedule& schedule) {
-  const auto ranks = static_cast<size_t>(shop.link.size());
+void add_scatter_rounds(const RoundContext& context, std::span<const Route> routes,
+                        Schedule& schedule) {
+  const auto ranks = static_cast<size_t>(context.link.size());
   std::vector<size_t> total_load(ranks);
   std::map<uint32_t, uint32_t> first_owners;
   for (const Route& route : routes) {
@@ -62,14 +63,14 @@ void add_scatter_rounds(const Workshop& shop, std::span<const Route> routes, Sch
       load[owner].first += piece.planned_bytes();
       total_load[owner] += piece.planned_bytes();
     }
-    schedule.push_back(make_scatter_round(shop, owned));
+    schedule.push_back(make_scatter_round(context, owned));
   };
-  for_each_run(routes, Exchange::kScatter, shop.link.engine().round_bytes(), ranks, add);
+  for_each_run(routes, Exchange::kScatter, context.link.engine().round_bytes(), ranks, add);
 }
 
-void add_shard_rounds(const Workshop& shop, std::span<Route> routes, size_t shard_bytes,
+void add_shard_rounds(const RoundContext& context, std::span<Route> routes, size_t shard_bytes,
                       Schedule& schedule) {
-  const auto ranks = static_cast<size_t>(shop.link.size());
+  const auto ranks = static_cast<size_t>(context.link.size());
   for (Route& route : routes) {
     const size_t gap = shard_bytes - layer_bytes(route) / ranks;
     for (size_t i = 0; i < route.pieces.size(); ++i) {
@@ -78,27 +79,27 @@ void add_shard_rounds(const Workshop& shop, std::span<Route> routes, size_t shar
   }
   const auto add = [&](const std::vector<Piece>& run) {
     OwnedPieces owned = {std::vector<std::vector<Piece>>(ranks), Reply::kNone,
-                         -shop.link.rank() * static_cast<ptrdiff_t>(shard_bytes)};
+                         -context.link.rank() * static_cast<ptrdiff_t>(shard_bytes)};
     for (size_t i = 0; i < run.size(); ++i) owned.by_owner[i % ranks].push_back(run[i]);
-    schedule.push_back(make_scatter_round(shop, owned));
+    schedule.push_back(make_scatter_round(context, owned));
   };
-  for_each_run(routes, Exchange::kScatter, ranks * shop.link.engine().round_bytes(), ranks, add);
+  for_each_run(routes, Exchange::kScatter, ranks * context.link.engine().round_bytes(), ranks, add);
 }
 
-void add_rounds(const Workshop& shop, Collective collective, std::span<const Route> routes,
+void add_rounds(const RoundContext& context, Collective collective, std::span<const Route> routes,
                 Schedule& schedule) {
-  const size_t round_bytes = shop.link.engine().round_bytes();
+  const size_t round_bytes = context.link.engine().round_bytes();
   for_each_run(routes, Exchange::kAllGather, round_bytes, 1, [&](std::vector<Piece> run) {
     const size_t apart = collective == Collective::kAllGather ? layer_bytes(routes.front()) : 0;
-    schedule.push_back(make_all_gather_round(shop, std::move(run), apart));
+    schedule.push_back(make_all_gather_round(context, std::move(run), apart));
   });
-  add_scatter_rounds(shop, routes, schedule);
+  add_scatter_rounds(context, routes, schedule);
   for_each_run(routes, Exchange::kServer, round_bytes, 1, [&](std::vector<Piece> run) {
     const bool dedicated = collective == Collective::kCollect;
-    OwnedPieces owned = {std::vector<std::vector<Piece>>(shop.link.size()),
+    OwnedPieces owned = {std::vector<std::vector<Piece>>(context.link.size()),
                          dedicated ? Reply::kNone : Reply::kDense, 0, dedicated ? 1 : 0};
     owned.by_owner[0] = std::move(run);
-    schedule.push_back(make_scatter_round(shop, owned));
+    schedule.push_back(make_scatter_round(context, owned));
   });
 }
 
@@ -137,8 +138,8 @@ Route route_for(Collective collective, const Method& method, DType dtype, const 
   return route;
 }
 
-Schedule make_schedule(const Workshop& shop, Collective collective, std::vector<Route> routes,
-                       size_t shard_bytes) {
+Schedule make_schedule(const RoundContext& context, Collective collective,
+                       std::vector<Route> routes, size_t shard_bytes) {
   // Pieces with feedback are coded from their residuals' memory, in rounds of their own.
   const auto others = std::stable_partition(routes.begin(), routes.end(), [](const Route& route) {
     return route.method.options().feedback;
@@ -147,9 +148,9 @@ Schedule make_schedule(const Workshop& shop, Collective collective, std::vector<
   for (const std::span<Route> alike :
        {std::span(routes.begin(), others), std::span(others, routes.end())}) {
     if (collective == Collective::kReduceScatter) {
-      add_shard_rounds(shop, alike, shard_bytes, schedule);
+      add_shard_rounds(context, alike, shard_bytes, schedule);
     } else {
-      add_rounds(shop, collective, alike, schedule);
+      add_rounds(context, collective, alike, schedule);
     }
   }
   return schedule;

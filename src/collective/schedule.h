@@ -27,8 +27,8 @@ Route route_for(Collective collective, const Method& method, DType dtype, const 
 
 /// Groups the routes' pieces into rounds. Their offsets have been moved to their layers' places. In
 /// a reduce-scatter's input, each rank's shards of all the layers take `shard_bytes`.
-Schedule make_schedule(const Workshop& shop, Collective collective, std::vector<Route> routes,
-                       size_t shard_bytes);
+Schedule make_schedule(const RoundContext& context, Collective collective,
+                       std::vector<Route> routes, size_t shard_bytes);
 
 /// Runs schedules with several rounds in flight, so that coding hides behind the wire. The order of
 /// operations depends on the schedule alone, so it is the same on every rank.

@@ -1,7 +1,7 @@
 #include "communicator/call.h"
 
 #include "collective/agreement.h"
-#include "transport/patience.h"
+#include "transport/poll_backoff.h"
 
 namespace atomo::detail {
 
@@ -47,8 +47,8 @@ bool Call::finished() {
 }
 
 void Call::wait() {
-  for (const Patience patience(Patience::Timeout::max()); !finished();) {
-    busy_ ? busy_.wait(true) : patience.pause();
+  for (const PollBackoff backoff(PollBackoff::Timeout::max()); !finished();) {
+    busy_ ? busy_.wait(true) : backoff.pause();
   }
 }
 

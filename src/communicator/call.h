@@ -38,7 +38,7 @@ class Call {
   void retire() noexcept;
 
  private:
-  Owner owner_;
+  OwnerProcess owner_;
   Task task_;
   std::unique_ptr<Fence> fence_;
   std::weak_ptr<const Calls> all_;

@@ -14,8 +14,8 @@ using detail::Arguments;
 using detail::Call;
 using detail::Kind;
 
-// A catalogue hands a number to another shape after 256 calls at the soonest. By then the calls
-// that hold it must have run.
+// A list of unnamed tensors hands a number to another shape after 256 calls at the soonest. By then
+// the calls that hold it must have run.
 constexpr ptrdiff_t kMostInFlight = 200;
 
 Arguments one(Kind kind, const Tensor& input, const Tensor& output, Op op = Op::kSum) {
@@ -49,9 +49,9 @@ bool Request::finished() {
 struct Communicator::Impl {
   Impl(detail::Backend given, Method method, const CommunicatorOptions& options)
       : backend(std::move(given)),
-        planner(ledger, backend.transport->size(), std::move(method)),
+        planner(table, backend.transport->size(), std::move(method)),
         reducer(std::make_shared<Reducer>(
-            ledger, backend.engine, backend.transport,
+            table, backend.engine, backend.transport,
             ReducerOptions{.seed = options.seed,
                            .compare_every_call = options.compare_every_call,
                            .loss_scale = options.loss_scale})) {
@@ -108,9 +108,9 @@ struct Communicator::Impl {
     return Request(std::move(call));
   }
 
-  Owner owner;
+  OwnerProcess owner;
   detail::Backend backend;
-  Ledger ledger;
+  ParameterTable table;
   detail::Planner planner;
   std::shared_ptr<Reducer> reducer;
   std::shared_ptr<detail::Calls> shared_calls = std::make_shared<detail::Calls>();
@@ -143,7 +143,7 @@ void Communicator::set_method(Method method) { impl_->planner.set_method(std::mo
 void Communicator::set_key(std::string key) { impl_->planner.set_key(std::move(key)); }
 Stats Communicator::stats() const {
   impl_->owner.require_this_process("this communicator");  // Its locks may be held for ever.
-  return impl_->ledger.stats();
+  return impl_->table.stats();
 }
 bool Communicator::failed() const {
   return impl_->failed || (impl_->backend.failed && impl_->backend.failed());

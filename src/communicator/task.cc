@@ -11,7 +11,7 @@ namespace {
 
 // A longer vector in a list is a flattened bucket, and no bias.
 constexpr int64_t kLongestBias = 1 << 16;
-constexpr size_t kMostCatalogues = 256;
+constexpr size_t kMostLists = 256;
 
 uintptr_t address(const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); }
 
@@ -49,7 +49,7 @@ const Tensor& coded_tensor(const Arguments& call, size_t layer) {
 
 }  // namespace
 
-Planner::Planner(Ledger& ledger, int ranks, Method method) : ledger_(ledger), ranks_(ranks) {
+Planner::Planner(ParameterTable& table, int ranks, Method method) : table_(table), ranks_(ranks) {
   set_method(std::move(method));
 }
 
@@ -111,7 +111,7 @@ void Planner::check(const Arguments& call) {
 
 // The reducer keeps one plan for each parameter and operation. So each list numbers its tensors
 // apart, or lists that start alike and take turns would keep evicting each other's plans.
-Catalogue& Planner::catalogue_for(const Arguments& call) {
+UnnamedTensors& Planner::unnamed_for(const Arguments& call) {
   uint64_t key = 0;
   const auto mix = [&](auto value) {
     key = (key + static_cast<uint64_t>(value) + 1) * 0x9e3779b97f4a7c15U;
@@ -127,14 +127,14 @@ Catalogue& Planner::catalogue_for(const Arguments& call) {
       for (const int64_t size : tensor.shape) mix(size);
     }
   }
-  for (auto& [known, catalogue] : catalogues_) {
-    if (known == key) return catalogue;
+  for (auto& [known, unnamed] : unnamed_by_list_) {
+    if (known == key) return unnamed;
   }
   // Past the limit, lists share numbers. Those with residuals must not.
-  if (catalogues_.size() >= kMostCatalogues && !method_.options().feedback) {
-    return catalogues_[key % kMostCatalogues].second;
+  if (unnamed_by_list_.size() >= kMostLists && !method_.options().feedback) {
+    return unnamed_by_list_[key % kMostLists].second;
   }
-  return catalogues_.emplace_back(key, Catalogue(ledger_)).second;
+  return unnamed_by_list_.emplace_back(key, UnnamedTensors(table_)).second;
 }
 
 void Planner::plan(const Arguments& call, Task& task) {
@@ -158,7 +158,7 @@ void Planner::plan(const Arguments& call, Task& task) {
   }
   if (call.kind == Kind::kBroadcast) return;
 
-  Catalogue& catalogue = catalogue_for(call);
+  UnnamedTensors& unnamed = unnamed_for(call);
   const Method& method = call.is_list || !key_.empty() ? method_ : for_strangers_;
   for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
     const Tensor& tensor = coded_tensor(call, layer);
@@ -166,7 +166,7 @@ void Planner::plan(const Arguments& call, Task& task) {
     const bool is_bias =
         call.is_list && tensor.shape.size() < 2 && count_entries(tensor.shape) <= kLongestBias;
     task.slots.push_back(
-        {catalogue.number(layer, is_bias ? for_vectors_ : method, tensor.dtype, tensor.shape),
+        {unnamed.number(layer, is_bias ? for_vectors_ : method, tensor.dtype, tensor.shape),
          item.output_bytes == 0 ? 0 : distance(task.origin.output, item.output)});
   }
 }

@@ -3,8 +3,8 @@
 #include <vector>
 
 #include "atomo/communicator.h"
-#include "reducer/catalogue.h"
 #include "reducer/reducer.h"
+#include "reducer/unnamed_tensors.h"
 
 namespace atomo::detail {
 
@@ -42,7 +42,7 @@ struct Task {
 /// Checks calls and numbers their tensors.
 class Planner {
  public:
-  Planner(Ledger& ledger, int ranks, Method method);
+  Planner(ParameterTable& table, int ranks, Method method);
 
   const Method& method() const { return method_; }
   void set_method(Method method);
@@ -59,15 +59,15 @@ class Planner {
   };
 
   void check(const Arguments& call);
-  Catalogue& catalogue_for(const Arguments& call);
+  UnnamedTensors& unnamed_for(const Arguments& call);
 
-  Ledger& ledger_;
+  ParameterTable& table_;
   int ranks_;
   Method method_;
   Method for_vectors_;
   Method for_strangers_;
   std::string key_;
-  std::vector<std::pair<uint64_t, Catalogue>> catalogues_;
+  std::vector<std::pair<uint64_t, UnnamedTensors>> unnamed_by_list_;
   std::vector<Extent> extents_;
 };
 

@@ -7,13 +7,13 @@
 #include <span>
 #include <vector>
 
-#include "core/audit.h"
 #include "core/piece.h"
+#include "core/residual_ops.h"
 
 namespace atomo {
 
-/// A piece is coded with make_dice(seed, rank, parameter, first_step + steps_taken, index).
-struct Throw {
+/// A piece is coded with make_piece_rng(seed, rank, parameter, first_step + steps_taken, index).
+struct RngContext {
   uint64_t seed = 0;
   uint32_t rank = 0;
   uint64_t steps_taken = 0;
@@ -48,7 +48,7 @@ class Batch {
   /// The room that `encode` needs.
   virtual size_t capacity() const = 0;
   /// Returns the size of each piece's payload, valid until the next call.
-  virtual std::span<const size_t> encode(const std::byte* base, const Throw& roll,
+  virtual std::span<const size_t> encode(const std::byte* base, const RngContext& rng_context,
                                          std::byte* payload) = 0;
   /// Overwrites the pieces with the weighted sum of the payloads, taken in order in float32 or
   /// wider. The bits are the same on every machine. The payloads are trusted.
@@ -56,11 +56,11 @@ class Batch {
 };
 
 /// A point in an engine's work, timed by the device that does it.
-class Stamp {
+class TimingEvent {
  public:
-  virtual ~Stamp() = default;
+  virtual ~TimingEvent() = default;
   /// `earlier` is from the same engine. On a GPU this waits until the stream has come this far.
-  virtual double seconds_since(const Stamp& earlier) const = 0;
+  virtual double seconds_since(const TimingEvent& earlier) const = 0;
 };
 
 /// One thread at a time uses an engine and its batches, and the engine outlives them.
@@ -72,8 +72,8 @@ class Engine {
   virtual ~Engine() = default;
 
   virtual std::unique_ptr<Batch> prepare(std::vector<Piece> pieces) = 0;
-  virtual std::unique_ptr<Audit> prepare_audit(std::vector<Piece> pieces) = 0;
-  virtual std::unique_ptr<Stamp> stamp() = 0;
+  virtual std::unique_ptr<ResidualOps> prepare_residual_ops(std::vector<Piece> pieces) = 0;
+  virtual std::unique_ptr<TimingEvent> record_event() = 0;
   virtual std::shared_ptr<std::byte> allocate(size_t num_bytes) = 0;
   virtual void copy(std::byte* to, const std::byte* from, size_t num_bytes,
                     Direction direction) = 0;

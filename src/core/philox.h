@@ -50,7 +50,7 @@ struct RandomWords {
 };
 
 /// The randomness of one piece of one parameter, on one rank, in one step.
-struct Dice {
+struct PieceRng {
   uint64_t key;
   uint32_t piece;
 
@@ -62,8 +62,8 @@ struct Dice {
 /// Stands for the rank when a sum is coded again, so that its owner does not affect the result.
 inline constexpr uint32_t kSumRank = 0xffffffffU;
 
-ATOMO_HD inline Dice make_dice(uint64_t seed, uint32_t rank, uint32_t parameter, uint64_t step,
-                               uint32_t piece) {
+ATOMO_HD inline PieceRng make_piece_rng(uint64_t seed, uint32_t rank, uint32_t parameter,
+                                        uint64_t step, uint32_t piece) {
   const PhiloxWords mixed = philox(seed, uint64_t{rank} << 32 | parameter, step);
   return {uint64_t{mixed.word[1]} << 32 | mixed.word[0], piece};
 }

@@ -5,7 +5,7 @@
 
 #include "atomo/method.h"
 #include "atomo/tensor.h"
-#include "core/kept.h"
+#include "core/feedback_state.h"
 #include "core/layout/dense.h"
 #include "core/layout/entry.h"
 #include "core/layout/fourier.h"
@@ -25,14 +25,14 @@ struct Piece {
   DType dtype = DType::kFloat32;
   int64_t entries = 0;   ///< At least 1.
   ptrdiff_t offset = 0;  ///< In bytes, from the address that its batch is given.
-  // With a seed and a rank, these select the piece's Dice.
+  // With a seed and a rank, these select the piece's PieceRng.
   uint32_t parameter = 0;
   uint32_t index = 0;
   uint64_t first_step = 0;
-  Kept kept = {};
+  FeedbackState feedback = {};
 
-  bool has_feedback() const { return kept.status != nullptr; }
-  /// The size of `kept.warm`, for a layout whose encoder starts from its last step's result.
+  bool has_feedback() const { return feedback.status != nullptr; }
+  /// The size of `feedback.warm`, for a layout whose encoder starts from its last step's result.
   int64_t warm_floats() const {
     return std::visit(
         [](const auto& any) -> int64_t {

@@ -16,8 +16,8 @@ std::vector<double> probabilities(std::span<const double> coefficients, double b
     }
     result[i] = std::abs(coefficients[i]);
   }
-  const Waterline waterline = find_waterline(result.data(), std::ssize(result), budget);
-  for (double& value : result) value = waterline.probability(value);
+  const Threshold threshold = find_threshold(result.data(), std::ssize(result), budget);
+  for (double& value : result) value = threshold.probability(value);
   return result;
 }
 

@@ -12,7 +12,7 @@
 namespace atomo {
 
 /// The process that made this object.
-class Owner {
+class OwnerProcess {
  public:
   bool is_this_process() const { return process_ == getpid(); }
 
@@ -32,7 +32,7 @@ template <class T>
 T& of_this_process() {
   struct Owned {
     Owned* parents;  // Keeps it in sight of a leak checker.
-    Owner owner = {};
+    OwnerProcess owner = {};
     T value = {};
   };
   static std::atomic<Owned*> current = nullptr;

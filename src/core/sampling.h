@@ -21,7 +21,7 @@ ATOMO_HD inline float inverse_probability(uint32_t tickets) {
 
 /// What Algorithm 1 finds: atoms above `largest` are certain, and the others share the rest of the
 /// budget in proportion. Relative to `largest`, so that no range of magnitudes overflows.
-struct Waterline {
+struct Threshold {
   double largest;
   double probability_of_largest;
 
@@ -34,7 +34,7 @@ struct Waterline {
 /// Algorithm 1 without the sort: each turn makes certain all the atoms that the paper's loop would
 /// pass at the present sum. `magnitudes` are finite and not negative.
 template <class T>
-ATOMO_HD Waterline find_waterline(const T* magnitudes, int64_t count, double budget) {
+ATOMO_HD Threshold find_threshold(const T* magnitudes, int64_t count, double budget) {
   double ceiling = HUGE_VAL;
   for (;;) {
     double largest = 0;
@@ -60,10 +60,10 @@ ATOMO_HD Waterline find_waterline(const T* magnitudes, int64_t count, double bud
 /// worth.
 template <class T>
 ATOMO_HD void assign_tickets(const T* magnitudes, int64_t count, double budget, uint32_t* tickets) {
-  const Waterline waterline = find_waterline(magnitudes, count, budget);
+  const Threshold threshold = find_threshold(magnitudes, count, budget);
   uint64_t total = 0;
   for (int64_t i = 0; i < count; ++i) {
-    const auto share = static_cast<uint32_t>(waterline.probability(magnitudes[i]) * kCertain);
+    const auto share = static_cast<uint32_t>(threshold.probability(magnitudes[i]) * kCertain);
     tickets[i] = share == 0 && magnitudes[i] > 0 ? 1 : share;
     total += tickets[i];
   }

@@ -32,7 +32,7 @@ struct SpectralDraw {
 /// they win. The rows' own draw is unbiased in any number of slots but none, so a gain is due only
 /// where the remainder expects less than one.
 ATOMO_HD inline SpectralDraw draw_triplets(const SpectralLayout& layout, double sum_of_row_norms,
-                                           const Dice& dice, double* coefficients,
+                                           const PieceRng& rng, double* coefficients,
                                            uint32_t* tickets, uint32_t* drawn) {
   const int64_t count = candidate_count(layout);
   const auto slots = static_cast<double>(layout.slots);
@@ -41,7 +41,7 @@ ATOMO_HD inline SpectralDraw draw_triplets(const SpectralLayout& layout, double 
     coefficients[i] = sum_of_row_norms / sqrt(rows_a_slot) / slots;
   }
   assign_tickets(coefficients, count, layout.budget, tickets);
-  const uint32_t kept = draw_atoms(tickets, count, layout.draw, dice.words(Purpose::kAtoms), drawn);
+  const uint32_t kept = draw_atoms(tickets, count, layout.draw, rng.words(Purpose::kAtoms), drawn);
 
   uint32_t triplets = 0;
   while (triplets < kept && drawn[triplets] < layout.basis) ++triplets;

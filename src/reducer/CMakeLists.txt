@@ -1,3 +1,3 @@
 atomo_layer(reducer
-  SOURCES catalogue.cc choice.cc ledger.cc reducer.cc residuals.cc survey.cc tuner.cc worker.cc
+  SOURCES unnamed_tensors.cc choice.cc parameter_table.cc reducer.cc residuals.cc trials.cc tuner.cc worker.cc
   PUBLIC atomo_collective)

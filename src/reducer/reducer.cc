@@ -13,7 +13,7 @@ constexpr uint64_t kStepsBetweenSamples = 64;
 
 // The parts of a mean that show whether all of it is finite. Most methods flag a whole piece, which
 // then decodes to NaN throughout.
-std::vector<Piece> telltales(const Route& route) {
+std::vector<Piece> overflow_probes(const Route& route) {
   const Family family = route.method.options().family;
   std::vector<Piece> pieces = without_feedback(route.pieces);
   if (family == Family::kDense || family == Family::kQuantised) return pieces;
@@ -26,31 +26,32 @@ std::vector<Piece> telltales(const Route& route) {
 struct Reducer::Plan {
   struct Member {
     Slot slot;
-    Ledger::Mark mark;  // When the schedule was built.
+    ParameterTable::Status status;  // When the schedule was built.
     uint64_t dense_bytes;
   };
 
   Collective collective;
-  Intent intent;
+  CallSignature signature;
   size_t shard_bytes = 0;
   std::vector<Member> members = {};
   Schedule schedule = {};
-  std::unique_ptr<Audit> of_output = {};  // Where an overflow in it would have to undo a residual.
+  std::unique_ptr<ResidualOps> of_output =
+      {};  // Where an overflow in it would have to undo a residual.
   uint64_t uses = 0;
   uint64_t steps_taken = 0;  // By every member since its mark, under this plan or another.
 };
 
-Reducer::Reducer(Ledger& ledger, std::shared_ptr<Engine> engine,
+Reducer::Reducer(ParameterTable& table, std::shared_ptr<Engine> engine,
                  std::shared_ptr<Transport> transport, ReducerOptions options)
-    : ledger_(ledger),
+    : table_(table),
       engine_(std::move(engine)),
       transport_(std::move(transport)),
       options_(options),
       link_(*engine_, *transport_, options.tracer),
       pipeline_(link_),
-      residuals_(ledger, *engine_),
-      monitor_(*engine_, options.loss_scale),
-      tuner_(ledger, link_),
+      residuals_(table, *engine_),
+      feedback_step_(*engine_, options.loss_scale),
+      tuner_(table, link_),
       broadcast_lane_(link_.make_lane(0)) {}
 
 Reducer::~Reducer() = default;
@@ -63,7 +64,7 @@ void Reducer::all_reduce(std::span<const Slot> slots, const std::byte* input, st
 void Reducer::reduce_scatter(uint32_t parameter, const std::byte* input, std::byte* output,
                              const Combine& combine) {
   const Slot slot = {parameter, 0};
-  reduce_scatter({&slot, 1}, ledger_.dense_bytes(parameter), input, output, combine);
+  reduce_scatter({&slot, 1}, table_.dense_bytes(parameter), input, output, combine);
 }
 
 void Reducer::reduce_scatter(std::span<const Slot> slots, size_t shard_bytes,
@@ -101,7 +102,7 @@ void Reducer::read_errors() {
       for (const CodingError& error : round->errors()) errors_[piece++->parameter] += error;
     }
     for (const Plan::Member& member : plan->members) {
-      ledger_.note_error(member.slot.parameter, std::exchange(errors_[member.slot.parameter], {}));
+      table_.note_error(member.slot.parameter, std::exchange(errors_[member.slot.parameter], {}));
     }
   }
   unread_.clear();
@@ -109,7 +110,7 @@ void Reducer::read_errors() {
 
 std::shared_ptr<const SavedResidual> Reducer::save_residual(uint32_t parameter) {
   // A step that failed half way stays pending, and so does not count.
-  if (failure_.empty()) monitor_.end_step();
+  if (failure_.empty()) feedback_step_.end_step();
   return residuals_.save(parameter);
 }
 
@@ -121,7 +122,7 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
     // The tuner may talk to the other ranks, and change the methods that they then compare.
     const bool tuning = tuner_.has_work(slots);
     if (tuning && options_.compare_every_call) {
-      Intent(describe(operation, slots) + "auto: measuring\n").require_agreement(link_);
+      CallSignature(describe(operation, slots) + "auto: measuring\n").require_agreement(link_);
     }
     if (tuning) join_step(slots);
     const auto [plan, current] = agree_on_plan(operation, slots, shard_bytes);
@@ -137,7 +138,7 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
     tuner_.begin(collective, slots, step.input);
     pipeline_.run(plan->schedule, step);
     tuner_.end();
-    if (plan->of_output) plan->of_output->watch(step.output, monitor_.overflow());
+    if (plan->of_output) plan->of_output->watch(step.output, feedback_step_.overflow());
     if (step.measure && std::find(unread_.begin(), unread_.end(), plan) == unread_.end()) {
       unread_.push_back(plan);
     }
@@ -146,14 +147,15 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
 }
 
 void Reducer::join_step(std::span<const Slot> slots) {
-  if (holds_a_gradient(slots) && monitors_steps_.join(slots, ledger_.size())) monitor_.end_step();
-  if (tuners_steps_.join(slots, ledger_.size())) tuner_.end_step();
+  if (holds_a_gradient(slots) && feedback_steps_.join(slots, table_.size()))
+    feedback_step_.end_step();
+  if (tuner_steps_.join(slots, table_.size())) tuner_.end_step();
   tuner_.open(slots);
 }
 
 bool Reducer::holds_a_gradient(std::span<const Slot> slots) const {
   return std::any_of(slots.begin(), slots.end(),
-                     [&](const Slot& slot) { return ledger_.mark(slot.parameter).is_gradient; });
+                     [&](const Slot& slot) { return table_.status(slot.parameter).is_gradient; });
 }
 
 void Reducer::attempt(const char* name, FunctionRef<void()> action) {
@@ -175,7 +177,7 @@ void Reducer::attempt(const char* name, FunctionRef<void()> action) {
   Totals totals = link_.take_totals();
   totals.compute_seconds =
       std::chrono::duration<double>(start - idle_since_.value_or(start)).count();
-  ledger_.count(totals);
+  table_.count(totals);
   idle_since_ = Clock::now();
 }
 
@@ -184,8 +186,8 @@ std::string Reducer::describe(Operation operation, std::span<const Slot> slots) 
       concat("operation: ", name_of(operation.first), operation.second ? " (mean)\n" : " (sum)\n");
   std::string names;
   for (const Slot& slot : slots) {
-    const ParameterSpec spec = ledger_.in_force(slot.parameter);
-    const Method declared = ledger_.spec(slot.parameter).method;
+    const ParameterSpec spec = table_.in_force(slot.parameter);
+    const Method declared = table_.spec(slot.parameter).method;
     text += concat("tensor: ", name_of(spec.dtype), " ", spell(spec.shape), " by ", declared.str());
     if (spec.warmup_steps > 0) {
       text += concat(" after ", spec.warmup_steps, " warm-up steps");
@@ -201,7 +203,7 @@ std::string Reducer::describe(Operation operation, std::span<const Slot> slots) 
 std::pair<std::shared_ptr<Reducer::Plan>, bool> Reducer::agree_on_plan(Operation operation,
                                                                        std::span<const Slot> slots,
                                                                        size_t shard_bytes) {
-  plans_.resize(ledger_.size());
+  plans_.resize(table_.size());
   std::shared_ptr<Plan> plan = plans_.at(slots.front().parameter)[operation];
   // `known` is what all ranks see alike. Offsets and step counts may change on one rank alone, so
   // they call for a new schedule but no new comparison, which the others would not join.
@@ -209,17 +211,18 @@ std::pair<std::shared_ptr<Reducer::Plan>, bool> Reducer::agree_on_plan(Operation
   bool current = known && plan->shard_bytes == shard_bytes;
   for (size_t i = 0; known && i < slots.size(); ++i) {
     const Plan::Member& member = plan->members[i];
-    const Ledger::Mark mark = ledger_.mark(slots[i].parameter);
-    if (i == 0) plan->steps_taken = mark.step - member.mark.step;
-    known = member.slot.parameter == slots[i].parameter && member.mark.revision == mark.revision;
-    current &= known && member.slot == slots[i] && !mark.restored &&
-               member.mark.step + plan->steps_taken == mark.step;
+    const ParameterTable::Status status = table_.status(slots[i].parameter);
+    if (i == 0) plan->steps_taken = status.step - member.status.step;
+    known =
+        member.slot.parameter == slots[i].parameter && member.status.revision == status.revision;
+    current &= known && member.slot == slots[i] && !status.restored &&
+               member.status.step + plan->steps_taken == status.step;
   }
 
   if (!known) {
-    plan = std::make_shared<Plan>(Plan{operation.first, Intent(describe(operation, slots))});
+    plan = std::make_shared<Plan>(Plan{operation.first, CallSignature(describe(operation, slots))});
   }
-  if (!known || options_.compare_every_call) plan->intent.require_agreement(link_);
+  if (!known || options_.compare_every_call) plan->signature.require_agreement(link_);
   return {plan, current};
 }
 
@@ -230,32 +233,33 @@ void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& comb
   plan.members.clear();
   plan.uses = plan.steps_taken = 0;
   for (const Slot& slot : slots) {
-    const ParameterSpec spec = ledger_.in_force(slot.parameter);
-    const Ledger::Mark mark = ledger_.mark(slot.parameter);
+    const ParameterSpec spec = table_.in_force(slot.parameter);
+    const ParameterTable::Status status = table_.status(slot.parameter);
     Route& route = routes.emplace_back(
         route_for(plan.collective, spec.method, spec.dtype, spec.shape, size()));
-    route.first_owner = spec.catalogued ? static_cast<uint32_t>(routes.size() - 1) : slot.parameter;
+    route.first_owner = spec.unnamed ? static_cast<uint32_t>(routes.size() - 1) : slot.parameter;
     residuals_.attach(slot.parameter,
                       2 * static_cast<int>(plan.collective) + (combine.saturate ? 1 : 0),
                       route.method.options().feedback, route.pieces);
     const bool is_mean = plan.collective == Collective::kAllReduce && combine.saturate;
-    for (Piece& piece : is_mean ? telltales(route) : cut_layer({}, spec.dtype, spec.shape, 1)) {
+    for (Piece& piece :
+         is_mean ? overflow_probes(route) : cut_layer({}, spec.dtype, spec.shape, 1)) {
       piece.offset += slot.offset;
       outputs.push_back(piece);
     }
     for (Piece& piece : route.pieces) {
       piece.offset += slot.offset;
       piece.parameter = slot.parameter;
-      piece.first_step = mark.step;
+      piece.first_step = status.step;
     }
-    ledger_.note_route(slot.parameter, route.method, route.exchange);
-    plan.members.push_back({slot, mark, count_bytes(spec.dtype, spec.shape) * shards});
+    table_.note_route(slot.parameter, route.method, route.exchange);
+    plan.members.push_back({slot, status, count_bytes(spec.dtype, spec.shape) * shards});
   }
-  plan.schedule = make_schedule({link_, monitor_, options_.measure_variance}, plan.collective,
+  plan.schedule = make_schedule({link_, feedback_step_, options_.measure_variance}, plan.collective,
                                 std::move(routes), plan.shard_bytes);
-  if (ledger_.has_feedback() && holds_a_gradient(slots) &&
+  if (table_.has_feedback() && holds_a_gradient(slots) &&
       plan.collective != Collective::kAllGather) {
-    plan.of_output = engine_->prepare_audit(std::move(outputs));
+    plan.of_output = engine_->prepare_residual_ops(std::move(outputs));
   }
 }
 
@@ -267,8 +271,8 @@ void Reducer::count(const Plan& plan) {
     }
   }
   for (const Plan::Member& member : plan.members) {
-    ledger_.count_step(member.slot.parameter, member.dense_bytes,
-                       std::exchange(payload_bytes_[member.slot.parameter], 0));
+    table_.count_step(member.slot.parameter, member.dense_bytes,
+                      std::exchange(payload_bytes_[member.slot.parameter], 0));
   }
 }
 

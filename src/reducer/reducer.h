@@ -10,7 +10,7 @@
 
 #include "collective/schedule.h"
 #include "core/function_ref.h"
-#include "reducer/ledger.h"
+#include "reducer/parameter_table.h"
 #include "reducer/residuals.h"
 #include "reducer/slot.h"
 #include "reducer/steps.h"
@@ -27,7 +27,7 @@ struct ReducerOptions {
   bool measure_variance = false;
   /// Parameters' names are compared too, for callers whose ranks choose what goes in a bucket.
   bool compare_names = false;
-  /// As for Monitor.
+  /// As for FeedbackStep.
   const float* loss_scale = nullptr;
   Tracer tracer = nullptr;
 };
@@ -39,8 +39,8 @@ struct ReducerOptions {
 /// A call on which the ranks disagree leaves no trace, if they compare every call.
 class Reducer {
  public:
-  Reducer(Ledger& ledger, std::shared_ptr<Engine> engine, std::shared_ptr<Transport> transport,
-          ReducerOptions options);
+  Reducer(ParameterTable& table, std::shared_ptr<Engine> engine,
+          std::shared_ptr<Transport> transport, ReducerOptions options);
   ~Reducer();
 
   int rank() const { return link_.rank(); }
@@ -72,7 +72,8 @@ class Reducer {
   void compare(const char* operation, std::span<const int64_t> facts,
                FunctionRef<std::string()> describe);
 
-  /// Gives the ledger any coding errors that have been sampled since. On a GPU, it waits for them.
+  /// Gives the parameter table any coding errors that have been sampled since. On a GPU, it waits
+  /// for them.
   void read_errors();
   /// Ends the step, and copies the residual out. Null if the parameter has none.
   std::shared_ptr<const SavedResidual> save_residual(uint32_t parameter);
@@ -94,14 +95,14 @@ class Reducer {
   void build(Plan& plan, std::span<const Slot> slots, const Combine& combine);
   void count(const Plan& plan);
 
-  Ledger& ledger_;
+  ParameterTable& table_;
   std::shared_ptr<Engine> engine_;
   std::shared_ptr<Transport> transport_;
   ReducerOptions options_;
   Link link_;
   Pipeline pipeline_;
   Residuals residuals_;
-  Monitor monitor_;
+  FeedbackStep feedback_step_;
   Tuner tuner_;
   /// By parameter and operation: the plan of the last bucket that held it. A stale plan goes with
   /// its last member.
@@ -109,8 +110,8 @@ class Reducer {
   std::vector<uint64_t> payload_bytes_;  ///< By parameter, while a step is counted.
   std::vector<CodingError> errors_;      ///< By parameter, while they are read.
   std::vector<std::shared_ptr<Plan>> unread_;
-  Steps tuners_steps_;
-  Steps monitors_steps_;  ///< Of gradients alone: a metric neither ends a step nor undoes one.
+  Steps tuner_steps_;
+  Steps feedback_steps_;  ///< Of gradients alone: a metric neither ends a step nor undoes one.
   Lane broadcast_lane_;
   std::optional<Clock::time_point> idle_since_;
   std::string failure_;

@@ -3,13 +3,13 @@
 namespace atomo {
 
 void Residuals::attach(uint32_t parameter, int use, bool feedback, std::span<Piece> pieces) {
-  const std::shared_ptr<const SavedResidual> restored = ledger_.take_residual(parameter);
+  const std::shared_ptr<const SavedResidual> restored = table_.take_residual(parameter);
   if (!feedback || pieces.empty()) {
     entries_.erase({parameter, use});
     return;
   }
   Entry& entry = entries_[{parameter, use}];
-  const uint64_t revision = ledger_.mark(parameter).revision;
+  const uint64_t revision = table_.status(parameter).revision;
   if (!entry.residual || entry.revision != revision) {
     entry = {revision, std::make_unique<Residual>(engine_, pieces)};
   }

@@ -5,14 +5,14 @@
 #include <span>
 
 #include "codec/residual.h"
-#include "reducer/ledger.h"
+#include "reducer/parameter_table.h"
 
 namespace atomo {
 
 /// The residuals of one reducer. They belong to parameters, so they outlive plans and buckets.
 class Residuals {
  public:
-  Residuals(Ledger& ledger, Engine& engine) : ledger_(ledger), engine_(engine) {}
+  Residuals(ParameterTable& table, Engine& engine) : table_(table), engine_(engine) {}
 
   /// Gives a parameter's pieces their residual, if `feedback`. `use` tells apart the operations
   /// that one parameter's number may serve.
@@ -26,7 +26,7 @@ class Residuals {
     std::unique_ptr<Residual> residual;
   };
 
-  Ledger& ledger_;
+  ParameterTable& table_;
   Engine& engine_;
   std::map<std::pair<uint32_t, int>, Entry> entries_;
 };

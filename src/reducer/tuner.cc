@@ -11,8 +11,8 @@ namespace {
 
 // A gradient that is zero or not finite on every rank shows nothing, and is tried again after twice
 // as many steps, up to the last of these.
-constexpr uint64_t kFirstSurvey = 4;
-constexpr uint64_t kLastSurvey = 64;
+constexpr uint64_t kFirstTrialStep = 4;
+constexpr uint64_t kLastTrialStep = 64;
 
 constexpr size_t kLaps = 4;
 constexpr double kWinningMargin = 0.02;
@@ -40,15 +40,15 @@ double mean_of_finite(const std::vector<std::vector<double>>& by_rank, size_t in
 bool Tuner::has_work(std::span<const Slot> slots) const {
   return race_ || !trials_.empty() ||
          std::any_of(slots.begin(), slots.end(),
-                     [&](const Slot& slot) { return ledger_.mark(slot.parameter).undecided; });
+                     [&](const Slot& slot) { return table_.status(slot.parameter).undecided; });
 }
 
 void Tuner::open(std::span<const Slot> slots) {
   for (const Slot& slot : slots) {
-    if (!ledger_.mark(slot.parameter).undecided) {
+    if (!table_.status(slot.parameter).undecided) {
       visits_.erase(slot.parameter);
     } else if (visits_[slot.parameter]++ == 0) {
-      ledger_.choose(slot.parameter, opening(ledger_.spec(slot.parameter).method), false);
+      table_.choose(slot.parameter, opening(table_.spec(slot.parameter).method), false);
     }
   }
 }
@@ -61,17 +61,16 @@ void Tuner::begin(Collective collective, std::span<const Slot> slots, const std:
     if (!undecided(slot)) continue;
     bucket.parameters.push_back(slot.parameter);
     const uint64_t visit = visits_[slot.parameter];
-    if (race_ || visit < kFirstSurvey || (visit < kLastSurvey && !std::has_single_bit(visit)))
+    if (race_ || visit < kFirstTrialStep || (visit < kLastTrialStep && !std::has_single_bit(visit)))
       continue;
-    trials_.emplace_back(
-        slot.parameter,
-        try_methods(link_, collective, ledger_.spec(slot.parameter), input + slot.offset));
+    trials_.emplace_back(slot.parameter, try_methods(link_, collective, table_.spec(slot.parameter),
+                                                     input + slot.offset));
   }
-  bucket.begun = link_.engine().stamp();
+  bucket.begun = link_.engine().record_event();
 }
 
 void Tuner::end() {
-  if (!current_.empty()) current_.back().ended = link_.engine().stamp();
+  if (!current_.empty()) current_.back().ended = link_.engine().record_event();
 }
 
 void Tuner::end_step() {
@@ -83,13 +82,13 @@ void Tuner::end_step() {
   previous_ = std::exchange(current_, {});
 }
 
-// From the step before the survey, which that did not disturb. A bucket that found the one before
+// From the step before the trials, which that did not disturb. A bucket that found the one before
 // it still running may have been ready as early as that one.
 std::vector<double> Tuner::ready_times() const {
   constexpr double kIdle = 1e-4;
   std::vector<double> ready(std::max<size_t>(previous_.size(), 1));
   for (size_t i = 1; i < previous_.size(); ++i) {
-    const Stamp& begun = *previous_[i].begun;
+    const TimingEvent& begun = *previous_[i].begun;
     const bool waited = begun.seconds_since(*previous_[i - 1].ended) < kIdle;
     ready[i] = waited ? ready[i - 1] : begun.seconds_since(*previous_.front().begun);
   }
@@ -121,7 +120,7 @@ void Tuner::decide() {
   std::vector<LayerOptions> layers;
   for (size_t place = 0; place < trials_.size(); ++place) {
     const auto& [parameter, trials] = trials_[place];
-    const Method automatic = ledger_.spec(parameter).method;
+    const Method automatic = table_.spec(parameter).method;
     LayerOptions layer = {bucket_of.try_emplace(parameter, ready.size() - 1).first->second,
                           automatic.options().variance,
                           {}};
@@ -134,8 +133,8 @@ void Tuner::decide() {
       layer.options.front().variance = 0;  // Not the rounding in a mean of equal payloads.
       places.push_back(place);
       layers.push_back(std::move(layer));
-    } else if (trials.empty() || visits_[parameter] >= kLastSurvey) {
-      ledger_.choose(parameter, opening(automatic), true);
+    } else if (trials.empty() || visits_[parameter] >= kLastTrialStep) {
+      table_.choose(parameter, opening(automatic), true);
     }
   }
 
@@ -178,7 +177,7 @@ void Tuner::time_lap(Race& race) {
 void Tuner::assign(const Assignment& assignment, bool settled) {
   for (const auto& [parameter, method] : assignment) {
     // A checkpoint may have been loaded meanwhile.
-    if (ledger_.mark(parameter).undecided) ledger_.choose(parameter, method, settled);
+    if (table_.status(parameter).undecided) table_.choose(parameter, method, settled);
   }
 }
 

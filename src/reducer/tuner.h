@@ -8,7 +8,7 @@
 #include <vector>
 
 #include "reducer/slot.h"
-#include "reducer/survey.h"
+#include "reducer/trials.h"
 
 namespace atomo {
 
@@ -22,7 +22,7 @@ namespace atomo {
 /// Every rank takes the same turns, and decides from the same gathered numbers.
 class Tuner {
  public:
-  Tuner(Ledger& ledger, Link& link) : ledger_(ledger), link_(link) {}
+  Tuner(ParameterTable& table, Link& link) : table_(table), link_(link) {}
 
   /// If not, `end_step` and `open` send nothing and change no method.
   bool has_work(std::span<const Slot> slots) const;
@@ -38,8 +38,8 @@ class Tuner {
 
   struct Bucket {
     std::vector<uint32_t> parameters;
-    std::unique_ptr<Stamp> begun;
-    std::unique_ptr<Stamp> ended;
+    std::unique_ptr<TimingEvent> begun;
+    std::unique_ptr<TimingEvent> ended;
   };
   struct Race {
     std::array<Assignment, 2> runners;  ///< With less variance, and with less time.
@@ -51,7 +51,7 @@ class Tuner {
   void time_lap(Race& race);
   void assign(const Assignment& assignment, bool settled);
 
-  Ledger& ledger_;
+  ParameterTable& table_;
   Link& link_;
   std::map<uint32_t, uint64_t> visits_;  ///< Of the parameters that are undecided.
   /// In the order of the calls, on which the ranks agree even where their numbers differ.

@@ -54,7 +54,7 @@ struct Worker::Queue {
 
   bool is_own_thread() const { return thread.get_id() == std::this_thread::get_id(); }
 
-  Owner owner;
+  OwnerProcess owner;
   Backlog& backlog = of_this_process<Backlog>();
   std::mutex mutex;
   std::condition_variable posted;

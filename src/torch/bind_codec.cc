@@ -76,7 +76,7 @@ class TensorCodec {
     const auto capacity = static_cast<int64_t>(max_stored_bytes({method_, view.dtype, view.shape}));
     const at::Tensor room = out && out->is_cpu() ? *out : fresh({capacity}, at::kByte);
     int64_t size = 0;
-    on(values.device(), [&](Workplace place) {
+    on(values.device(), [&](CodecContext place) {
       size = static_cast<int64_t>(encode_stored(place, method_, view, seed, payload_bytes(room)));
     });
     const at::Tensor payload = room.narrow(0, 0, size);
@@ -89,7 +89,7 @@ class TensorCodec {
     const at::Tensor bytes = plain(payload).cpu();
     const at::Device device = payload.device();
     at::Tensor result;
-    on(device, [&](Workplace place) {
+    on(device, [&](CodecContext place) {
       decode_stored(
           place, method_, max_decoded_bytes_, payload_bytes(bytes), [&](const PayloadInfo& info) {
             result = out ? writable(*out, device)
@@ -106,7 +106,7 @@ class TensorCodec {
     std::unique_ptr<CodecMemory> memory;
   };
 
-  void on(at::Device device, FunctionRef<void(Workplace)> action) {
+  void on(at::Device device, FunctionRef<void(CodecContext)> action) {
     const std::lock_guard lock(mutex_);
     if (device.is_cpu()) {
       host_.set_threads(at::get_num_threads());

@@ -5,7 +5,7 @@
 #include <map>
 #include <memory>
 
-#include "reducer/catalogue.h"
+#include "reducer/unnamed_tensors.h"
 #include "torch/bindings.h"
 #include "torch/session.h"
 #include "torch/tensors.h"
@@ -24,7 +24,7 @@ class Collectives {
 
   Collectives(uint64_t seed, bool compare_every_call, bool measure_variance, bool compare_names)
       : session_({seed, compare_every_call, measure_variance, compare_names}) {
-    catalogue_ = std::make_unique<Catalogue>(session_.ledger());
+    unnamed_ = std::make_unique<UnnamedTensors>(session_.table());
   }
 
   Session& session() { return session_; }
@@ -65,14 +65,14 @@ class Collectives {
 
   uint32_t declare(const std::string& name, const at::Tensor& like, const std::string& method,
                    uint64_t warmup_steps) {
-    return session_.ledger().add(
+    return session_.table().add(
         {name, like.sizes().vec(), dtype_of(like), Method(method), warmup_steps});
   }
 
   // FSDP settles on a gradient's dtype only when it reduces it. No job that uses the parameter may
   // be queued.
   void retype(uint32_t parameter, const at::Tensor& like) {
-    session_.ledger().retype(parameter, dtype_of(like));
+    session_.table().retype(parameter, dtype_of(like));
   }
 
   Future all_reduce_bucket(const at::Tensor& bucket, const Layout& layout, bool mean) {
@@ -114,11 +114,11 @@ class Collectives {
     return slots;
   }
 
-  // Only jobs call this: the catalogue may hand an old number to a new shape, which must not happen
-  // while a job that uses it is queued.
+  // Only jobs call this: the list of unnamed tensors may hand an old number to a new shape, which
+  // must not happen while a job that uses it is queued.
   uint32_t number_of(const at::Tensor& tensor, const Method& method, const std::string& key) {
     const size_t place = places_.try_emplace(key, places_.size()).first->second;
-    return catalogue_->number(place, method, dtype_of(tensor), tensor.sizes().vec());
+    return unnamed_->number(place, method, dtype_of(tensor), tensor.sizes().vec());
   }
 
   Future submit(const at::Tensor& tensor, const std::vector<at::Tensor>& result, Session::Job job) {
@@ -126,8 +126,8 @@ class Collectives {
         session_.submit(tensor, result, std::move(job)));
   }
 
-  std::unique_ptr<Catalogue> catalogue_;
-  std::map<std::string, size_t> places_;  ///< In the catalogue, by key.
+  std::unique_ptr<UnnamedTensors> unnamed_;
+  std::map<std::string, size_t> places_;  ///< In the list of unnamed tensors, by key.
   Session session_;                       ///< Last, so that its jobs end before the rest goes.
 };
 

@@ -39,7 +39,7 @@ py::dict stats_of(Session& session) {
 
 // The residual, the warm start and the loss scale. The tensors are flat, contiguous and on the
 // host.
-using Kept = std::tuple<at::Tensor, at::Tensor, float>;
+using StoredFeedback = std::tuple<at::Tensor, at::Tensor, float>;
 
 at::Tensor tensor_of(std::span<const std::byte> bytes, DType dtype) {
   at::Tensor tensor =
@@ -49,33 +49,34 @@ at::Tensor tensor_of(std::span<const std::byte> bytes, DType dtype) {
 }
 
 py::dict describe(const ParameterSpec& spec, const Progress& progress) {
-  std::optional<Kept> kept;
+  std::optional<StoredFeedback> feedback;
   if (const auto& saved = progress.residual) {
-    kept = {tensor_of(saved->values, saved->dtype),
-            tensor_of(std::as_bytes(std::span(saved->warm)), DType::kFloat32), saved->loss_scale};
+    feedback = {tensor_of(saved->values, saved->dtype),
+                tensor_of(std::as_bytes(std::span(saved->warm)), DType::kFloat32),
+                saved->loss_scale};
   }
   return py::dict("name"_a = spec.name, "shape"_a = spec.shape, "method"_a = spec.method.str(),
                   "step"_a = progress.step,
-                  "chosen"_a = progress.chosen ? progress.chosen->str() : "", "kept"_a = kept);
+                  "chosen"_a = progress.chosen ? progress.chosen->str() : "", "kept"_a = feedback);
 }
 
 py::list progress_of(Session& session, bool with_residuals) {
   std::vector<Progress> all;
   if (with_residuals) all = without_gil([&] { return session.progress(); });
   py::list layers;
-  for (uint32_t i = 0; i < session.ledger().size(); ++i) {
-    Progress progress = i < all.size() ? std::move(all[i]) : session.ledger().progress(i);
+  for (uint32_t i = 0; i < session.table().size(); ++i) {
+    Progress progress = i < all.size() ? std::move(all[i]) : session.table().progress(i);
     if (!with_residuals) progress.residual = nullptr;
-    layers.append(describe(session.ledger().spec(i), progress));
+    layers.append(describe(session.table().spec(i), progress));
   }
   return layers;
 }
 
 void restore(Session& session, uint32_t parameter, uint64_t step, const std::string& chosen,
-             const std::optional<Kept>& kept) {
+             const std::optional<StoredFeedback>& feedback) {
   Progress progress = {step, chosen.empty() ? std::nullopt : std::optional(Method(chosen)), {}};
-  if (kept) {
-    const auto& [values, warm, scale] = *kept;
+  if (feedback) {
+    const auto& [values, warm, scale] = *feedback;
     const float* floats = warm.const_data_ptr<float>();
     progress.residual = std::make_shared<SavedResidual>(
         SavedResidual{dtype_of(values),
@@ -83,7 +84,7 @@ void restore(Session& session, uint32_t parameter, uint64_t step, const std::str
                       {floats, floats + warm.numel()},
                       scale});
   }
-  session.ledger().restore(parameter, std::move(progress));
+  session.table().restore(parameter, std::move(progress));
 }
 
 }  // namespace

@@ -66,11 +66,11 @@ C10dTransport::C10dTransport(c10::intrusive_ptr<c10d::Backend> backend, at::Devi
       device_(device),
       rank_(backend_->getRank()),
       size_(backend_->getSize()) {
-  if (device_.is_cpu()) vigil_.emplace();
+  if (device_.is_cpu()) watchdog_.emplace();
 }
 
 void C10dTransport::watched(FunctionRef<void()> wait, FunctionRef<void()> wake) {
-  vigil_ ? vigil_->keep(wait, wake) : wait();
+  watchdog_ ? watchdog_->keep(wait, wake) : wait();
 }
 
 // Gloo cannot abort a collective, but closes all its connections when a receive times out.

@@ -5,7 +5,7 @@
 #include <torch/csrc/distributed/c10d/Backend.hpp>
 #include <vector>
 
-#include "torch/vigil.h"
+#include "torch/wait_watchdog.h"
 #include "transport/transport.h"
 
 namespace atomo::adapter {
@@ -33,7 +33,7 @@ class C10dTransport final : public Transport {
   /// The exact sum of a sparse tensor over the ranks.
   at::Tensor sum_sparse(const at::Tensor& tensor);
   /// Only the CPU's transport has one, as a GPU's waits do not hold up the host.
-  Vigil& vigil() { return vigil_.value(); }
+  WaitWatchdog& watchdog() { return watchdog_.value(); }
 
  private:
   struct Transfer {
@@ -55,7 +55,7 @@ class C10dTransport final : public Transport {
   int size_;
   std::chrono::milliseconds timeout_ = kNoTimeout;
   std::array<std::vector<Transfer>, kChannels> pending_;
-  std::optional<Vigil> vigil_;
+  std::optional<WaitWatchdog> watchdog_;
 };
 
 }  // namespace atomo::adapter

@@ -23,7 +23,7 @@ at::Tensor end_to_end(const Tensors& tensors) {
 }  // namespace
 
 CompressingBackend::Side::Side(ReducerOptions options) : session(options) {
-  catalogue = std::make_unique<Catalogue>(session.ledger());
+  unnamed = std::make_unique<UnnamedTensors>(session.table());
 }
 
 // A script may pass anything, so the ranks compare every call, except on a GPU, where the host
@@ -39,7 +39,7 @@ CompressingBackend::CompressingBackend(StorePtr store, BackendPtr host, BackendP
   if (settings_.method.options().family == Family::kDense || getSize() == 1) return;
   on_host_->session.connect(std::move(own));
   if (device) on_device_->session.connect(std::move(device));
-  couriers_ = std::make_unique<Couriers>();  // After the worker, and so drained after it.
+  callbacks_ = std::make_unique<CallbackPool>();  // After the worker, and so drained after it.
 }
 
 CompressingBackend::~CompressingBackend() {
@@ -47,7 +47,7 @@ CompressingBackend::~CompressingBackend() {
   if (Py_IsInitialized() != 0 && PyGILState_Check() != 0) without_gil.emplace();
   on_host_.reset();
   on_device_.reset();
-  couriers_.reset();
+  callbacks_.reset();
   release();
 }
 
@@ -58,7 +58,8 @@ WorkPtr CompressingBackend::allreduce(Tensors& tensors, const c10d::AllreduceOpt
   WorkPtr work = ForwardingBackend::allreduce(tensors, opts);
   // A callback runs on the caller's thread if the work has ended by then, and otherwise on Gloo's.
   // What it starts must be exact either way, or the ranks would choose differently.
-  const bool may_differ = couriers_ && is_exact() && tensors[0].is_cpu() && !tensors[0].is_sparse();
+  const bool may_differ =
+      callbacks_ && is_exact() && tensors[0].is_cpu() && !tensors[0].is_sparse();
   return may_differ ? with_exact_callbacks(work, getRank()) : work;
 }
 
@@ -130,7 +131,7 @@ WorkPtr CompressingBackend::barrier(const c10d::BarrierOptions& opts) {
 
 bool CompressingBackend::compresses(const at::Tensor& output, int shards,
                                     const c10d::ReduceOp& op) {
-  return couriers_ && output.layout() == at::kStrided && output.numel() > 0 &&
+  return callbacks_ && output.layout() == at::kStrided && output.numel() > 0 &&
          output.nbytes() * shards >= settings_.min_bytes &&
          (op.op_ == c10d::ReduceOp::SUM || op.op_ == c10d::ReduceOp::AVG) &&
          std::ranges::count(kScalarTypes, output.scalar_type()) > 0 &&
@@ -178,7 +179,7 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
   const c10::Device device = results.front().device();
 
   auto job = [sums = std::move(sums), mean = op.op_ == c10d::ReduceOp::AVG,
-              catalogue = side(device).catalogue.get(),
+              unnamed = side(device).unnamed.get(),
               earlier = device.is_cpu() ? WorkPtr() : take_last_exact()](Reducer& reducer) {
     if (earlier) earlier->wait();
     if (const int64_t count = std::ssize(sums); count > 1) {
@@ -188,7 +189,7 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
                       [&] { return concat("tensors to compress: ", count, "\n"); });
     }
     for (size_t place = 0; place < sums.size(); ++place) {
-      run(sums[place], place, mean, *catalogue, reducer);
+      run(sums[place], place, mean, *unnamed, reducer);
     }
   };
   if (device.is_cpu()) {
@@ -212,16 +213,16 @@ FuturePtr CompressingBackend::submit_to_host(const Tensors& results, Millisecond
     job(reducer);
   };
   const at::Tensor witness = results.empty() ? at::empty({0}) : results.front();
-  return couriers_->deliver(host.submit(witness, results, std::move(timed)));
+  return callbacks_->deliver(host.submit(witness, results, std::move(timed)));
 }
 
-void CompressingBackend::run(const Sum& sum, size_t place, bool mean, Catalogue& catalogue,
+void CompressingBackend::run(const Sum& sum, size_t place, bool mean, UnnamedTensors& unnamed,
                              Reducer& reducer) {
   const c10::InferenceMode may_write_any_tensor;
   const at::Tensor& output = sum.output;
   // Gloo asks the ranks to agree on the number of entries alone.
   const Shape shape = sum.method.needs_shape() ? output.sizes().vec() : Shape{output.numel()};
-  const Slot slot = {catalogue.number(place, sum.method, dtype_of(output), shape), 0};
+  const Slot slot = {unnamed.number(place, sum.method, dtype_of(output), shape), 0};
   const Combine combine = mean ? Combine::mean(reducer.size()) : Combine::sum();
 
   at::Tensor values = output.resolve_neg().contiguous();

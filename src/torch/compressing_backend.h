@@ -4,7 +4,7 @@
 #include <functional>
 #include <memory>
 
-#include "reducer/catalogue.h"
+#include "reducer/unnamed_tensors.h"
 #include "torch/forwarding_backend.h"
 #include "torch/session.h"
 
@@ -47,11 +47,11 @@ class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
   WorkPtr barrier(const c10d::BarrierOptions& opts) override;
 
  private:
-  /// One kind of device. Only its jobs use its catalogue.
+  /// One kind of device. Only its jobs use its list of unnamed tensors.
   struct Side {
     explicit Side(ReducerOptions options);
 
-    std::unique_ptr<Catalogue> catalogue;
+    std::unique_ptr<UnnamedTensors> unnamed;
     Session session;  ///< Last, so that its jobs end before the rest goes.
   };
 
@@ -71,11 +71,12 @@ class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
   Sum sum_of(const at::Tensor& output, Tensors inputs = {});
   WorkPtr start(std::vector<Sum> sums, const c10d::ReduceOp& op, Milliseconds timeout);
   FuturePtr submit_to_host(const Tensors& results, Milliseconds timeout, Session::Job job);
-  static void run(const Sum& sum, size_t place, bool mean, Catalogue& catalogue, Reducer& reducer);
+  static void run(const Sum& sum, size_t place, bool mean, UnnamedTensors& unnamed,
+                  Reducer& reducer);
 
   BackendSettings settings_;
   std::atomic<bool> compressed_since_barrier_ = false;
-  std::unique_ptr<Couriers> couriers_;
+  std::unique_ptr<CallbackPool> callbacks_;
   std::unique_ptr<Side> on_host_;
   std::unique_ptr<Side> on_device_;
 };

@@ -45,7 +45,7 @@ uint32_t HookState::declare(const at::Tensor& parameter, const std::string& name
   const at::Tensor reals =
       parameter.is_complex() ? at::view_as_real(parameter.detach()) : parameter;
   const uint32_t number =
-      session_.ledger().add({name, real_shape(parameter), dtype_of(reals), method, warmup_steps_});
+      session_.table().add({name, real_shape(parameter), dtype_of(reals), method, warmup_steps_});
   known_.emplace(parameter.unsafeGetTensorImpl(),
                  Known{decltype(Known::address)(parameter.getIntrusivePtr()), number,
                        reals.scalar_type(), method.needs_shape()});
@@ -58,7 +58,7 @@ const HookState::Known& HookState::known_in_bucket(const at::Tensor& parameter,
   Known& known = known_.at(parameter.unsafeGetTensorImpl());
   // A wrapper around the hook may have cast the bucket.
   if (known.bucket_type != buffer.scalar_type()) {
-    session_.ledger().retype(number, dtype_of(buffer));
+    session_.table().retype(number, dtype_of(buffer));
     known.bucket_type = buffer.scalar_type();
   }
   return known;
@@ -146,11 +146,11 @@ FuturePtr HookState::reduce_sparse(const at::Tensor& gradient, uint32_t number, 
         const double headroom = std::bit_ceil(static_cast<unsigned>(reducer.size()));
         const at::Tensor sum = transport->sum_sparse(gradient.div(headroom));
         gradient.copy_(sum.div(divisor.value_or(reducer.size()) / headroom));
-        if (session_.ledger().mark(number).undecided) {
-          session_.ledger().choose(number, method_.exact(), true);
+        if (session_.table().status(number).undecided) {
+          session_.table().choose(number, method_.exact(), true);
         }
-        session_.ledger().note_route(number, method_.exact(), Exchange::kAllGather);
-        session_.ledger().count_step(number, num_bytes, num_bytes);
+        session_.table().note_route(number, method_.exact(), Exchange::kAllGather);
+        session_.table().count_step(number, num_bytes, num_bytes);
       });
 }
 

@@ -13,8 +13,8 @@ namespace {
 
 class HostRunner final : public Runner {
  public:
-  HostRunner(Ledger& ledger, std::shared_ptr<Transport> transport, ReducerOptions options)
-      : reducer_(ledger, engine_, std::move(transport), options) {}
+  HostRunner(ParameterTable& table, std::shared_ptr<Transport> transport, ReducerOptions options)
+      : reducer_(table, engine_, std::move(transport), options) {}
 
   FuturePtr submit(const at::Tensor& /*tensor*/, c10::IValue result, Job job) override {
     auto future = c10::make_intrusive<c10::ivalue::Future>(result.type());
@@ -49,9 +49,10 @@ class HostRunner final : public Runner {
 
 }  // namespace
 
-std::unique_ptr<Runner> make_host_runner(Ledger& ledger, std::shared_ptr<Transport> transport,
+std::unique_ptr<Runner> make_host_runner(ParameterTable& table,
+                                         std::shared_ptr<Transport> transport,
                                          ReducerOptions options) {
-  return std::make_unique<HostRunner>(ledger, std::move(transport), options);
+  return std::make_unique<HostRunner>(table, std::move(transport), options);
 }
 
 }  // namespace atomo::adapter

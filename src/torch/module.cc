@@ -2,7 +2,7 @@
 #include "kernels/cpu/convert.h"
 #include "torch/bindings.h"
 #include "torch/devices.h"
-#include "torch/vigil.h"
+#include "torch/wait_watchdog.h"
 
 PYBIND11_MODULE(_C, module) {
   module.attr("version") = atomo::kVersion;
@@ -16,7 +16,7 @@ PYBIND11_MODULE(_C, module) {
       [](bool failing) {
         failing |= PySys_GetObject("last_value") != nullptr;  // An uncaught exception sets it.
         const pybind11::gil_scoped_release release;
-        atomo::adapter::Vigil::drain_workers(failing);
+        atomo::adapter::WaitWatchdog::drain_workers(failing);
       },
       pybind11::arg("failing") = false);
   atomo::adapter::bind_session(module);

@@ -22,16 +22,17 @@ class Runner {
   virtual FuturePtr submit(const at::Tensor& tensor, c10::IValue result, Job job) = 0;
   /// Runs a job that sends nothing, after those submitted, and waits for it.
   virtual void visit(const Job& job) = 0;
-  /// Brings the ledger's variances up to date.
+  /// Brings the parameter table's variances up to date.
   virtual void read_errors() = 0;
 };
 
 /// On a worker thread.
-std::unique_ptr<Runner> make_host_runner(Ledger& ledger, std::shared_ptr<Transport> transport,
+std::unique_ptr<Runner> make_host_runner(ParameterTable& table,
+                                         std::shared_ptr<Transport> transport,
                                          ReducerOptions options);
 
 /// On a side stream, queued from the caller's thread.
-std::unique_ptr<Runner> make_stream_runner(c10::Device device, Ledger& ledger,
+std::unique_ptr<Runner> make_stream_runner(c10::Device device, ParameterTable& table,
                                            std::shared_ptr<Transport> transport,
                                            ReducerOptions options);
 

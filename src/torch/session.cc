@@ -29,7 +29,7 @@ Session::~Session() {
     return;
   }
   if (const auto host = devices_.find(c10::kCPU); host != devices_.end()) {
-    host->second.transport->vigil().note_owner_is_going();
+    host->second.transport->watchdog().note_owner_is_going();
   }
   // Releasing a tensor can take the GIL, so a worker may need it to finish.
   std::optional<pybind11::gil_scoped_release> release;
@@ -42,9 +42,9 @@ std::unique_lock<std::mutex> Session::enter() {
   return std::unique_lock(mutex_);
 }
 
-Ledger& Session::ledger() {
+ParameterTable& Session::table() {
   owner_.require_this_process(kSessionName);
-  return ledger_;
+  return table_;
 }
 
 void Session::connect(c10::intrusive_ptr<c10d::Backend> backend) {
@@ -54,8 +54,8 @@ void Session::connect(c10::intrusive_ptr<c10d::Backend> backend) {
     return;
   }
   auto transport = std::make_shared<C10dTransport>(std::move(backend), c10::kCPU);
-  if (expendable_) transport->vigil().make_expendable();
-  devices_[c10::kCPU] = {transport, make_host_runner(ledger_, transport, options_for(c10::kCPU))};
+  if (expendable_) transport->watchdog().make_expendable();
+  devices_[c10::kCPU] = {transport, make_host_runner(table_, transport, options_for(c10::kCPU))};
 }
 
 void Session::follow_loss_scale(at::Tensor scale) {
@@ -89,14 +89,14 @@ void Session::reseed(uint64_t seed) {
 Stats Session::stats() {
   const auto lock = enter();
   for (auto& [device, own] : devices_) own.runner->read_errors();
-  return ledger_.stats();
+  return table_.stats();
 }
 
 std::vector<Progress> Session::progress() {
-  std::vector<Progress> all(ledger().size());
+  std::vector<Progress> all(table().size());
   const auto read = [&](Reducer* reducer) {
     for (uint32_t parameter = 0; parameter < all.size(); ++parameter) {
-      Progress now = ledger_.progress(parameter);
+      Progress now = table_.progress(parameter);
       if (!now.residual) now.residual = all[parameter].residual;
       if (!now.residual && reducer != nullptr) now.residual = reducer->save_residual(parameter);
       all[parameter] = std::move(now);
@@ -140,7 +140,7 @@ Session::PerDevice& Session::on(c10::Device device) {
            device_backend_ ? "cuda" : "cpu", " tensors; all of them must be on one kind of device");
   }
   auto transport = std::make_shared<C10dTransport>(device_backend_, device);
-  PerDevice made = {transport, make_stream_runner(device, ledger_, transport, options_for(device))};
+  PerDevice made = {transport, make_stream_runner(device, table_, transport, options_for(device))};
   return devices_.emplace(device, std::move(made)).first->second;
 }
 

@@ -26,9 +26,9 @@ class Session {
   void connect(c10::intrusive_ptr<c10d::Backend> backend);
   /// Before that: a GradScaler's scale, which residuals then follow.
   void follow_loss_scale(at::Tensor scale);
-  /// Before that too: as Vigil::make_expendable.
+  /// Before that too: as WaitWatchdog::make_expendable.
   void make_expendable() { expendable_ = true; }
-  Ledger& ledger();
+  ParameterTable& table();
 
   /// For the calls that follow.
   void reseed(uint64_t seed);
@@ -54,11 +54,11 @@ class Session {
   PerDevice& on(c10::Device device);
   ReducerOptions options_for(c10::Device device) const;
 
-  Owner owner_;
+  OwnerProcess owner_;
   ReducerOptions options_;
   bool expendable_ = false;
   at::Tensor loss_scale_;
-  Ledger ledger_;
+  ParameterTable table_;
   std::mutex mutex_;  ///< Autograd has a thread for each GPU.
   c10::intrusive_ptr<c10d::Backend> device_backend_;
   std::unordered_map<c10::Device, PerDevice> devices_;

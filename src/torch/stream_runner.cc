@@ -15,13 +15,13 @@ namespace {
 
 class StreamRunner final : public Runner {
  public:
-  StreamRunner(c10::Device device, Ledger& ledger, std::shared_ptr<Transport> transport,
+  StreamRunner(c10::Device device, ParameterTable& table, std::shared_ptr<Transport> transport,
                ReducerOptions options)
       : streams_(device.type()),
         // At high priority, the short coding kernels slip in between those of the backward pass.
         side_(streams_.getStreamFromGlobalPool(device, /*isHighPriority=*/true)),
         ready_(device.type()),
-        reducer_(ledger, make_device_engine(side_), std::move(transport), options) {}
+        reducer_(table, make_device_engine(side_), std::move(transport), options) {}
 
   ~StreamRunner() override {
     try {
@@ -89,10 +89,10 @@ class StreamRunner final : public Runner {
 
 }  // namespace
 
-std::unique_ptr<Runner> make_stream_runner(c10::Device device, Ledger& ledger,
+std::unique_ptr<Runner> make_stream_runner(c10::Device device, ParameterTable& table,
                                            std::shared_ptr<Transport> transport,
                                            ReducerOptions options) {
-  return std::make_unique<StreamRunner>(device, ledger, std::move(transport), options);
+  return std::make_unique<StreamRunner>(device, table, std::move(transport), options);
 }
 
 }  // namespace atomo::adapter

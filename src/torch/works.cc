@@ -135,11 +135,11 @@ WorkPtr with_exact_callbacks(const WorkPtr& work, int rank) {
   return work_of(future, rank, work->retrieveOpType());
 }
 
-FuturePtr Couriers::deliver(const FuturePtr& source) {
+FuturePtr CallbackPool::deliver(const FuturePtr& source) {
   auto future = c10::make_intrusive<Future>(source->elementType());
   source->addCallback([this, source, future](Future& /*done*/) {
-    Courier& courier = hire();
-    courier.worker.post([source, future, busy = courier.busy] {
+    Thread& thread = idle_thread();
+    thread.worker.post([source, future, busy = thread.busy] {
       relay(*source, *future);
       *busy = false;
     });
@@ -147,13 +147,13 @@ FuturePtr Couriers::deliver(const FuturePtr& source) {
   return future;
 }
 
-Couriers::Courier& Couriers::hire() {
+CallbackPool::Thread& CallbackPool::idle_thread() {
   const std::lock_guard lock(mutex_);
-  for (Courier& courier : couriers_) {
-    if (!courier.busy->exchange(true)) return courier;
+  for (Thread& thread : threads_) {
+    if (!thread.busy->exchange(true)) return thread;
   }
-  *couriers_.emplace_back().busy = true;
-  return couriers_.back();
+  *threads_.emplace_back().busy = true;
+  return threads_.back();
 }
 
 }  // namespace atomo::adapter

@@ -25,23 +25,23 @@ WorkPtr with_exact_callbacks(const WorkPtr& work, int rank);
 
 /// Threads on which futures complete. A user's callback may start another collective and wait for
 /// it, as PyTorch's PowerSGD hook does, so none may run on the worker or queue behind another.
-class Couriers {
+class CallbackPool {
  public:
-  Couriers() { couriers_.emplace_back(); }
+  CallbackPool() { threads_.emplace_back(); }
 
   /// A future that completes after `source`, which must complete before these are destroyed.
   FuturePtr deliver(const FuturePtr& source);
 
  private:
-  struct Courier {
+  struct Thread {
     std::shared_ptr<std::atomic<bool>> busy = std::make_shared<std::atomic<bool>>(false);
     Worker worker;
   };
 
-  Courier& hire();
+  Thread& idle_thread();
 
   std::mutex mutex_;
-  std::list<Courier> couriers_;
+  std::list<Thread> threads_;
 };
 
 }  // namespace atomo::adapter

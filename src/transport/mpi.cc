@@ -7,7 +7,7 @@
 
 #include "core/portable.h"
 #include "core/text.h"
-#include "transport/patience.h"
+#include "transport/poll_backoff.h"
 
 namespace atomo {
 namespace {
@@ -48,7 +48,7 @@ bool mpi_is_running() {
   return initialised != 0 && finalised == 0;
 }
 
-MPI_Comm duplicate(MPI_Comm comm, Patience::Timeout timeout) {
+MPI_Comm duplicate(MPI_Comm comm, PollBackoff::Timeout timeout) {
   if (!mpi_is_running()) refuse("MPI is not running; call MPI_Init first, and MPI_Finalize last");
   if (comm == MPI_COMM_NULL) refuse("the communicator is MPI_COMM_NULL; it must hold this rank");
   int joins_two_groups = 0;
@@ -58,7 +58,7 @@ MPI_Comm duplicate(MPI_Comm comm, Patience::Timeout timeout) {
   auto copy = std::make_unique<MPI_Comm>();
   MPI_Request request = MPI_REQUEST_NULL;
   check(MPI_Comm_idup(comm, copy.get(), &request), "MPI_Comm_idup");
-  for (const Patience patience(timeout); !patience.exhausted(); patience.pause()) {
+  for (const PollBackoff backoff(timeout); !backoff.timed_out(); backoff.pause()) {
     int done = 0;
     check(MPI_Test(&request, &done, MPI_STATUS_IGNORE), "MPI_Comm_idup");
     if (done != 0) return *copy;
@@ -69,12 +69,12 @@ MPI_Comm duplicate(MPI_Comm comm, Patience::Timeout timeout) {
 
 class MpiTransport final : public Transport {
  public:
-  MpiTransport(MPI_Comm comm, Patience::Timeout timeout)
-      : timeout_(Patience::checked(timeout)), comm_(duplicate(comm, timeout)) {
+  MpiTransport(MPI_Comm comm, PollBackoff::Timeout timeout)
+      : timeout_(PollBackoff::checked(timeout)), comm_(duplicate(comm, timeout)) {
     check(MPI_Comm_set_errhandler(comm_, MPI_ERRORS_RETURN), "MPI_Comm_set_errhandler");
     check(MPI_Comm_rank(comm_, &rank_), "MPI_Comm_rank");
     check(MPI_Comm_size(comm_, &size_), "MPI_Comm_size");
-    patience_.assign(size_, Patience(timeout_));
+    backoff_.assign(size_, PollBackoff(timeout_));
   }
 
   ~MpiTransport() override {
@@ -117,13 +117,13 @@ class MpiTransport final : public Transport {
 
   void wait(int index) override {
     Channel& channel = channels_.at(index);
-    const Patience whole(timeout_);
-    std::fill(patience_.begin(), patience_.end(), whole);
-    for (Patience pace = whole; channel.unfinished > 0;) {
+    const PollBackoff whole(timeout_);
+    std::fill(backoff_.begin(), backoff_.end(), whole);
+    for (PollBackoff pace = whole; channel.unfinished > 0;) {
       if (poll(channel)) {
         pace.note_progress();
       } else {
-        if (whole.exhausted()) require_recent_news(channel);
+        if (whole.timed_out()) require_recent_news(channel);
         pace.pause();
       }
     }
@@ -186,7 +186,7 @@ class MpiTransport final : public Transport {
                                         " failed: ", describe(statuses_[i].MPI_ERROR)));
       }
       if (message.incoming) check_arrival(message, statuses_[i]);
-      patience_[message.peer].note_progress();
+      backoff_[message.peer].note_progress();
     }
     channel.unfinished -= count;
     return count > 0;
@@ -196,7 +196,7 @@ class MpiTransport final : public Transport {
   void require_recent_news(const Channel& channel) const {
     for (size_t i = 0; i < channel.requests.size(); ++i) {
       const int peer = channel.messages[i].peer;
-      if (channel.requests[i] != MPI_REQUEST_NULL && patience_[peer].exhausted()) {
+      if (channel.requests[i] != MPI_REQUEST_NULL && backoff_[peer].timed_out()) {
         throw CommunicationError(
             concat("rank ", peer, " did not answer within ", timeout_.count(), " ms"));
       }
@@ -230,13 +230,13 @@ class MpiTransport final : public Transport {
     }
   }
 
-  Patience::Timeout timeout_;
+  PollBackoff::Timeout timeout_;
   MPI_Comm comm_;
   int rank_ = 0;
   int size_ = 1;
   bool abandoned_ = false;
   std::array<Channel, kChannels> channels_;
-  std::vector<Patience> patience_;  // By peer, during a wait.
+  std::vector<PollBackoff> backoff_;  // By peer, during a wait.
   std::vector<int> finished_;
   std::vector<MPI_Status> statuses_;
 };

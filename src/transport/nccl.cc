@@ -2,8 +2,8 @@
 
 namespace atomo {
 
-NcclTransport::NcclTransport(ncclComm_t comm, cudaStream_t stream, Patience::Timeout timeout)
-    : comm_(comm), stream_(stream), timeout_(Patience::checked(timeout)) {
+NcclTransport::NcclTransport(ncclComm_t comm, cudaStream_t stream, PollBackoff::Timeout timeout)
+    : comm_(comm), stream_(stream), timeout_(PollBackoff::checked(timeout)) {
   if (comm == nullptr) refuse("the ncclComm_t is null; it must be an initialised communicator");
   settle(ncclInProgress, "ncclCommInitRank");
   check(ncclCommUserRank(comm_, &rank_), "ncclCommUserRank");
@@ -114,9 +114,9 @@ void NcclTransport::start(int channel, FunctionRef<void()> calls) {
 
 // A non-blocking communicator has put its work on the stream only once it reports success.
 void NcclTransport::settle(ncclResult_t result, const char* call) const {
-  for (const Patience patience(timeout_); result == ncclInProgress; patience.pause()) {
+  for (const PollBackoff backoff(timeout_); result == ncclInProgress; backoff.pause()) {
     check(ncclCommGetAsyncError(comm_, &result), "ncclCommGetAsyncError");
-    if (result == ncclInProgress && patience.exhausted()) {
+    if (result == ncclInProgress && backoff.timed_out()) {
       throw CommunicationError(concat(call, " did not finish within ", timeout_.count(), " ms"));
     }
   }
@@ -161,9 +161,9 @@ void NcclTransport::watch() {
         unwatched_ = false;
         record(probe_, wire_.get());
       }
-      for (const Patience patience(timeout_); rest() && !has_passed(probe_);) {
+      for (const PollBackoff backoff(timeout_); rest() && !has_passed(probe_);) {
         require_health();
-        if (patience.exhausted()) {
+        if (backoff.timed_out()) {
           throw CommunicationError(
               concat("a rank did not answer within ", timeout_.count(), " ms"));
         }

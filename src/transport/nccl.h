@@ -11,7 +11,7 @@
 
 #include "core/function_ref.h"
 #include "transport/cuda_handles.h"
-#include "transport/patience.h"
+#include "transport/poll_backoff.h"
 #include "transport/transport.h"
 
 namespace atomo {
@@ -26,7 +26,7 @@ class NcclTransport final : public Transport {
  public:
   /// `stream` is the engine's. It and `comm` outlive the transport.
   NcclTransport(ncclComm_t comm, cudaStream_t stream,
-                Patience::Timeout timeout = std::chrono::minutes(30));
+                PollBackoff::Timeout timeout = std::chrono::minutes(30));
   ~NcclTransport() override;
 
   int rank() const override { return rank_; }
@@ -54,7 +54,7 @@ class NcclTransport final : public Transport {
 
   ncclComm_t comm_;
   cudaStream_t stream_;
-  Patience::Timeout timeout_;
+  PollBackoff::Timeout timeout_;
   int rank_ = 0;
   int size_ = 1;
   int device_ = 0;

@@ -26,7 +26,7 @@ class AllReduce : public RanksTest {
     }
     EXPECT_TRUE(rank.agrees_on(history));
 
-    const Stats stats = job.ledger.stats();
+    const Stats stats = job.table.stats();
     for (size_t i = 0; rank.index() == 0 && i < given.size(); ++i) {
       SCOPED_TRACE(given[i].method);
       const Method method(given[i].method);
@@ -45,7 +45,7 @@ class AllReduce : public RanksTest {
   static Stats one_step(const Rank& rank, const Layers& layers) {
     Job job(rank, layers);
     job.step();
-    return job.ledger.stats();
+    return job.table.stats();
   }
 
   static uint64_t sum_over(const Rank& rank, uint64_t own) {
@@ -81,7 +81,7 @@ TEST_P(AllReduce, TheAutomaticExchangeGivesTheBitsOfTheOneItReports) {
     layers.push_back({"lowrank:rank=2", {40, 30}});
     Job automatic(rank, layers);
     const Bytes result = automatic.step();
-    const Stats stats = automatic.ledger.stats();
+    const Stats stats = automatic.table.stats();
     for (size_t i = 0; i < layers.size(); ++i) {
       layers[i] = over(stats.layers[i].exchange, {layers[i]})[0];
     }
@@ -124,7 +124,7 @@ TEST_P(AllReduce, ACodedSumIsTheMeanTimesTheRanks) {
     const Bytes result = sum.reduce(Combine::sum());
     EXPECT_TRUE(rank.agrees_on(result));
     EXPECT_LE(relative_error(sum.values_in(result, 0), sum.plain_sum(0, 1)), 0.02);
-    if (sum.ledger.stats().layers[1].exchange == "scatter") return;  // Its second draw may differ.
+    if (sum.table.stats().layers[1].exchange == "scatter") return;  // Its second draw may differ.
     Job mean(rank, layers);
     EXPECT_LE(
         relative_error(sum.values_in(result, 1), scaled(mean.values_in(mean.step(), 1), ranks())),
@@ -307,7 +307,7 @@ TEST_P(AllReduce, ASeedAndAStepRepeatARun) {
     const Bytes second = job.step();
     EXPECT_TRUE(first != second);
     EXPECT_TRUE(Job(rank, fixed_size_layers(), {.seed = 8}).step() != first);
-    for (const Slot& slot : job.slots) job.ledger.restore(slot.parameter, {1, {}, {}});
+    for (const Slot& slot : job.slots) job.table.restore(slot.parameter, {1, {}, {}});
     EXPECT_TRUE(job.step() == second);
   });
 }

@@ -5,7 +5,7 @@
 #include <cstdlib>
 
 #include "codec/cpu_engine.h"
-#include "reducer/catalogue.h"
+#include "reducer/unnamed_tensors.h"
 #include "reducer/worker.h"
 #include "support/job.h"
 #include "transport/local.h"
@@ -149,7 +149,7 @@ TEST_F(Allocation, NoneInASteadyAllReduce) {
 TEST_F(Allocation, NoneWithSeveralBucketsAndTheOtherCollectives) {
   each_rank(3, [](const Rank& rank) {
     Job job(rank.with_rounds_of(1), fixed_size_layers());
-    Catalogue catalogue(job.ledger);
+    UnnamedTensors unnamed(job.table);
     const Method method;
     const Shape shard = {1000};
     Memory whole(*rank.engine, 12000);
@@ -160,16 +160,17 @@ TEST_F(Allocation, NoneWithSeveralBucketsAndTheOtherCollectives) {
       job.reducer.all_reduce(std::span(job.slots).first(2), data, data, Combine::mean(3));
       job.reducer.collect(std::span(job.slots).subspan(2), data);
       job.reducer.broadcast(data, job.bucket.size());
-      job.reducer.all_gather(catalogue.number(0, method, DType::kFloat32, shard), own.data(),
+      job.reducer.all_gather(unnamed.number(0, method, DType::kFloat32, shard), own.data(),
                              whole.data());
-      job.reducer.reduce_scatter(catalogue.number(1, method, DType::kFloat32, shard), whole.data(),
+      job.reducer.reduce_scatter(unnamed.number(1, method, DType::kFloat32, shard), whole.data(),
                                  own.data(), Combine::mean(3));
     };
     EXPECT_EQ(steady_allocations(step), 0U);
   });
 }
 
-// A bare all-gather and a reduce-scatter of like tensors get one number from a catalogue.
+// A bare all-gather and a reduce-scatter of like tensors get one number from a list of unnamed
+// tensors.
 TEST_F(Allocation, NoneWhenCollectivesTakeTurnsOnOneParameter) {
   each_rank(2, [](const Rank& rank) {
     Job job(rank, {{"qsgd", {1000}}});
@@ -316,10 +317,10 @@ TEST_F(Shortage, InACodingThreadFailsAllRanks) {
 
 TEST_F(Shortage, AThreadThatCannotStartLeavesTheWorkToTheOthers) {
   each_failure([](int64_t first, int64_t last) {
-    Team team;
-    EXPECT_EQ(during(first, last, [&] { team.resize(3); }), "");
+    ThreadPool pool;
+    EXPECT_EQ(during(first, last, [&] { pool.resize(3); }), "");
     std::atomic<int64_t> sum = 0;
-    team.run(100, [&](int64_t task, Arena& /*arena*/) { sum += task; });
+    pool.run(100, [&](int64_t task, Arena& /*arena*/) { sum += task; });
     EXPECT_EQ(sum, 4950);
   });
 }

@@ -52,9 +52,9 @@ TEST(Tight, TakesAtomsWhereTheyAreAffordableAndAThirtiethOfTheBytesEverywhere) {
 // A rank's made-up clock, which only the bytes that it receives move on.
 thread_local double seconds = 0;
 
-struct MadeUpStamp final : Stamp {
-  double seconds_since(const Stamp& earlier) const override {
-    return time - static_cast<const MadeUpStamp&>(earlier).time;
+struct MadeUpEvent final : TimingEvent {
+  double seconds_since(const TimingEvent& earlier) const override {
+    return time - static_cast<const MadeUpEvent&>(earlier).time;
   }
 
   double time = seconds;
@@ -62,7 +62,7 @@ struct MadeUpStamp final : Stamp {
 
 struct EngineWithMadeUpClock final : EngineWithRounds {
   using EngineWithRounds::EngineWithRounds;
-  std::unique_ptr<Stamp> stamp() override { return std::make_unique<MadeUpStamp>(); }
+  std::unique_ptr<TimingEvent> record_event() override { return std::make_unique<MadeUpEvent>(); }
 };
 
 class SlowLink final : public Transport {
@@ -96,7 +96,7 @@ TEST(Auto, TakesTheFewestBytesThatTheBoundAndTheSpectrumAllowOnASlowLink) {
     job.write(2, matrix_with({5, 3}, 128, 128, rank.index()));
     job.inputs = job.bucket.read();
     for (int step = 0; step < 5; ++step) job.step();
-    const std::vector<LayerStats> layers = job.ledger.stats().layers;
+    const std::vector<LayerStats> layers = job.table.stats().layers;
     EXPECT_EQ(layers[0].method, "hadamard:bits=4");
     EXPECT_EQ(layers[1].method, "hadamard:bits=1");
     EXPECT_EQ(Method(layers[2].method).options().family, Family::kSpectral);
@@ -111,13 +111,13 @@ TEST(Auto, WaitsForAGradientThatShowsSomething) {
     job.write(1, Values(2000));
     job.inputs = job.bucket.read();
     for (int step = 0; step < 6; ++step) job.step();
-    EXPECT_TRUE(job.ledger.mark(0).undecided);
+    EXPECT_TRUE(job.table.status(0).undecided);
     std::copy_n(sound.begin(), 2000 * sizeof(float), job.inputs.begin());
     for (int step = 6; step < 9; ++step) job.step();
-    EXPECT_FALSE(job.ledger.mark(0).undecided);
-    EXPECT_TRUE(job.ledger.mark(1).undecided);
+    EXPECT_FALSE(job.table.status(0).undecided);
+    EXPECT_TRUE(job.table.status(1).undecided);
     for (int step = 9; step < 65; ++step) job.step();
-    EXPECT_EQ(job.ledger.progress(1).chosen, Method(kDefaultMethod));
+    EXPECT_EQ(job.table.progress(1).chosen, Method(kDefaultMethod));
   });
 }
 

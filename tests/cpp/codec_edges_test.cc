@@ -161,11 +161,12 @@ TEST_F(CodecEdges, EveryPartOfTheKeyChangesTheDraw) {
   const Piece plain = cut_layer(Method("qsgd").options(), DType::kFloat32, {256}, 1)[0];
   Memory input(engine(), plain.dense_bytes());
   input.write(to_bytes(noise(256, 1), DType::kFloat32));
-  const auto encode = [&](Throw roll, uint32_t parameter, uint32_t index, uint64_t first_step) {
+  const auto encode = [&](RngContext rng_context, uint32_t parameter, uint32_t index,
+                          uint64_t first_step) {
     const Piece piece = {plain.layout, plain.dtype, plain.entries, 0, parameter, index, first_step};
     const std::unique_ptr<Batch> batch = engine().prepare({piece});
     Memory payload(engine(), batch->capacity());
-    batch->encode(input.data(), roll, payload.data());
+    batch->encode(input.data(), rng_context, payload.data());
     return payload.read();
   };
   constexpr uint64_t kHigh = uint64_t{1} << 32;

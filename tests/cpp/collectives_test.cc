@@ -39,7 +39,7 @@ TEST_P(Collectives, AllGatherGivesEveryRanksEstimate) {
         const double variance = entrywise_variance(Method(layer.method), job.gradient(0, peer));
         EXPECT_EQ(moments.check_variance(variance), "");
       }
-      const Stats stats = job.ledger.stats();
+      const Stats stats = job.table.stats();
       uint64_t others = 0;
       for (const uint64_t bytes : rank.gather(stats.payload_bytes)) others += bytes;
       EXPECT_EQ(stats.wire_bytes, others - stats.payload_bytes);
@@ -76,7 +76,7 @@ TEST_P(Collectives, ReduceScatterGivesEachRankItsShardOfTheSum) {
       if (layer.shape.size() == 1) {
         EXPECT_EQ(moments.check_variance(variance), "");
       }
-      const Stats stats = job.ledger.stats();
+      const Stats stats = job.table.stats();
       if (Method(layer.method).options().draw == Draw::kFixed) {
         EXPECT_EQ(stats.wire_bytes, stats.payload_bytes / ranks() * (ranks() - 1));
       }
@@ -125,8 +125,8 @@ TEST_P(Collectives, AnEmptyShardCostsNothing) {
     job.reducer.all_gather(0, nullptr, nullptr);
     job.reducer.reduce_scatter(0, nullptr, nullptr, Combine::sum());
     job.reducer.broadcast(nullptr, 0);
-    EXPECT_EQ(job.ledger.stats().steps, 2U);
-    EXPECT_EQ(job.ledger.stats().wire_bytes, 0U);
+    EXPECT_EQ(job.table.stats().steps, 2U);
+    EXPECT_EQ(job.table.stats().wire_bytes, 0U);
   });
 }
 
@@ -161,7 +161,7 @@ TEST_P(Collectives, ADedicatedServerCollectsTheWorkersMeanAndBroadcasts) {
     EXPECT_TRUE(rank.agrees_on(job.bucket.read()));
     EXPECT_EQ(held == job.bucket.read(), server);
 
-    const Stats stats = job.ledger.stats();
+    const Stats stats = job.table.stats();
     uint64_t sent = 0;
     for (const uint64_t bytes : rank.gather(stats.payload_bytes)) sent += bytes;
     EXPECT_EQ(stats.wire_bytes, server ? sent : job.bucket.size());

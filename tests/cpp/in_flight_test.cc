@@ -7,8 +7,8 @@ namespace atomo::test {
 namespace {
 
 // `auto` then finds its first probe of the link long enough.
-struct SlowStamp final : Stamp {
-  double seconds_since(const Stamp&) const override { return 1; }
+struct SlowEvent final : TimingEvent {
+  double seconds_since(const TimingEvent&) const override { return 1; }
 };
 
 // Keeps what is freed, so that no address comes twice.
@@ -16,7 +16,7 @@ class Graveyard final : public EngineWithRounds {
  public:
   using EngineWithRounds::EngineWithRounds;
 
-  std::unique_ptr<Stamp> stamp() override { return std::make_unique<SlowStamp>(); }
+  std::unique_ptr<TimingEvent> record_event() override { return std::make_unique<SlowEvent>(); }
   std::shared_ptr<std::byte> allocate(size_t num_bytes) override {
     std::shared_ptr<std::byte> memory = EngineWithRounds::allocate(num_bytes);
     return {memory.get(),

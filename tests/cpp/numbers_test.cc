@@ -247,7 +247,7 @@ class Judge {
     return complaints_;
   }
 
-  /// Through the survey and the race. The choice depends on the clock, and the bound does not.
+  /// Through the trials and the race. The choice depends on the clock, and the bound does not.
   std::string check_auto() {
     const Limits limits = limits_of(turn_.dtype());
     std::vector<Pattern> patterns;
@@ -302,7 +302,7 @@ class Judge {
     if (rank_.index() != 0) return {};
 
     series.job.reducer.read_errors();
-    const Stats stats = series.job.ledger.stats();
+    const Stats stats = series.job.table.stats();
     std::vector<Outcome> outcomes(layers.size() / pooled);
     for (size_t i = 0; i < layers.size(); ++i) {
       Values truth(count_entries(layers[i].shape));

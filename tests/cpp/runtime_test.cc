@@ -1,10 +1,10 @@
-// Threads, failures and bookkeeping: the local transport, Worker, Team and Catalogue.
+// Threads, failures and bookkeeping: the local transport, Worker, ThreadPool and UnnamedTensors.
 #include <future>
 #include <numeric>
 #include <set>
 
 #include "codec/cpu_engine.h"
-#include "reducer/catalogue.h"
+#include "reducer/unnamed_tensors.h"
 #include "reducer/worker.h"
 #include "support/fork.h"
 #include "support/job.h"
@@ -52,7 +52,7 @@ TEST(Failure, ASilentPeerTimesOutAndTheGroupStaysFailed) {
   EXPECT_PRED_FORMAT2(IsSubstring,
                       "all-reduce failed on rank 0: a rank did not answer within 20 ms", step());
   EXPECT_PRED_FORMAT2(IsSubstring, "after an earlier failure", step());
-  EXPECT_EQ(job.ledger.stats().steps, 0U);
+  EXPECT_EQ(job.table.stats().steps, 0U);
 }
 
 TEST(Failure, APeerThatLeavesFailsAllTheOthers) {
@@ -164,13 +164,13 @@ TEST(Worker, AForkedChildDoesNotWaitForItsParentsThread) {
   worker->drain();
 }
 
-TEST(Team, AForkedChildWorksWithoutItsParentsHelpers) {
-  auto team = std::make_unique<Team>();
-  team->resize(3);
+TEST(ThreadPool, AForkedChildWorksWithoutItsParentsHelpers) {
+  auto pool = std::make_unique<ThreadPool>();
+  pool->resize(3);
   const auto works = [&] {
     std::atomic<int64_t> sum = 0;
     for (int run = 0; run < 20; ++run) {
-      team->run(10, [&](int64_t task, Arena& /*arena*/) { sum += task; });
+      pool->run(10, [&](int64_t task, Arena& /*arena*/) { sum += task; });
     }
     return sum == 20 * 45;
   };
@@ -178,19 +178,19 @@ TEST(Team, AForkedChildWorksWithoutItsParentsHelpers) {
   std::this_thread::sleep_for(10ms);  // Until the helpers sleep.
   EXPECT_TRUE(holds_in_a_forked_child([&] {
     const bool worked = works();
-    team.reset();
+    pool.reset();
     return worked;
   }));
   EXPECT_TRUE(works());
 }
 
-TEST(Team, RunsEveryTaskOnceWithScratchOfItsOwn) {
-  Team team;
+TEST(ThreadPool, RunsEveryTaskOnceWithScratchOfItsOwn) {
+  ThreadPool pool;
   for (const int threads : {1, 5, 2, 2, 1}) {
-    team.resize(threads);
+    pool.resize(threads);
     for (int64_t count = 0; count < 100; ++count) {
       std::vector<int64_t> sums(count);
-      team.run(count, [&](int64_t task, Arena& arena) {
+      pool.run(count, [&](int64_t task, Arena& arena) {
         auto* scratch = arena.take<int64_t>(100);
         std::fill_n(scratch, 100, task + 1);
         std::this_thread::yield();
@@ -201,9 +201,9 @@ TEST(Team, RunsEveryTaskOnceWithScratchOfItsOwn) {
   }
 }
 
-TEST(Team, RunsTasksAtOnceAndHandsBackAHelpersException) {
-  Team team;
-  team.resize(3);
+TEST(ThreadPool, RunsTasksAtOnceAndHandsBackAHelpersException) {
+  ThreadPool pool;
+  pool.resize(3);
   std::atomic<int> arrived = 0;
   const std::thread::id driver = std::this_thread::get_id();
   const auto meet_and_throw = [&](int64_t /*task*/, Arena& /*arena*/) {
@@ -211,43 +211,43 @@ TEST(Team, RunsTasksAtOnceAndHandsBackAHelpersException) {
     for (int waited = 0; arrived < 3 && waited < 30000; ++waited) std::this_thread::sleep_for(1ms);
     if (std::this_thread::get_id() != driver) throw std::runtime_error("from a helper");
   };
-  EXPECT_EQ(message_of<std::runtime_error>([&] { team.run(3, meet_and_throw); }), "from a helper");
-  team.run(4, [&](int64_t /*task*/, Arena& /*arena*/) { ++arrived; });
+  EXPECT_EQ(message_of<std::runtime_error>([&] { pool.run(3, meet_and_throw); }), "from a helper");
+  pool.run(4, [&](int64_t /*task*/, Arena& /*arena*/) { ++arrived; });
   EXPECT_EQ(arrived, 7);
 }
 
-TEST(Catalogue, NumbersTensorsByPlaceAndLook) {
-  Ledger ledger;
-  Catalogue catalogue(ledger);
+TEST(UnnamedTensors, NumbersTensorsByPlaceAndLook) {
+  ParameterTable table;
+  UnnamedTensors unnamed(table);
   const auto numbers = [&] {
-    return std::vector{catalogue.number(0, Method(), DType::kFloat32, {6}),
-                       catalogue.number(3, Method(), DType::kFloat32, {6}),
-                       catalogue.number(0, Method("dense"), DType::kFloat32, {6}),
-                       catalogue.number(0, Method(), DType::kFloat16, {6}),
-                       catalogue.number(0, Method(), DType::kFloat32, {2, 3})};
+    return std::vector{unnamed.number(0, Method(), DType::kFloat32, {6}),
+                       unnamed.number(3, Method(), DType::kFloat32, {6}),
+                       unnamed.number(0, Method("dense"), DType::kFloat32, {6}),
+                       unnamed.number(0, Method(), DType::kFloat16, {6}),
+                       unnamed.number(0, Method(), DType::kFloat32, {2, 3})};
   };
   const std::vector<uint32_t> expected = {0, 1, 2, 3, 4};
   EXPECT_EQ(numbers(), expected);
   EXPECT_EQ(numbers(), expected);
-  EXPECT_THROW(catalogue.number(0, Method(), DType::kFloat32, {-1}), InvalidArgument);
-  EXPECT_EQ(ledger.size(), 5U);
+  EXPECT_THROW(unnamed.number(0, Method(), DType::kFloat32, {-1}), InvalidArgument);
+  EXPECT_EQ(table.size(), 5U);
 }
 
-TEST(Catalogue, ShapesThatNeverRepeatReuseNumbersAndStillReduce) {
+TEST(UnnamedTensors, ShapesThatNeverRepeatReuseNumbersAndStillReduce) {
   each_rank(2, [](const Rank& rank) {
-    Ledger ledger;
-    Catalogue catalogue(ledger);
-    Reducer reducer(ledger, rank.engine, rank.transport, {});
+    ParameterTable table;
+    UnnamedTensors unnamed(table);
+    Reducer reducer(table, rank.engine, rank.transport, {});
     const Method dense("dense");
     for (int64_t size = 1; size <= 600; ++size) {
-      EXPECT_EQ(catalogue.number(0, dense, DType::kFloat32, {}), 0U);  // One in use is kept.
-      const Slot slot = {catalogue.number(0, dense, DType::kFloat32, {size}), 0};
+      EXPECT_EQ(unnamed.number(0, dense, DType::kFloat32, {}), 0U);  // One in use is kept.
+      const Slot slot = {unnamed.number(0, dense, DType::kFloat32, {size}), 0};
       std::vector<float> values(size, 1.0F + rank.index());
       auto* data = reinterpret_cast<std::byte*>(values.data());
       reducer.all_reduce({&slot, 1}, data, data, Combine::sum());
       EXPECT_EQ(std::count(values.begin(), values.end(), 3.0F), size);
     }
-    EXPECT_LE(ledger.size(), 256U);
+    EXPECT_LE(table.size(), 256U);
   });
 }
 

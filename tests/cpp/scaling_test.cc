@@ -89,10 +89,10 @@ class MeteredEngine final : public Engine {
   std::unique_ptr<Batch> prepare(std::vector<Piece> pieces) override {
     return engine_.prepare(std::move(pieces));
   }
-  std::unique_ptr<Audit> prepare_audit(std::vector<Piece> pieces) override {
-    return engine_.prepare_audit(std::move(pieces));
+  std::unique_ptr<ResidualOps> prepare_residual_ops(std::vector<Piece> pieces) override {
+    return engine_.prepare_residual_ops(std::move(pieces));
   }
-  std::unique_ptr<Stamp> stamp() override { return engine_.stamp(); }
+  std::unique_ptr<TimingEvent> record_event() override { return engine_.record_event(); }
   std::shared_ptr<std::byte> allocate(size_t num_bytes) override {
     allocated += num_bytes;
     return engine_.allocate(num_bytes);
@@ -123,14 +123,14 @@ TEST(Scatter, BytesMemoryAndAddedVarianceStayFlatUpTo64Ranks) {
   for (const int ranks : {2, 4, 8, 16, 32, 64}) {
     each_rank(ranks, [&](const Rank& rank) {
       const auto engine = std::make_shared<MeteredEngine>(*rank.engine);
-      Ledger ledger;
-      const Slot slot = {ledger.add({"layer", {kEntries}, DType::kFloat32, method}), 0};
-      Reducer reducer(ledger, engine, rank.transport, {});
+      ParameterTable table;
+      const Slot slot = {table.add({"layer", {kEntries}, DType::kFloat32, method}), 0};
+      Reducer reducer(table, engine, rank.transport, {});
       const Bytes input = to_bytes(gradient_of(rank.index()), DType::kFloat32);
       Bytes output(input.size());
       reducer.all_reduce({&slot, 1}, input.data(), output.data(), Combine::mean(ranks));
       EXPECT_TRUE(rank.agrees_on(output));
-      EXPECT_LT(ledger.stats().wire_bytes, 2 * payload);
+      EXPECT_LT(table.stats().wire_bytes, 2 * payload);
       EXPECT_GE(engine->allocated, payload);
       EXPECT_LE(engine->allocated, 2.1 * payload);
       if (rank.index() != 0) return;

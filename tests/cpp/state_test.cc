@@ -72,7 +72,7 @@ TEST_P(KeptState, ResidualsSurviveOtherBucketsAndACheckpoint) {
     job.step();
     Job resumed(rank, layers);
     for (uint32_t layer = 0; layer < layers.size(); ++layer) {
-      resumed.ledger.restore(layer, {1, {}, job.reducer.save_residual(layer)});
+      resumed.table.restore(layer, {1, {}, job.reducer.save_residual(layer)});
     }
     EXPECT_TRUE(reduce_apart(resumed) == job.step());
     EXPECT_TRUE(resumed.step() == job.step());
@@ -182,7 +182,7 @@ TEST_P(KeptState, ShardsOfSeveralLayersKeepTheirOwnResiduals) {
 TEST_P(KeptState, WarmUpStepsAreExact) {
   each_rank(ranks(), [](const Rank& rank) {
     Job job(rank, {{"qsgd", {300}}});
-    job.ledger.replace(0, {"warm", {300}, DType::kFloat32, Method("qsgd"), 2});
+    job.table.replace(0, {"warm", {300}, DType::kFloat32, Method("qsgd"), 2});
     for (int step = 0; step < 4; ++step) {
       const double error = relative_error(job.values_in(job.step(), 0), job.plain_mean(0));
       EXPECT_EQ(error < 1e-6, step < 2) << "step " << step;
@@ -199,7 +199,7 @@ TEST_P(KeptState, TheSampledVarianceIsThatOfARanksOwnPayload) {
       job.reducer.read_errors();
       for (size_t i = 0; i < layers.size(); ++i) {
         const double error = relative_error(job.values_in(result, i), job.gradient(i, 0));
-        EXPECT_NEAR(job.ledger.stats().layers[i].variance.value_or(-1), error * error,
+        EXPECT_NEAR(job.table.stats().layers[i].variance.value_or(-1), error * error,
                     2e-3 * error * error);
       }
     }
@@ -210,7 +210,7 @@ TEST_P(KeptState, AllRanksSettleAutoAlikeAndWithinItsBound) {
   each_rank(ranks(), [](const Rank& rank) {
     Job job(rank, {{"auto:variance=0.2", {16, 40}}, {"auto:variance=0", {300}}, {"auto", {0}}});
     for (int step = 0; step < 5; ++step) EXPECT_TRUE(rank.agrees_on(job.step()));
-    for (uint32_t layer = 0; layer < 3; ++layer) EXPECT_FALSE(job.ledger.mark(layer).undecided);
+    for (uint32_t layer = 0; layer < 3; ++layer) EXPECT_FALSE(job.table.status(layer).undecided);
     const Bytes result = job.step();
     // A scatter codes twice.
     EXPECT_LT(relative_error(job.values_in(result, 0), job.plain_mean(0)),

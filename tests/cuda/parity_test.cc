@@ -71,9 +71,9 @@ TEST_F(CudaParity, QuantisersGiveTheSameBytes) {
       SCOPED_TRACE(concat(method, " on ", entries, " of ", name_of(dtype)));
       Pair both = pair({method, {entries}}, dtype, turn % 3 == 0 ? 1 : 0);
       both.load(noise(entries, turn));
-      const Throw roll = {turn << 40 | 1, 3, turn};
-      const Bytes payload = both.gpu.encode(roll);
-      ASSERT_TRUE(payload == both.cpu.encode(roll));
+      const RngContext rng_context = {turn << 40 | 1, 3, turn};
+      const Bytes payload = both.gpu.encode(rng_context);
+      ASSERT_TRUE(payload == both.cpu.encode(rng_context));
       both.expect_equal_decoding({payload, both.cpu.encode({2}), both.cpu.encode({3})});
     }
   }
@@ -171,7 +171,7 @@ TEST_F(CudaParity, EntriesOfManyRanksAddUp) {
   both.expect_equal_decoding(payloads);
 }
 
-// An entry that is not certain is sent as the waterline, so that pins down every probability.
+// An entry that is not certain is sent as the threshold, so that pins down every probability.
 TEST_F(CudaParity, EntryFindsThePapersProbabilitiesForAnySpread) {
   constexpr int64_t kEntries = 20011;
   for (const double spread : {0.0, 1.0, 8.0}) {

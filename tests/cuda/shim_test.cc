@@ -22,7 +22,7 @@ using cuda::check;
 
 TEST(CudaRandom, WordsAreThoseOfCurand) {
   for (uint64_t i = 0; i < 50; ++i) {
-    const RandomWords words = make_dice(i, 1, 2, 3, i).words(Purpose::kRows);
+    const RandomWords words = make_piece_rng(i, 1, 2, 3, i).words(Purpose::kRows);
     const uint64_t quad = (uint64_t{1} << i) - 1;
     curandStatePhilox4_32_10_t state;
     curand_init(words.key, words.subsequence, 4 * quad, &state);

@@ -92,10 +92,9 @@ void check(const Recipe& recipe, const std::optional<Method>& chosen, std::strin
                               {recipe.rows % 48, recipe.columns % 48},
                               static_cast<DType>(recipe.dtype % 4),
                               Method(kMethods.at(recipe.method % kMethods.size()))};
-  Ledger ledger;
-  const Slot slot = {ledger.add(spec), 0};
-  Reducer reducer(ledger, std::make_shared<CpuEngine>(), std::move(make_local_transports(1)[0]),
-                  {});
+  ParameterTable table;
+  const Slot slot = {table.add(spec), 0};
+  Reducer reducer(table, std::make_shared<CpuEngine>(), std::move(make_local_transports(1)[0]), {});
   std::vector<std::byte> bucket(count_bytes(spec.dtype, spec.shape));
   const auto step = [&](std::string_view gradient) {
     fill(bucket, gradient);
@@ -106,7 +105,7 @@ void check(const Recipe& recipe, const std::optional<Method>& chosen, std::strin
   for (int i = 0; i < recipe.steps_before % 3; ++i) step(kGradient);
 
   const auto saved = std::make_shared<SavedResidual>(saved_for(spec, recipe, pattern));
-  ledger.restore(slot.parameter, {recipe.step, chosen, saved});
+  table.restore(slot.parameter, {recipe.step, chosen, saved});
   // A gradient that is all zero leaves the residual waiting.
   bool finite = step({"\0", 1});
   const auto kept = reducer.save_residual(slot.parameter);
@@ -121,7 +120,7 @@ void check(const Recipe& recipe, const std::optional<Method>& chosen, std::strin
   finite &= step(kGradient);
   finite &= step(kGradient);
   require(finite || !is_sound(*saved), "finite gradients stay finite after a sound checkpoint");
-  require(ledger.progress(slot.parameter).step == recipe.step + 3, "the count of steps goes on");
+  require(table.progress(slot.parameter).step == recipe.step + 3, "the count of steps goes on");
 }
 
 }  // namespace

@@ -5,7 +5,7 @@
 
 #include "nccl/gpu.h"
 #include "support/ranks.h"
-#include "transport/patience.h"
+#include "transport/poll_backoff.h"
 
 namespace atomo::test {
 namespace {
@@ -17,8 +17,8 @@ int count_devices() {
 
 bool is_ready(ncclComm_t comm) {
   ncclResult_t state = ncclInProgress;
-  for (const Patience patience(std::chrono::minutes(2));
-       state == ncclInProgress && !patience.exhausted(); patience.pause()) {
+  for (const PollBackoff backoff(std::chrono::minutes(2));
+       state == ncclInProgress && !backoff.timed_out(); backoff.pause()) {
     if (ncclCommGetAsyncError(comm, &state) != ncclSuccess) return false;
   }
   return state == ncclSuccess;

@@ -39,8 +39,8 @@ uint64_t hash_of_steps(const char* exchange, int threads) {
       });
     }
     while (done.load(std::memory_order_relaxed) < kSteps) {
-      EXPECT_LE(job.ledger.stats().steps, kSteps);
-      EXPECT_LE(job.ledger.progress(0).step, kSteps);
+      EXPECT_LE(job.table.stats().steps, kSteps);
+      EXPECT_LE(job.table.progress(0).step, kSteps);
       std::this_thread::sleep_for(std::chrono::milliseconds(5));
     }
     worker.drain();

@@ -10,7 +10,7 @@
 #include "communicator/backend.h"
 #include "communicator/group.h"
 #include "transport/local.h"
-#include "transport/patience.h"
+#include "transport/poll_backoff.h"
 
 // The constructor for an MPI_Comm is a template, so this may be one more kind of them.
 template <>
@@ -37,7 +37,7 @@ class ThreadMember final : public Member {
   void wait_for_all() override { group_.barrier.arrive_and_wait(); }
 
   Communicator connect(const char* method, CommunicatorOptions options) override {
-    const auto timeout = Patience::checked(options.timeout);
+    const auto timeout = PollBackoff::checked(options.timeout);
     auto engine = std::make_shared<CpuEngine>();
     engine->set_threads(options.threads);
     detail::Backend backend;

@@ -1,88 +1,23 @@
 #include <algorithm>
-#include <tuple>
 
-#include "codec/cuda/host_batch.h"
+#include "codec/cuda/device_batch.h"
 #include "codec/cuda/part.h"
 #include "codec/cuda_engine.h"
 
 namespace atomo::cuda {
 namespace {
 
-template <class Variant>
-struct ByMethod;
-template <class... Layouts>
-struct ByMethod<std::variant<Layouts...>> {
-  std::tuple<std::vector<Placed<Layouts>>...> lists;
-};
-
-// Pieces of fixed size, whose calls only queue kernels.
-class DeviceBatch final : public Batch {
+class DeviceEvent final : public TimingEvent {
  public:
-  DeviceBatch(const std::vector<Piece>& pieces, int device, Workspace workspace)
-      : device_(device), workspace_(std::move(workspace)) {
-    ByMethod<Layout> sorted;
-    for (const Piece& piece : pieces) {
-      const Site site = {piece.offset,    capacity_,      piece.first_step,
-                         piece.parameter, piece.index,    static_cast<int>(piece.entries),
-                         piece.dtype,     piece.kept.warm};
-      std::visit(
-          [&]<class Own>(const Own& layout) {
-            std::get<std::vector<Placed<Own>>>(sorted.lists).push_back({site, layout});
-          },
-          piece.layout);
-      capacity_ += sizes_.emplace_back(piece.planned_bytes());
-    }
-    const auto add = [&](const auto& list) {
-      if (!list.empty()) parts_.push_back(make_part(list, workspace_));
-    };
-    std::apply([&](const auto&... list) { (add(list), ...); }, sorted.lists);
-    workspace_.flush();
-  }
-
-  size_t capacity() const override { return capacity_; }
-
-  std::span<const size_t> encode(const std::byte* base, const Throw& roll,
-                                 std::byte* payload) override {
-    require_aligned(payload, 0);
-    const DeviceGuard guard(device_);
-    for (const auto& part : parts_) part->encode({base, payload, roll});
-    return sizes_;
-  }
-
-  void decode(const Payloads& payloads, const Combine& combine, std::byte* base) override {
-    require_aligned(payloads.first, payloads.count > 1 ? payloads.stride : 0);
-    const DeviceGuard guard(device_);
-    for (const auto& part : parts_) part->decode({payloads, combine, base});
-  }
-
- private:
-  // A misaligned access would end the process's use of the device.
-  void require_aligned(const std::byte* first, size_t stride) const {
-    if (capacity_ == 0 || (reinterpret_cast<uintptr_t>(first) | stride) % kPayloadAlignment == 0) {
-      return;
-    }
-    refuse("payloads on a GPU must start at multiples of ", kPayloadAlignment, " bytes; got ",
-           static_cast<const void*>(first), " with a stride of ", stride);
-  }
-
-  int device_;
-  Workspace workspace_;
-  std::vector<size_t> sizes_;
-  size_t capacity_ = 0;
-  std::vector<std::unique_ptr<Part>> parts_;
-};
-
-class EventStamp final : public Stamp {
- public:
-  explicit EventStamp(cudaStream_t stream) {
+  explicit DeviceEvent(cudaStream_t stream) {
     cudaEvent_t event = nullptr;
     check(cudaEventCreate(&event), "cudaEventCreate");
     event_.reset(event);
     check(cudaEventRecord(event, stream), "cudaEventRecord");
   }
 
-  double seconds_since(const Stamp& earlier) const override {
-    cudaEvent_t start = static_cast<const EventStamp&>(earlier).event_.get();
+  double seconds_since(const TimingEvent& earlier) const override {
+    cudaEvent_t start = static_cast<const DeviceEvent&>(earlier).event_.get();
     float milliseconds = 0;
     check(cudaEventSynchronize(event_.get()), "cudaEventSynchronize");
     check(cudaEventElapsedTime(&milliseconds, start, event_.get()), "cudaEventElapsedTime");
@@ -115,22 +50,20 @@ class CudaEngine final : public Engine {
   }
 
   std::unique_ptr<Batch> prepare(std::vector<Piece> pieces) override {
-    if (!std::all_of(pieces.begin(), pieces.end(), std::mem_fn(&Piece::fixed_size))) {
-      return make_host_batch(*this, team_, std::move(pieces));
-    }
     const DeviceGuard guard(options_.device);
-    return std::make_unique<DeviceBatch>(pieces, options_.device,
-                                         Workspace(*this, options_.stream, solver_));
+    return make_batch(std::move(pieces), *this, pool_, options_.device,
+                      Workspace(*this, options_.stream, solver_));
   }
 
-  std::unique_ptr<Audit> prepare_audit(std::vector<Piece> pieces) override {
+  std::unique_ptr<ResidualOps> prepare_residual_ops(std::vector<Piece> pieces) override {
     const DeviceGuard guard(options_.device);
-    return make_audit(pieces, *this, options_.device, Workspace(*this, options_.stream, solver_));
+    return make_residual_ops(pieces, *this, options_.device,
+                             Workspace(*this, options_.stream, solver_));
   }
 
-  std::unique_ptr<Stamp> stamp() override {
+  std::unique_ptr<TimingEvent> record_event() override {
     const DeviceGuard guard(options_.device);
-    return std::make_unique<EventStamp>(options_.stream);
+    return std::make_unique<DeviceEvent>(options_.stream);
   }
 
   std::shared_ptr<std::byte> allocate(size_t num_bytes) override {
@@ -167,7 +100,7 @@ class CudaEngine final : public Engine {
  private:
   CudaEngineOptions options_;
   SolverHandle solver_;
-  Team team_;
+  ThreadPool pool_;
 };
 
 }  // namespace

@@ -46,7 +46,7 @@ class FourierPart final : public Part {
     counters_.clear(stream_);
     launch<FindPeaks<FourierJob>>(stream_, tiles_, call);
     launch<TransformBlocks>(stream_, tiles_, call, tables_);
-    sampler_->encode({coefficients_, drawn_, call.roll});
+    sampler_->encode({coefficients_, drawn_, call.rng_context});
     launch<WriteCoefficients>(stream_, stretches_, call);
   }
 

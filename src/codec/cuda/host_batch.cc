@@ -11,8 +11,8 @@ using Direction = Engine::Direction;
 
 class HostBatch final : public Batch {
  public:
-  HostBatch(Engine& engine, Team& team, std::vector<Piece> pieces)
-      : engine_(engine), team_(team), pieces_(std::move(pieces)), sizes_(pieces_.size()) {
+  HostBatch(Engine& engine, ThreadPool& pool, std::vector<Piece> pieces)
+      : engine_(engine), pool_(pool), pieces_(std::move(pieces)), sizes_(pieces_.size()) {
     std::vector<Piece> fixed;
     for (const Piece& piece : pieces_) {
       if (piece.fixed_size()) fixed.push_back(piece);
@@ -24,10 +24,10 @@ class HostBatch final : public Batch {
 
   size_t capacity() const override { return capacity_; }
 
-  std::span<const size_t> encode(const std::byte* base, const Throw& roll,
+  std::span<const size_t> encode(const std::byte* base, const RngContext& rng_context,
                                  std::byte* payload) override {
     std::byte* staged = staging_.reserve(engine_, device_->capacity());
-    device_->encode(base, roll, staged);
+    device_->encode(base, rng_context, staged);
     for (size_t i = 0; i < pieces_.size(); payload += sizes_[i++]) {
       const Piece& piece = pieces_[i];
       if (!coders_[i]) {
@@ -36,13 +36,13 @@ class HostBatch final : public Batch {
         staged += sizes_[i];
         continue;
       }
-      const Arena::Frame frame(team_.arena());
-      auto* entries = team_.arena().take<std::byte>(piece.dense_bytes());
-      auto* coded = team_.arena().take<std::byte>(coders_[i]->capacity());
+      const Arena::Frame frame(pool_.arena());
+      auto* entries = pool_.arena().take<std::byte>(piece.dense_bytes());
+      auto* coded = pool_.arena().take<std::byte>(coders_[i]->capacity());
       engine_.copy(entries, base + piece.offset, piece.dense_bytes(), Direction::kToHost);
-      const Dice dice = make_dice(roll.seed, roll.rank, piece.parameter,
-                                  piece.first_step + roll.steps_taken, piece.index);
-      sizes_[i] = coders_[i]->encode(entries, dice, coded, team_);
+      const PieceRng rng = make_piece_rng(rng_context.seed, rng_context.rank, piece.parameter,
+                                          piece.first_step + rng_context.steps_taken, piece.index);
+      sizes_[i] = coders_[i]->encode(entries, rng, coded, pool_);
       engine_.copy(payload, coded, sizes_[i], Direction::kFromHost);
     }
     return sizes_;
@@ -73,7 +73,7 @@ class HostBatch final : public Batch {
  private:
   // A payload's head is fetched first, since nothing past its end may be read.
   void decode_on_host(const Coder& coder, const Combine& combine, std::byte* base) {
-    Arena& arena = team_.arena();
+    Arena& arena = pool_.arena();
     const Arena::Frame frame(arena);
     const std::span fetched(arena.take<const std::byte*>(std::ssize(cursors_)), cursors_.size());
     auto* head = arena.take<std::byte>(coder.head_bytes());
@@ -87,12 +87,12 @@ class HostBatch final : public Batch {
     }
     const Piece& piece = coder.piece();
     auto* entries = arena.take<std::byte>(piece.dense_bytes());
-    coder.decode(fetched, combine, entries, team_);
+    coder.decode(fetched, combine, entries, pool_);
     engine_.copy(base + piece.offset, entries, piece.dense_bytes(), Direction::kFromHost);
   }
 
   Engine& engine_;
-  Team& team_;
+  ThreadPool& pool_;
   std::vector<Piece> pieces_;
   std::vector<size_t> sizes_;
   std::vector<std::unique_ptr<Coder>> coders_;  // Null for a piece that stays on the device.
@@ -104,8 +104,9 @@ class HostBatch final : public Batch {
 
 }  // namespace
 
-std::unique_ptr<Batch> make_host_batch(Engine& engine, Team& team, std::vector<Piece> pieces) {
-  return std::make_unique<HostBatch>(engine, team, std::move(pieces));
+std::unique_ptr<Batch> make_host_batch(Engine& engine, ThreadPool& pool,
+                                       std::vector<Piece> pieces) {
+  return std::make_unique<HostBatch>(engine, pool, std::move(pieces));
 }
 
 }  // namespace atomo::cuda

@@ -120,8 +120,8 @@ class Part {
   virtual void decode(const Decoding& call) const = 0;
 };
 
-std::unique_ptr<Audit> make_audit(const std::vector<Piece>& pieces, Engine& engine, int device,
-                                  Workspace workspace);
+std::unique_ptr<ResidualOps> make_residual_ops(const std::vector<Piece>& pieces, Engine& engine,
+                                               int device, Workspace workspace);
 
 // One for each .cu file of this folder that holds a method.
 std::unique_ptr<Part> make_part(const std::vector<Placed<DenseLayout>>& pieces, Workspace& space);

@@ -54,8 +54,8 @@ struct HadamardLayout {
   ATOMO_HD constexpr bool fixed_size() const { return true; }
   ATOMO_HD constexpr size_t num_bytes() const { return codes_offset(padded()); }
 
-  ATOMO_HD static PieceHeader with_key(PieceHeader header, const Dice& dice) {
-    const RandomWords words = dice.words(Purpose::kSketch);
+  ATOMO_HD static PieceHeader with_key(PieceHeader header, const PieceRng& rng) {
+    const RandomWords words = rng.words(Purpose::kSketch);
     const PhiloxWords key = philox(words.key, words.subsequence, 0);
     return {header.exponent, header.non_finite, key.word[0], key.word[1]};
   }

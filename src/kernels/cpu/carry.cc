@@ -35,12 +35,12 @@ void accept_and_add(const float* gradient, int64_t count, float* pending, float*
   hwy::FlushStream();
 }
 
-bool subtract(const float* echo, int64_t count, float* pending) {
+bool subtract(const float* reconstruction, int64_t count, float* pending) {
   bool finite = true;
   for_each_vector<float>(count, [&](auto d, int64_t i) HWY_ATTR {
-    hwy::Prefetch(echo + i + kAhead);
+    hwy::Prefetch(reconstruction + i + kAhead);
     hwy::Prefetch(pending + i + kAhead);
-    const auto left = hn::Sub(hn::LoadU(d, pending + i), hn::LoadU(d, echo + i));
+    const auto left = hn::Sub(hn::LoadU(d, pending + i), hn::LoadU(d, reconstruction + i));
     hn::StoreU(left, d, pending + i);
     finite &= hn::AllTrue(d, hn::Le(hn::Abs(left), hn::Set(d, kLimit)));
   });

@@ -8,8 +8,8 @@ namespace atomo::cpu {
 struct CarryKernels {
   /// settled = pending, and then pending += gradient. Finite terms give a finite sum.
   void (*accept_and_add)(const float* gradient, int64_t count, float* pending, float* settled);
-  /// pending -= echo. Returns whether all of it is finite.
-  bool (*subtract)(const float* echo, int64_t count, float* pending);
+  /// pending -= reconstruction. Returns whether all of it is finite.
+  bool (*subtract)(const float* reconstruction, int64_t count, float* pending);
 };
 
 const CarryKernels& carry_kernels();

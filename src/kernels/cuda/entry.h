@@ -153,7 +153,7 @@ struct PlaceTiles : Block {
     const EntryJob job = grid.jobs[own_task(grid).job];
     const Peak peak = Peak::at(job.peak);
     const int tiles = peak.blank() ? 0 : ceil_div(job.site.entries, kTile);
-    uint64_t position = draw_ticket(call.dice(job.site).words(Purpose::kAtoms)[0]);
+    uint64_t position = draw_ticket(call.rng(job.site).words(Purpose::kAtoms)[0]);
     for (int first = 0; first < tiles; first += kThreads) {
       const int tile = first + thread_index();
       uint64_t total = 0;

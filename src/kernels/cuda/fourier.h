@@ -104,7 +104,7 @@ struct WriteCoefficients : Block {
       store(job.values + slot, entry.value);
     }
     round_stretch(layout.values(), item, job.values,
-                  FactorNoise{call.dice(job.site).words(Purpose::kFactors), 0},
+                  FactorNoise{call.rng(job.site).words(Purpose::kFactors), 0},
                   call.at<float>(job.site, layout.values_offset()), nullptr);
   }
 };

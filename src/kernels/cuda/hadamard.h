@@ -145,7 +145,7 @@ struct EncodeRotated : Block {
     const HadamardLayout& layout = job.layout;
     const Peak peak = Peak::at(job.peak);
     const PieceHeader header =
-        HadamardLayout::with_key(peak.header(HadamardLayout::kSlack), call.dice(job.site));
+        HadamardLayout::with_key(peak.header(HadamardLayout::kSlack), call.rng(job.site));
     auto* scales = call.at<float>(job.site, HadamardLayout::scales_offset());
     if (task.index == 0 && thread_index() == 0) {
       store_header(call.at<std::byte>(job.site, 0), header);

@@ -15,7 +15,7 @@ struct Site {
   uint32_t index;
   int entries;
   DType dtype;
-  float* warm;  ///< Kept::warm.
+  float* warm;  ///< FeedbackState::warm.
 };
 
 template <class Layout>
@@ -42,11 +42,11 @@ struct Grid {
 struct Encoding {
   const std::byte* base;
   std::byte* payload;
-  Throw roll;
+  RngContext rng_context;
 
-  ATOMO_HD Dice dice(const Site& site) const {
-    return make_dice(roll.seed, roll.rank, site.parameter, site.first_step + roll.steps_taken,
-                     site.index);
+  ATOMO_HD PieceRng rng(const Site& site) const {
+    return make_piece_rng(rng_context.seed, rng_context.rank, site.parameter,
+                          site.first_step + rng_context.steps_taken, site.index);
   }
   /// So many bytes into a piece's payload.
   template <class T>

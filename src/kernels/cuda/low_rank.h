@@ -57,7 +57,7 @@ struct StartIteration : Block {
     const int quad = task.index * kThreads + thread_index();
     const auto count = static_cast<int>(job.layout.warm_floats());
     if (4 * quad >= count || Peak::at(job.peak).blank()) return;
-    const Quad<uint32_t> words = four_words(call.dice(job.site).words(Purpose::kSketch), quad);
+    const Quad<uint32_t> words = four_words(call.rng(job.site).words(Purpose::kSketch), quad);
     bool is_warm = false;
     ATOMO_UNROLL
     for (int j = 0; j < 4; ++j) {

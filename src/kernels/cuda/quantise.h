@@ -42,7 +42,7 @@ struct Quantise : Block {
 
     if (share.first < entries) {
       const Quad<uint32_t> noise =
-          noise_words(call.dice(job.site).words(Purpose::kRounding), share.first);
+          noise_words(call.rng(job.site).words(Purpose::kRounding), share.first);
       ATOMO_UNROLL
       for (int run = 0; run < kRuns; ++run) {
         const int first = share.entry(run);

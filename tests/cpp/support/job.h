@@ -64,10 +64,10 @@ class EngineWithRounds : public Engine {
   std::unique_ptr<Batch> prepare(std::vector<Piece> pieces) override {
     return engine_->prepare(std::move(pieces));
   }
-  std::unique_ptr<Audit> prepare_audit(std::vector<Piece> pieces) override {
-    return engine_->prepare_audit(std::move(pieces));
+  std::unique_ptr<ResidualOps> prepare_residual_ops(std::vector<Piece> pieces) override {
+    return engine_->prepare_residual_ops(std::move(pieces));
   }
-  std::unique_ptr<Stamp> stamp() override { return engine_->stamp(); }
+  std::unique_ptr<TimingEvent> record_event() override { return engine_->record_event(); }
   std::shared_ptr<std::byte> allocate(size_t num_bytes) override {
     return engine_->allocate(num_bytes);
   }
@@ -116,7 +116,7 @@ struct Job {
   Job(const Rank& own, Layers given, ReducerOptions options = {.seed = 7})
       : rank(own),
         layers(std::move(given)),
-        reducer(ledger, own.engine, own.transport, options),
+        reducer(table, own.engine, own.transport, options),
         bucket(*own.engine, place_layers()) {
     for (size_t i = 0; i < layers.size(); ++i) write(i, gradient(i, rank.index()));
     inputs = bucket.read();
@@ -160,7 +160,7 @@ struct Job {
     for (const Layer& layer : layers) {
       end = round_up(end, size_of(layer.dtype));
       const uint32_t number =
-          ledger.add({layer.method, layer.shape, layer.dtype, Method(layer.method)});
+          table.add({layer.method, layer.shape, layer.dtype, Method(layer.method)});
       slots.push_back({number, static_cast<ptrdiff_t>(end)});
       end += count_bytes(layer.dtype, layer.shape);
     }
@@ -170,7 +170,7 @@ struct Job {
   Rank rank;
   Layers layers;
   std::vector<Slot> slots;
-  Ledger ledger;
+  ParameterTable table;
   Reducer reducer;
   Memory bucket;
   Bytes inputs;

@@ -29,8 +29,9 @@ class Rig {
   Memory& input() { return input_; }
   Memory& payload() { return payload_; }
 
-  Bytes encode(const Throw& roll) {
-    const std::span<const size_t> sizes = batch_->encode(input_.data(), roll, payload_.data());
+  Bytes encode(const RngContext& rng_context) {
+    const std::span<const size_t> sizes =
+        batch_->encode(input_.data(), rng_context, payload_.data());
     const size_t size = std::accumulate(sizes.begin(), sizes.end(), size_t{0});
     Bytes bytes = payload_.read();
     EXPECT_LE(size, bytes.size());
@@ -51,11 +52,11 @@ class Rig {
   }
   Values decode(const Bytes& payload) { return decode({payload}, Combine::mean(1)); }
 
-  Values estimate(const Throw& roll) { return decode(encode(roll)); }
+  Values estimate(const RngContext& rng_context) { return decode(encode(rng_context)); }
 
  private:
   static std::vector<Piece> with(float* warm, std::vector<Piece> pieces) {
-    for (Piece& piece : pieces) piece.kept.warm = warm;
+    for (Piece& piece : pieces) piece.feedback.warm = warm;
     return pieces;
   }
 

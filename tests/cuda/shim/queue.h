@@ -30,16 +30,16 @@ class Queue {
   }
 
   /// Runs the items before `mark`, or waits for the thread that is running them.
-  void finish(uint64_t mark) {
+  void finish(uint64_t status) {
     std::unique_lock lock(mutex_);
-    finish(mark, lock);
+    finish(status, lock);
   }
 
   /// Whether the items before `mark` have run. If not, they start to.
-  bool poll(uint64_t mark) {
+  bool poll(uint64_t status) {
     const std::lock_guard lock(mutex_);
-    if (done_ >= mark) return true;
-    demanded_ = std::max(demanded_, mark);
+    if (done_ >= status) return true;
+    demanded_ = std::max(demanded_, status);
     if (!helper_.joinable()) helper_ = std::thread([this] { help(); });
     changed_.notify_all();
     return false;
@@ -56,8 +56,8 @@ class Queue {
   }
 
  private:
-  void finish(uint64_t mark, std::unique_lock<std::mutex>& lock) {
-    while (done_ < mark) {
+  void finish(uint64_t status, std::unique_lock<std::mutex>& lock) {
+    while (done_ < status) {
       if (busy_) {
         changed_.wait(lock);
         continue;

@@ -50,8 +50,8 @@ struct DrawAtoms : Block {
     }
     barrier();
     if (thread_index() == 0) {
-      shared.draw = draw_triplets(job.layout, sum_of_norms, call.dice(job.site), coefficients,
-                                  tickets, drawn);
+      shared.draw =
+          draw_triplets(job.layout, sum_of_norms, call.rng(job.site), coefficients, tickets, drawn);
     }
     barrier();
     header.atoms = shared.draw.triplets;
@@ -147,7 +147,7 @@ struct DrawAtoms : Block {
     const int end = smaller(rows, begin + ceil_div(rows, kThreads));
     uint64_t own = 0;
     for (int i = begin; i < end; ++i) own += tickets_at(rate, load(norms + i));
-    const uint64_t start = draw_ticket(call.dice(job.site).words(Purpose::kRows)[0]);
+    const uint64_t start = draw_ticket(call.rng(job.site).words(Purpose::kRows)[0]);
     uint64_t total = 0;
     uint64_t position = start + shared.words.sum_before(own, total);
     auto* indices = reinterpret_cast<uint32_t*>(job.body(call) + job.layout.row_indices(header));

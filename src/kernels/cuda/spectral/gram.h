@@ -64,8 +64,8 @@ struct GramParts : Block {
                                           Shared& shared, Patch& sums) {
     const View view = job.view;
     const int count = patches(view.depth);
-    const int teams = kThreads / count;
-    const int team = thread_index() / count;
+    const int pools = kThreads / count;
+    const int pool = thread_index() / count;
     const Corner corner = corner_of(thread_index() % count);
     // An odd number of quads spreads the vectors over the banks. What lies past `depth` in each is
     // never set, and reaches only sums that are never written.
@@ -81,9 +81,9 @@ struct GramParts : Block {
       largest = larger(largest, load_panel(reader, view, window,
                                            reinterpret_cast<float*>(shared.panel), 4 * stride));
       barrier();
-      if (team >= teams) continue;
+      if (pool >= pools) continue;
       ATOMO_NO_UNROLL
-      for (int vector = team; vector < window.count; vector += teams) {
+      for (int vector = pool; vector < window.count; vector += pools) {
         const Quad<float>* entries = shared.panel + vector * stride;
         ATOMO_UNROLL
         for (int down = 0; down < kQuads; ++down) {
@@ -117,8 +117,8 @@ struct GramParts : Block {
         const int column = corner.column + item % kEdge;
         if (row >= side || column > row) continue;
         float sum = 0;
-        for (int team = 0; team < kThreads / count; ++team) {
-          sum += staged[team * count * kEdge + item];
+        for (int pool = 0; pool < kThreads / count; ++pool) {
+          sum += staged[pool * count * kEdge + item];
         }
         store(part + row * side + column, sum);
       }

@@ -47,7 +47,7 @@ struct DrawSigns : Block {
     const SpectralJob& job = grid.jobs[task.job];
     const int quad = task.index * kThreads + thread_index();
     if (quad >= job.layout.columns * job.side() / 4) return;
-    const Quad<uint32_t> words = four_words(call.dice(job.site).words(Purpose::kSketch), quad);
+    const Quad<uint32_t> words = four_words(call.rng(job.site).words(Purpose::kSketch), quad);
     const auto sign = [&](int j) { return words[j] % 2 == 0 ? 1.0F : -1.0F; };
     store(reinterpret_cast<Quad<float>*>(job.subspace.v) + quad,
           {{sign(0), sign(1), sign(2), sign(3)}});

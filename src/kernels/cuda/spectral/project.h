@@ -47,8 +47,8 @@ struct Refine : Block {
     if (Peak::at(job.peak).blank() || !needs_refining(job, shared.collector)) return;
     const View view = job.view;
     const int side = view.depth;
-    const int teams = kThreads / side;
-    const int team = thread_index() / side;
+    const int pools = kThreads / side;
+    const int pool = thread_index() / side;
     const float* direction = job.spectrum.vectors + thread_index() % side * side;
     const int stride = Panel::stride(side);
     const int end = smaller(view.length, (task.index + 1) * job.gram_span);
@@ -58,7 +58,7 @@ struct Refine : Block {
       load_panel(job.reader(call, view), view, window, shared.panel.entries, stride);
       barrier();
       // Four vectors share each load of the direction.
-      for (int vector = 4 * team; vector < window.count && team < teams; vector += 4 * teams) {
+      for (int vector = 4 * pool; vector < window.count && pool < pools; vector += 4 * pools) {
         const float* entries = shared.panel.entries + vector * stride;
         Quad<float> sums = {};
         for (int d = 0; d < side; ++d) {
@@ -73,8 +73,8 @@ struct Refine : Block {
     }
     shared.panel.entries[thread_index()] = square;
     barrier();
-    if (team > 0) return;
-    for (int other = 1; other < teams; ++other) {
+    if (pool > 0) return;
+    for (int other = 1; other < pools; ++other) {
       square += shared.panel.entries[other * side + thread_index()];
     }
     store(job.gram_parts + task.index * side + thread_index(), square);

@@ -75,7 +75,7 @@ struct WriteRemainder : Block {
         largest = larger(largest, magnitude_bits(value));
       }
     });
-    const FactorNoise noise = {call.dice(job.site).words(Purpose::kRounding),
+    const FactorNoise noise = {call.rng(job.site).words(Purpose::kRounding),
                                slot * layout.row_noise_stride()};
     if (layout.right().rounded()) {
       return round_factor(layout.right(), remainder, noise,

@@ -24,7 +24,7 @@ struct RoundTriplets : Block {
     const int own = atoms == 0 ? stretches(layout) : item - atom * stretches(layout);
     const bool left = own < stretches_of(layout.left());
     const int stretch = left ? own : smaller(own, stretches(layout)) - stretches_of(layout.left());
-    const FactorNoise noise = {call.dice(job.site).words(Purpose::kFactors),
+    const FactorNoise noise = {call.rng(job.site).words(Purpose::kFactors),
                                left ? layout.left_noise(atom) : layout.right_noise(atom)};
     round_stretch(left ? layout.left() : layout.right(), stretch,
                   job.unrounded + atom * layout.triplet_floats() + (left ? 0 : layout.rows), noise,

@@ -9,7 +9,7 @@
 namespace atomo {
 
 /// Paces a polling loop, and tells it when to give up.
-class Patience {
+class PollBackoff {
  public:
   using Timeout = std::chrono::milliseconds;
 
@@ -18,11 +18,11 @@ class Patience {
     return timeout;
   }
 
-  explicit Patience(Timeout timeout) : timeout_(timeout) {}
+  explicit PollBackoff(Timeout timeout) : timeout_(timeout) {}
 
   void note_progress() { since_ = Clock::now(); }
   // Compared in milliseconds, since the longest timeouts overflow in the clock's unit.
-  bool exhausted() const {
+  bool timed_out() const {
     return std::chrono::duration_cast<Timeout>(Clock::now() - since_) >= timeout_;
   }
   /// A fast link answers while this still spins. Behind a slow one it sleeps, which gives the core

@@ -1,15 +1,15 @@
-// The passes of core/audit.h. A block takes a tile, and each thread one quad at a time.
+// The passes of core/residual_ops.h. A block takes a tile, and each thread one quad at a time.
 #pragma once
 
-#include "core/audit.h"
+#include "core/residual_ops.h"
 #include "kernels/cuda/tile.h"
 
 namespace atomo::cuda {
 
-struct AuditJob {
+struct ResidualJob {
   ptrdiff_t offset;
-  ptrdiff_t echo_offset;
-  Kept kept;
+  ptrdiff_t reconstruction_offset;
+  FeedbackState feedback;
   int entries;
   int warm_floats;
   DType dtype;
@@ -61,7 +61,8 @@ ATOMO_DEVICE void for_each_foursome(DType dtype, int entries, const Task& task, 
   });
 }
 
-ATOMO_DEVICE void copy_warm(const AuditJob& job, const Task& task, const float* from, float* to) {
+ATOMO_DEVICE void copy_warm(const ResidualJob& job, const Task& task, const float* from,
+                            float* to) {
   for (int i = task.index * kBlockThreads + thread_index(); i < job.warm_floats;
        i += task.count * kBlockThreads) {
     store(to + i, load(from + i));
@@ -78,46 +79,46 @@ ATOMO_DEVICE bool is_finite(T value) {
   return std::abs(value) <= largest_finite<T>();
 }
 
-ATOMO_DEVICE float scale_of_step(const float* loss_scale, float kept) {
-  return usable_scale(loss_scale != nullptr ? load(loss_scale) : 1, kept);
+ATOMO_DEVICE float scale_of_step(const float* loss_scale, float feedback) {
+  return usable_scale(loss_scale != nullptr ? load(loss_scale) : 1, feedback);
 }
 
-struct CompareEcho : Block {
+struct MeasureError : Block {
   using Shared = Collector<double>;
-  Grid<AuditJob> grid;
+  Grid<ResidualJob> grid;
   const std::byte* gradients;
-  const std::byte* echo;
+  const std::byte* reconstruction;
   CodingError* of_block;
 
   ATOMO_DEVICE void operator()(Shared& shared) const {
     const Task task = own_task(grid);
-    const AuditJob& job = grid.jobs[task.job];
-    const bool kept = job.kept.pending != nullptr;
+    const ResidualJob& job = grid.jobs[task.job];
+    const bool feedback = job.feedback.pending != nullptr;
     CodingError own;
-    for_each_foursome(kept ? residual_type(job.dtype) : job.dtype, job.entries, task,
-                      [&]<class T>(const Foursome& at, T /*zero*/) {
-                        const auto given =
-                            at.read<T>(kept ? job.kept.pending : gradients + job.offset);
-                        const auto echoed = at.read<T>(echo + job.echo_offset);
-                        Foursome::for_each([&](int j) {
-                          const double value = widen(given[j]);
-                          const double error = value - widen(echoed[j]);
-                          own += {error * error, value * value};
-                        });
-                      });
+    for_each_foursome(
+        feedback ? residual_type(job.dtype) : job.dtype, job.entries, task,
+        [&]<class T>(const Foursome& at, T /*zero*/) {
+          const auto given = at.read<T>(feedback ? job.feedback.pending : gradients + job.offset);
+          const auto reconstructed = at.read<T>(reconstruction + job.reconstruction_offset);
+          Foursome::for_each([&](int j) {
+            const double value = widen(given[j]);
+            const double error = value - widen(reconstructed[j]);
+            own += {error * error, value * value};
+          });
+        });
     own = {shared.reduce(own.squared_error, Add()), shared.reduce(own.squared_norm, Add())};
     if (thread_index() == 0) store(of_block + block_index(), own);
   }
 };
 
 struct WatchForOverflow : Block {
-  Grid<AuditJob> grid;
+  Grid<ResidualJob> grid;
   const std::byte* gradients;
   uint64_t* overflow;
 
   ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
     const Task task = own_task(grid);
-    const AuditJob& job = grid.jobs[task.job];
+    const ResidualJob& job = grid.jobs[task.job];
     bool finite = true;
     for_each_foursome(job.dtype, job.entries, task, [&]<class T>(const Foursome& at, T /*zero*/) {
       const auto values = at.read<T>(gradients + job.offset);
@@ -128,90 +129,90 @@ struct WatchForOverflow : Block {
 };
 
 struct LoadResidual : Block {
-  Grid<AuditJob> grid;
+  Grid<ResidualJob> grid;
   const std::byte* gradients;
   const float* loss_scale;
 
   ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
     const Task task = own_task(grid);
-    const AuditJob& job = grid.jobs[task.job];
-    const Kept& kept = job.kept;
-    const bool accepted = load(&kept.status->phase) == Phase::kAccepted;
-    const float scale = load(&kept.status->scale);
+    const ResidualJob& job = grid.jobs[task.job];
+    const FeedbackState& feedback = job.feedback;
+    const bool accepted = load(&feedback.status->phase) == Phase::kAccepted;
+    const float scale = load(&feedback.status->scale);
     const double factor = static_cast<double>(scale_of_step(loss_scale, scale)) / scale;
-    copy_warm(job, task, accepted ? kept.warm : kept.settled_warm,
-              accepted ? kept.settled_warm : kept.warm);
+    copy_warm(job, task, accepted ? feedback.warm : feedback.settled_warm,
+              accepted ? feedback.settled_warm : feedback.warm);
     bool live = false;
     for_each_foursome(job.dtype, job.entries, task, [&]<class T>(const Foursome& at, T /*zero*/) {
       const auto gradient = at.read<T>(gradients + job.offset);
-      auto values = at.read<Wide<T>>(accepted ? kept.pending : kept.settled);
+      auto values = at.read<Wide<T>>(accepted ? feedback.pending : feedback.settled);
       const Wide<T> limit = largest_finite<Wide<T>>();
       if (factor != 1) {
         Foursome::for_each([&](int j) {
           values[j] = static_cast<Wide<T>>(clamp_magnitude<double>(values[j] * factor, limit));
         });
       }
-      at.write(kept.settled, values);
+      at.write(feedback.settled, values);
       Foursome::for_each([&](int j) {
         const Wide<T> term = widen(gradient[j]);
         live |= term != 0;
         values[j] = is_finite(term) ? clamp_magnitude(values[j] + term, limit) : term;
       });
-      at.write(kept.pending, values);
+      at.write(feedback.pending, values);
     });
-    raise_if(live, &kept.status->live);
+    raise_if(live, &feedback.status->live);
   }
 };
 
 /// Follows LoadResidual, whose blocks could not yet know whether the whole piece was zero.
 struct OpenStep : Block {
-  Grid<AuditJob> grid;
+  Grid<ResidualJob> grid;
   const float* loss_scale;
 
   ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
     const Task task = own_task(grid);
-    const AuditJob& job = grid.jobs[task.job];
-    KeptStatus* status = job.kept.status;
+    const ResidualJob& job = grid.jobs[task.job];
+    FeedbackStatus* status = job.feedback.status;
     if (task.index == 0 && thread_index() == 0) {
       store(&status->scale, scale_of_step(loss_scale, load(&status->scale)));
       store(&status->phase, Phase::kPending);
     }
     if (load(&status->live) != 0) return;
     for_each_foursome(job.dtype, job.entries, task, [&]<class T>(const Foursome& at, T /*zero*/) {
-      at.write(job.kept.pending, Quad<Wide<T>>{});
+      at.write(job.feedback.pending, Quad<Wide<T>>{});
     });
   }
 };
 
-/// Audit::subtract where `sums` is null, and Audit::fold elsewhere.
-struct TakeOffEcho : Block {
-  Grid<AuditJob> grid;
+/// ResidualOps::subtract where `sums` is null, and ResidualOps::fold elsewhere.
+struct SubtractDecoded : Block {
+  Grid<ResidualJob> grid;
   const std::byte* sums;
-  const std::byte* echo;
+  const std::byte* reconstruction;
   double gain;
   uint64_t* overflow;
 
   ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
     const Task task = own_task(grid);
-    const AuditJob& job = grid.jobs[task.job];
-    const Kept& kept = job.kept;
-    const bool rests = sums == nullptr && load(&kept.status->live) == 0;
-    if (rests) copy_warm(job, task, kept.settled_warm, kept.warm);
+    const ResidualJob& job = grid.jobs[task.job];
+    const FeedbackState& feedback = job.feedback;
+    const bool rests = sums == nullptr && load(&feedback.status->live) == 0;
+    if (rests) copy_warm(job, task, feedback.settled_warm, feedback.warm);
     bool finite = true;
     for_each_foursome(job.dtype, job.entries, task, [&]<class T>(const Foursome& at, T /*zero*/) {
-      if (rests) return at.write(kept.pending, at.read<Wide<T>>(kept.settled));
+      if (rests) return at.write(feedback.pending, at.read<Wide<T>>(feedback.settled));
       const auto weight = static_cast<Wide<T>>(gain);
-      auto values = at.read<Wide<T>>(kept.pending);
-      const auto echoed = at.read<Wide<T>>(echo + job.echo_offset);
+      auto values = at.read<Wide<T>>(feedback.pending);
+      const auto reconstructed = at.read<Wide<T>>(reconstruction + job.reconstruction_offset);
       if (sums != nullptr) {
         const auto sum = at.read<T>(sums + job.offset);
         Foursome::for_each([&](int j) { values[j] += weight * widen(sum[j]); });
       }
       Foursome::for_each([&](int j) {
-        values[j] -= weight * echoed[j];
+        values[j] -= weight * reconstructed[j];
         finite &= is_finite(values[j]);
       });
-      at.write(kept.pending, values);
+      at.write(feedback.pending, values);
     });
     raise_if(!finite, overflow);
   }
@@ -220,14 +221,14 @@ struct TakeOffEcho : Block {
 /// One block a piece.
 struct JudgeStep : Block {
   static constexpr int kThreads = kLanes;
-  Grid<AuditJob> grid;
+  Grid<ResidualJob> grid;
   const uint64_t* overflow;
   const float* loss_scale;
 
   ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
     if (thread_index() != 0) return;
-    KeptStatus* at = grid.jobs[own_task(grid).job].kept.status;
-    const KeptStatus status = load(at);
+    FeedbackStatus* at = grid.jobs[own_task(grid).job].feedback.status;
+    const FeedbackStatus status = load(at);
     const float scale = loss_scale != nullptr ? load(loss_scale) : status.scale;
     store(at, judged(status, load(overflow) != 0, scale));
   }

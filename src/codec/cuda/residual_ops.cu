@@ -1,30 +1,32 @@
 #include "codec/cuda/launch.h"
-#include "kernels/cuda/audit.h"
+#include "kernels/cuda/residual_ops.h"
 
 namespace atomo::cuda {
 namespace {
 
-class DeviceAudit final : public Audit {
+class DeviceResidualOps final : public ResidualOps {
  public:
-  DeviceAudit(const std::vector<Piece>& pieces, Engine& engine, int device, Workspace workspace)
+  DeviceResidualOps(const std::vector<Piece>& pieces, Engine& engine, int device,
+                    Workspace workspace)
       : engine_(engine), device_(device), workspace_(std::move(workspace)) {
-    const std::vector<Piece> echoes = as_echo(pieces);
-    std::vector<AuditJob> jobs;
+    const std::vector<Piece> reconstructions = as_reconstruction(pieces);
+    std::vector<ResidualJob> jobs;
     for (size_t i = 0; i < pieces.size(); ++i) {
       const Piece& piece = pieces[i];
-      jobs.push_back({piece.offset, echoes[i].offset, piece.kept, static_cast<int>(piece.entries),
-                      static_cast<int>(piece.warm_floats()), piece.dtype});
+      jobs.push_back({piece.offset, reconstructions[i].offset, piece.feedback,
+                      static_cast<int>(piece.entries), static_cast<int>(piece.warm_floats()),
+                      piece.dtype});
       blocks_.push_back(ceil_div<int64_t>(piece.entries, kTile));
     }
     const Planner planner(workspace_, jobs);
-    tiles_ = planner.grid(kTile, [](const AuditJob& job) { return job.entries; });
-    pieces_ = planner.grid(1, [](const AuditJob& /*job*/) { return 1; });
+    tiles_ = planner.grid(kTile, [](const ResidualJob& job) { return job.entries; });
+    pieces_ = planner.grid(1, [](const ResidualJob& /*job*/) { return 1; });
     of_block_ = workspace_.take<CodingError>(tiles_.blocks);
     workspace_.flush();
   }
 
-  void compare(const std::byte* gradients, const std::byte* echo) override {
-    run<CompareEcho>(tiles_, gradients, echo, of_block_);
+  void compare(const std::byte* gradients, const std::byte* reconstruction) override {
+    run<MeasureError>(tiles_, gradients, reconstruction, of_block_);
   }
 
   std::span<const CodingError> errors() override {
@@ -49,13 +51,13 @@ class DeviceAudit final : public Audit {
     run<OpenStep>(tiles_, loss_scale);
   }
 
-  void subtract(const std::byte* echo, uint64_t* overflow) override {
-    fold(nullptr, echo, 1, overflow);
+  void subtract(const std::byte* reconstruction, uint64_t* overflow) override {
+    fold(nullptr, reconstruction, 1, overflow);
   }
 
-  void fold(const std::byte* sums, const std::byte* echo, double gain,
+  void fold(const std::byte* sums, const std::byte* reconstruction, double gain,
             uint64_t* overflow) override {
-    run<TakeOffEcho>(tiles_, sums, echo, gain, overflow);
+    run<SubtractDecoded>(tiles_, sums, reconstruction, gain, overflow);
   }
 
   void judge(const uint64_t* overflow, const float* loss_scale) override {
@@ -64,7 +66,7 @@ class DeviceAudit final : public Audit {
 
  private:
   template <class Kernel, class... Arguments>
-  void run(const Grid<AuditJob>& grid, const Arguments&... arguments) const {
+  void run(const Grid<ResidualJob>& grid, const Arguments&... arguments) const {
     const DeviceGuard guard(device_);
     launch<Kernel>(workspace_.stream(), grid, arguments...);
   }
@@ -74,16 +76,16 @@ class DeviceAudit final : public Audit {
   Workspace workspace_;
   std::vector<int64_t> blocks_;  // Of each piece.
   std::vector<CodingError> errors_;
-  Grid<AuditJob> tiles_;
-  Grid<AuditJob> pieces_;
+  Grid<ResidualJob> tiles_;
+  Grid<ResidualJob> pieces_;
   CodingError* of_block_;
 };
 
 }  // namespace
 
-std::unique_ptr<Audit> make_audit(const std::vector<Piece>& pieces, Engine& engine, int device,
-                                  Workspace workspace) {
-  return std::make_unique<DeviceAudit>(pieces, engine, device, std::move(workspace));
+std::unique_ptr<ResidualOps> make_residual_ops(const std::vector<Piece>& pieces, Engine& engine,
+                                               int device, Workspace workspace) {
+  return std::make_unique<DeviceResidualOps>(pieces, engine, device, std::move(workspace));
 }
 
 }  // namespace atomo::cuda

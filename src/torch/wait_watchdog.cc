@@ -1,4 +1,4 @@
-#include "torch/vigil.h"
+#include "torch/wait_watchdog.h"
 
 #include <semaphore.h>
 
@@ -36,19 +36,19 @@ void wait_for_bell(bool one_tick_at_most) {
 
 }  // namespace
 
-struct Vigil::Watch {
+struct WaitWatchdog::Watch {
   void serve() {
     for (bool interrupted = false;;) {
       interrupted = ctrl_c::is_pending() || (interrupted && !Worker::all_idle());
       bool hurried = false;
       {
         const std::lock_guard lock(mutex);
-        if (vigils.empty()) return;
-        for (Vigil* vigil : vigils) {
-          const bool ending = drains > 0 || vigil->going_;
-          if (!interrupted && failing_drains == 0 && !(ending && vigil->expendable_)) continue;
+        if (watchdogs.empty()) return;
+        for (WaitWatchdog* watchdog : watchdogs) {
+          const bool ending = drains > 0 || watchdog->going_;
+          if (!interrupted && failing_drains == 0 && !(ending && watchdog->expendable_)) continue;
           hurried = true;
-          vigil->give_up_if_overdue();
+          watchdog->give_up_if_overdue();
         }
       }
       wait_for_bell(hurried);
@@ -58,32 +58,32 @@ struct Vigil::Watch {
   std::mutex membership;  // Held while the thread starts or stops.
   std::thread thread;
   std::mutex mutex;
-  std::vector<Vigil*> vigils;
+  std::vector<WaitWatchdog*> watchdogs;
   std::atomic<int> drains = 0;
   std::atomic<int> failing_drains = 0;
 };
 
-Vigil::Vigil() {
+WaitWatchdog::WaitWatchdog() {
   ctrl_c::listen(ring_bell);
   auto& watch = of_this_process<Watch>();
   const std::lock_guard membership(watch.membership);
   const std::lock_guard lock(watch.mutex);
-  watch.vigils.reserve(watch.vigils.size() + 1);
+  watch.watchdogs.reserve(watch.watchdogs.size() + 1);
   if (!watch.thread.joinable()) watch.thread = std::thread(&Watch::serve, &watch);
-  watch.vigils.push_back(this);
+  watch.watchdogs.push_back(this);
 }
 
-Vigil::~Vigil() {
+WaitWatchdog::~WaitWatchdog() {
   auto& watch = of_this_process<Watch>();
   const std::lock_guard membership(watch.membership);
   std::unique_lock lock(watch.mutex);
-  if (std::erase(watch.vigils, this) == 0 || !watch.vigils.empty()) return;
+  if (std::erase(watch.watchdogs, this) == 0 || !watch.watchdogs.empty()) return;
   lock.unlock();
   ring_bell();
   watch.thread.join();
 }
 
-void Vigil::keep(FunctionRef<void()> wait, FunctionRef<void()> wake) {
+void WaitWatchdog::keep(FunctionRef<void()> wait, FunctionRef<void()> wake) {
   std::unique_lock lock(mutex_);
   wake_ = &wake;
   since_ = Clock::now();
@@ -103,7 +103,7 @@ void Vigil::keep(FunctionRef<void()> wait, FunctionRef<void()> wake) {
   if (error) std::rethrow_exception(error);
 }
 
-void Vigil::give_up_if_overdue() {
+void WaitWatchdog::give_up_if_overdue() {
   const std::lock_guard lock(mutex_);
   if (wake_ == nullptr || Clock::now() - since_ < kGrace) return;
   given_up_ = true;
@@ -114,12 +114,12 @@ void Vigil::give_up_if_overdue() {
   }
 }
 
-void Vigil::note_owner_is_going() {
+void WaitWatchdog::note_owner_is_going() {
   going_ = true;
   ring_bell();
 }
 
-void Vigil::drain_workers(bool failing) {
+void WaitWatchdog::drain_workers(bool failing) {
   auto& watch = of_this_process<Watch>();
   std::atomic<int>& count = failing ? watch.failing_drains : watch.drains;
   ++count;

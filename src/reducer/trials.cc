@@ -1,4 +1,4 @@
-#include "reducer/survey.h"
+#include "reducer/trials.h"
 
 #include <algorithm>
 #include <array>
@@ -28,29 +28,30 @@ Trial try_route(Link& link, Collective collective, const Route& route, const std
   Engine& engine = link.engine();
   const double ranks = link.size();
   const bool two_stages = route.exchange == Exchange::kScatter;
-  const std::vector<Piece> echoes = as_echo(route.pieces);
+  const std::vector<Piece> reconstructions = as_reconstruction(route.pieces);
   const auto encoder = engine.prepare(route.pieces);
-  const auto decoder = engine.prepare(echoes);
-  const auto audit = engine.prepare_audit(route.pieces);
+  const auto decoder = engine.prepare(reconstructions);
+  const auto residual_ops = engine.prepare_residual_ops(route.pieces);
   const auto payload = engine.allocate(encoder->capacity());
-  const auto echo = engine.allocate(echoes.back().offset + echoes.back().dense_bytes());
+  const auto reconstruction =
+      engine.allocate(reconstructions.back().offset + reconstructions.back().dense_bytes());
   const int senders = two_stages ? 1 : link.size();
 
   Trial trial = {route.method, std::numeric_limits<double>::infinity(), 0, {}};
   for (uint64_t run = 0; run < kRuns; ++run) {
-    const auto start = engine.stamp();
+    const auto start = engine.record_event();
     encoder->encode(gradient, {run, static_cast<uint32_t>(link.rank())}, payload.get());
-    const auto encoded = engine.stamp();
-    decoder->decode({payload.get(), senders, 0}, Combine::mean(senders), echo.get());
-    const double decoding = engine.stamp()->seconds_since(*encoded);
+    const auto encoded = engine.record_event();
+    decoder->decode({payload.get(), senders, 0}, Combine::mean(senders), reconstruction.get());
+    const double decoding = engine.record_event()->seconds_since(*encoded);
     const double encodings = collective == Collective::kReduceScatter ? ranks
                              : two_stages                             ? 1 + 1 / ranks
                                                                       : 1;
     trial.coding_seconds =
         std::min(trial.coding_seconds,
                  encodings * encoded->seconds_since(*start) + (two_stages ? 2 : 1) * decoding);
-    audit->compare(gradient, echo.get());
-    for (const CodingError& error : audit->errors()) trial.error += error;
+    residual_ops->compare(gradient, reconstruction.get());
+    for (const CodingError& error : residual_ops->errors()) trial.error += error;
   }
   trial.wire_bytes =
       (ranks - 1) * (two_stages ? 2 / ranks : 1) * static_cast<double>(encoder->capacity());
@@ -92,12 +93,12 @@ double seconds_a_byte(Link& link, Lane& lane) {
     }
     double least = std::numeric_limits<double>::infinity();
     for (int run = 0; run < 2; ++run) {
-      const auto start = link.engine().stamp();
+      const auto start = link.engine().record_event();
       link.start_exchange(lane);
       link.wait(lane);
       double slowest = 0;
       for (const auto& of_rank :
-           gather_numbers(link, {link.engine().stamp()->seconds_since(*start)})) {
+           gather_numbers(link, {link.engine().record_event()->seconds_since(*start)})) {
         slowest = std::max(slowest, of_rank[0]);
       }
       least = std::min(least, slowest);

@@ -15,19 +15,19 @@ enum class Phase : uint32_t {
   kAccepted,  ///< It replaces the settled copy at the next use.
 };
 
-struct KeptStatus {
+struct FeedbackStatus {
   uint64_t live = 0;  ///< Not zero once the open step's gradient has shown an entry that is not.
   float scale = 1;    ///< The loss scale that both copies carry.
   Phase phase = Phase::kSettled;
 };
 
 /// All null for a piece without feedback.
-struct Kept {
+struct FeedbackState {
   std::byte* settled = nullptr;  ///< The residual, in residual_type.
   std::byte* pending = nullptr;
   float* settled_warm = nullptr;  ///< The coder's warm start, which is all zero at first.
   float* warm = nullptr;          ///< The pending copy, which an encoder reads and overwrites.
-  KeptStatus* status = nullptr;
+  FeedbackStatus* status = nullptr;
 };
 
 ATOMO_HD constexpr DType residual_type(DType gradient) {
@@ -41,7 +41,7 @@ ATOMO_HD inline float usable_scale(float scale, float fallback) {
 
 /// A scaler lowers its scale after a step that it skipped, which under FSDP is the only sign of an
 /// overflow in another rank's shard.
-ATOMO_HD inline KeptStatus judged(KeptStatus status, bool overflow, float scale) {
+ATOMO_HD inline FeedbackStatus judged(FeedbackStatus status, bool overflow, float scale) {
   if (status.phase != Phase::kPending) return status;
   return {0, status.scale, overflow || scale < status.scale ? Phase::kSettled : Phase::kAccepted};
 }

@@ -48,8 +48,8 @@ struct Tile {
 
   DType kept_type() const { return residual_type(piece.dtype); }
   size_t kept_bytes() const { return count * size_of(kept_type()); }
-  std::byte* settled() const { return piece.kept.settled + first * size_of(kept_type()); }
-  std::byte* pending() const { return piece.kept.pending + first * size_of(kept_type()); }
+  std::byte* settled() const { return piece.feedback.settled + first * size_of(kept_type()); }
+  std::byte* pending() const { return piece.feedback.pending + first * size_of(kept_type()); }
 
   // pending += weight * the same tile of `data`.
   void add(const std::byte* data, DType dtype, double weight, bool saturate) const {
@@ -64,18 +64,18 @@ struct Tile {
 
   // The tile is brought near 1 first. Else the squares of a tiny error would vanish, or those of a
   // huge gradient overflow, and either looks like a method without variance.
-  CodingError compare(const std::byte* given, const std::byte* echo, DType dtype) const {
+  CodingError compare(const std::byte* given, const std::byte* reconstruction, DType dtype) const {
     const cpu::ConvertKernels& convert = cpu::convert_kernels();
     const cpu::MatrixKernels& kernels = cpu::matrix_kernels();
     given += first * size_of(dtype);
-    echo += first * size_of(dtype);
+    reconstruction += first * size_of(dtype);
     const double peak = std::max(convert.max_magnitude(given, dtype, count),
-                                 convert.max_magnitude(echo, dtype, count));
+                                 convert.max_magnitude(reconstruction, dtype, count));
     const int exponent = peak > 0 && std::isfinite(peak) ? std::ilogb(peak) : 0;
     float* values = scratch;
     float* error = scratch + kTile;
     convert.load(given, dtype, count, -exponent, values);
-    convert.load(echo, dtype, count, -exponent, error);
+    convert.load(reconstruction, dtype, count, -exponent, error);
     kernels.add_scaled(-1, values, count, error);
     const auto square = [&](const float* of) {
       return std::ldexp(double{kernels.dot(of, of, count)}, 2 * exponent);
@@ -84,24 +84,27 @@ struct Tile {
   }
 };
 
-class CpuAudit final : public Audit {
+class CpuResidualOps final : public ResidualOps {
  public:
-  CpuAudit(std::vector<Piece> pieces, Team& team)
-      : pieces_(std::move(pieces)), errors_(pieces_.size()), team_(team) {
-    for (const Piece& echo : as_echo(pieces_)) echo_offsets_.push_back(echo.offset);
+  CpuResidualOps(std::vector<Piece> pieces, ThreadPool& pool)
+      : pieces_(std::move(pieces)), errors_(pieces_.size()), pool_(pool) {
+    for (const Piece& reconstruction : as_reconstruction(pieces_))
+      reconstruction_offsets_.push_back(reconstruction.offset);
   }
 
-  void compare(const std::byte* gradients, const std::byte* echo) override {
+  void compare(const std::byte* gradients, const std::byte* reconstruction) override {
     for (size_t i = 0; i < pieces_.size(); ++i) {
       const Piece& piece = pieces_[i];
       const DType dtype = piece.has_feedback() ? residual_type(piece.dtype) : piece.dtype;
-      const std::byte* given = piece.has_feedback() ? piece.kept.pending : gradients + piece.offset;
-      const Arena::Frame frame(team_.arena());
+      const std::byte* given =
+          piece.has_feedback() ? piece.feedback.pending : gradients + piece.offset;
+      const Arena::Frame frame(pool_.arena());
       const int64_t tasks = ceil_div(piece.entries, kTaskEntries);
-      const std::span sums(team_.arena().take<CodingError>(tasks), tasks);
+      const std::span sums(pool_.arena().take<CodingError>(tasks), tasks);
       std::fill(sums.begin(), sums.end(), CodingError());
       for_each_tile(piece, [&](const Tile& tile) {
-        sums[tile.first / kTaskEntries] += tile.compare(given, echo + echo_offsets_[i], dtype);
+        sums[tile.first / kTaskEntries] +=
+            tile.compare(given, reconstruction + reconstruction_offsets_[i], dtype);
       });
       errors_[i] = {};
       for (const CodingError& sum : sums) errors_[i] += sum;
@@ -122,18 +125,18 @@ class CpuAudit final : public Audit {
   void load(const std::byte* gradients, const float* loss_scale) override {
     for (const Piece& piece : pieces_) {
       const std::byte* gradient = gradients + piece.offset;
-      KeptStatus& status = *piece.kept.status;
+      FeedbackStatus& status = *piece.feedback.status;
       const bool accepted = status.phase == Phase::kAccepted;
       const float scale = usable_scale(loss_scale != nullptr ? *loss_scale : 1, status.scale);
       const double factor = static_cast<double>(scale) / status.scale;
       status = {is_zero(gradient, piece) ? 0U : 1U, scale, Phase::kPending};
-      std::copy_n(accepted ? piece.kept.warm : piece.kept.settled_warm, piece.warm_floats(),
-                  accepted ? piece.kept.settled_warm : piece.kept.warm);
+      std::copy_n(accepted ? piece.feedback.warm : piece.feedback.settled_warm, piece.warm_floats(),
+                  accepted ? piece.feedback.settled_warm : piece.feedback.warm);
       if (piece.dtype == DType::kFloat32 && accepted && factor == 1 && status.live != 0) {
         for_each_task(piece, [&](int64_t first, int64_t count) {
           cpu::carry_kernels().accept_and_add(floats(gradient) + first, count,
-                                              floats(piece.kept.pending) + first,
-                                              floats(piece.kept.settled) + first);
+                                              floats(piece.feedback.pending) + first,
+                                              floats(piece.feedback.settled) + first);
         });
         continue;
       }
@@ -150,40 +153,42 @@ class CpuAudit final : public Audit {
     }
   }
 
-  void subtract(const std::byte* echo, uint64_t* overflow) override {
+  void subtract(const std::byte* reconstruction, uint64_t* overflow) override {
     for (size_t i = 0; i < pieces_.size(); ++i) {
       const Piece& piece = pieces_[i];
-      if (piece.kept.status->live == 0) {
-        std::copy_n(piece.kept.settled_warm, piece.warm_floats(), piece.kept.warm);
-        std::copy_n(piece.kept.settled, piece.entries * size_of(residual_type(piece.dtype)),
-                    piece.kept.pending);
+      if (piece.feedback.status->live == 0) {
+        std::copy_n(piece.feedback.settled_warm, piece.warm_floats(), piece.feedback.warm);
+        std::copy_n(piece.feedback.settled, piece.entries * size_of(residual_type(piece.dtype)),
+                    piece.feedback.pending);
         continue;
       }
       if (piece.dtype == DType::kFloat64) {
-        for_each_tile(piece, [&](const Tile& tile) { take_off(tile, echo, i, 1, overflow); });
+        for_each_tile(piece,
+                      [&](const Tile& tile) { take_off(tile, reconstruction, i, 1, overflow); });
         continue;
       }
       for_each_task(piece, [&](int64_t first, int64_t count) {
-        const float* echoed = floats(echo + echo_offsets_[i]) + first;
-        if (!cpu::carry_kernels().subtract(echoed, count, floats(piece.kept.pending) + first))
+        const float* reconstructed = floats(reconstruction + reconstruction_offsets_[i]) + first;
+        if (!cpu::carry_kernels().subtract(reconstructed, count,
+                                           floats(piece.feedback.pending) + first))
           raise(overflow);
       });
     }
   }
 
-  void fold(const std::byte* sums, const std::byte* echo, double gain,
+  void fold(const std::byte* sums, const std::byte* reconstruction, double gain,
             uint64_t* overflow) override {
     for (size_t i = 0; i < pieces_.size(); ++i) {
       for_each_tile(pieces_[i], [&](const Tile& tile) {
         tile.add(sums + tile.piece.offset, tile.piece.dtype, gain, false);
-        take_off(tile, echo, i, gain, overflow);
+        take_off(tile, reconstruction, i, gain, overflow);
       });
     }
   }
 
   void judge(const uint64_t* overflow, const float* loss_scale) override {
     for (const Piece& piece : pieces_) {
-      KeptStatus& status = *piece.kept.status;
+      FeedbackStatus& status = *piece.feedback.status;
       status = judged(status, *overflow != 0, loss_scale != nullptr ? *loss_scale : status.scale);
     }
   }
@@ -191,22 +196,22 @@ class CpuAudit final : public Audit {
  private:
   static void raise(uint64_t* overflow) { std::atomic_ref<uint64_t>(*overflow).store(1); }
 
-  void take_off(const Tile& tile, const std::byte* echo, size_t piece, double gain,
+  void take_off(const Tile& tile, const std::byte* reconstruction, size_t piece, double gain,
                 uint64_t* overflow) const {
-    tile.add(echo + echo_offsets_[piece], tile.kept_type(), -gain, false);
+    tile.add(reconstruction + reconstruction_offsets_[piece], tile.kept_type(), -gain, false);
     if (!is_finite(tile.pending(), tile.kept_type(), tile.count)) raise(overflow);
   }
 
   template <class Body>
   void for_each_task(const Piece& piece, const Body& body) {
-    team_.run(ceil_div(piece.entries, kTaskEntries), [&](int64_t task, Arena& /*arena*/) {
+    pool_.run(ceil_div(piece.entries, kTaskEntries), [&](int64_t task, Arena& /*arena*/) {
       body(task * kTaskEntries, std::min(kTaskEntries, piece.entries - task * kTaskEntries));
     });
   }
 
   template <class Body>
   void for_each_tile(const Piece& piece, const Body& body) {
-    team_.run(ceil_div(piece.entries, kTaskEntries), [&](int64_t task, Arena& arena) {
+    pool_.run(ceil_div(piece.entries, kTaskEntries), [&](int64_t task, Arena& arena) {
       auto* scratch = arena.take<float>(2 * kTile);
       const int64_t end = std::min(piece.entries, (task + 1) * kTaskEntries);
       for (int64_t first = task * kTaskEntries; first < end; first += kTile) {
@@ -216,15 +221,15 @@ class CpuAudit final : public Audit {
   }
 
   std::vector<Piece> pieces_;
-  std::vector<ptrdiff_t> echo_offsets_;
+  std::vector<ptrdiff_t> reconstruction_offsets_;
   std::vector<CodingError> errors_;
-  Team& team_;
+  ThreadPool& pool_;
 };
 
 }  // namespace
 
-std::unique_ptr<Audit> CpuEngine::prepare_audit(std::vector<Piece> pieces) {
-  return std::make_unique<CpuAudit>(std::move(pieces), team_);
+std::unique_ptr<ResidualOps> CpuEngine::prepare_residual_ops(std::vector<Piece> pieces) {
+  return std::make_unique<CpuResidualOps>(std::move(pieces), pool_);
 }
 
 }  // namespace atomo

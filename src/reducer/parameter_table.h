@@ -19,9 +19,9 @@ struct ParameterSpec {
   DType dtype = DType::kFloat32;
   Method method;
   uint64_t warmup_steps = 0;  ///< Its first steps, which travel exact.
-  /// Whether a Catalogue numbered it. Then it may be no gradient, and once the ranks have disagreed
-  /// on a call, they may know it by different numbers.
-  bool catalogued = false;
+  /// Whether a UnnamedTensors numbered it. Then it may be no gradient, and once the ranks have
+  /// disagreed on a call, they may know it by different numbers.
+  bool unnamed = false;
 
   bool operator==(const ParameterSpec&) const = default;
 };
@@ -35,9 +35,9 @@ struct Progress {
 
 /// All that outlives a step, kept by parameter because buckets come and go. Any thread may use it.
 /// Residuals alone lie with a reducer, in its engine's memory, and only pass through here.
-class Ledger {
+class ParameterTable {
  public:
-  struct Mark {
+  struct Status {
     uint64_t revision;  ///< Changes with the spec, and with the method in force.
     uint64_t step;      ///< Selects the random words of the parameter's next step.
     bool restored;      ///< Whether a residual waits for `take_residual`.
@@ -54,7 +54,7 @@ class Ledger {
   /// The spec of its next step: with the method in force, and the warm-up steps that are left.
   ParameterSpec in_force(uint32_t parameter) const;
   uint64_t dense_bytes(uint32_t parameter) const;
-  Mark mark(uint32_t parameter) const;
+  Status status(uint32_t parameter) const;
   uint32_t size() const;
   bool has_feedback() const;
 
@@ -74,7 +74,7 @@ class Ledger {
   Stats stats() const;
 
  private:
-  struct Account {
+  struct Row {
     ParameterSpec spec;
     uint64_t revision = 0;
     Progress progress = {};
@@ -87,7 +87,7 @@ class Ledger {
   };
 
   mutable std::mutex mutex_;
-  std::vector<Account> accounts_;
+  std::vector<Row> rows_;
   bool has_feedback_ = false;
   Totals totals_;
 };

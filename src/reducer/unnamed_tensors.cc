@@ -1,4 +1,4 @@
-#include "reducer/catalogue.h"
+#include "reducer/unnamed_tensors.h"
 
 #include <algorithm>
 
@@ -6,7 +6,8 @@
 
 namespace atomo {
 
-uint32_t Catalogue::number(size_t place, const Method& method, DType dtype, const Shape& shape) {
+uint32_t UnnamedTensors::number(size_t place, const Method& method, DType dtype,
+                                const Shape& shape) {
   constexpr size_t kMostAtOnePlace = 256;
   if (place >= by_place_.size()) by_place_.resize(place + 1);
   std::vector<Entry>& entries = by_place_[place];
@@ -17,13 +18,13 @@ uint32_t Catalogue::number(size_t place, const Method& method, DType dtype, cons
     count_bytes(dtype, shape);  // Refuses a bad tensor before anything is sent.
     const ParameterSpec spec = {concat(place, ":", spell(shape)), shape, dtype, method, 0, true};
     if (entries.size() < kMostAtOnePlace) {
-      entry = entries.insert(entries.end(), {spec, ledger_.add(spec), 0});
+      entry = entries.insert(entries.end(), {spec, table_.add(spec), 0});
     } else {
       entry = std::min_element(entries.begin(), entries.end(), [](const Entry& a, const Entry& b) {
         return a.last_use < b.last_use;
       });
       entry->spec = spec;
-      ledger_.replace(entry->number, spec);
+      table_.replace(entry->number, spec);
     }
   }
   entry->last_use = ++uses_;

@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "reducer/ledger.h"
+#include "reducer/parameter_table.h"
 
 namespace atomo {
 
@@ -12,9 +12,9 @@ namespace atomo {
 /// each use still draws new random words.
 ///
 /// A caller whose shapes never repeat reuses the oldest numbers, so memory stays bounded.
-class Catalogue {
+class UnnamedTensors {
  public:
-  explicit Catalogue(Ledger& ledger) : ledger_(ledger) {}
+  explicit UnnamedTensors(ParameterTable& table) : table_(table) {}
 
   /// `place` is the tensor's index in its call. Allocates only for a tensor that is new there.
   uint32_t number(size_t place, const Method& method, DType dtype, const Shape& shape);
@@ -26,7 +26,7 @@ class Catalogue {
     uint64_t last_use;
   };
 
-  Ledger& ledger_;
+  ParameterTable& table_;
   std::vector<std::vector<Entry>> by_place_;
   uint64_t uses_ = 0;
 };

@@ -16,16 +16,16 @@ namespace atomo {
 /// The threads that code a tensor, each with scratch memory of its own. Idle threads sleep, where
 /// OpenMP's would spin on the cores that the backward pass is using.
 ///
-/// One thread at a time drives a team. Work is cut into tasks by its size alone, never by the
+/// One thread at a time drives a pool. Work is cut into tasks by its size alone, never by the
 /// number of threads, so that results are the same with any number.
-class Team {
+class ThreadPool {
  public:
   using Task = FunctionRef<void(int64_t index, Arena& arena)>;
 
-  Team() = default;
-  Team(const Team&) = delete;
-  Team& operator=(const Team&) = delete;
-  ~Team() { stop(); }
+  ThreadPool() = default;
+  ThreadPool(const ThreadPool&) = delete;
+  ThreadPool& operator=(const ThreadPool&) = delete;
+  ~ThreadPool() { stop(); }
 
   /// Counts the calling thread.
   void resize(int threads);

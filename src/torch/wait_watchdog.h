@@ -15,13 +15,13 @@ namespace atomo::adapter {
 /// - during `drain_workers(true)`;
 /// - if the work is expendable, during any `drain_workers`, and once its owner is going.
 ///
-/// One thread, which lives while any vigil does and sleeps until one of these, keeps the time.
-class Vigil {
+/// One thread, which lives while any watchdog does and sleeps until one of these, keeps the time.
+class WaitWatchdog {
  public:
-  Vigil();
-  Vigil(const Vigil&) = delete;
-  Vigil& operator=(const Vigil&) = delete;
-  ~Vigil();
+  WaitWatchdog();
+  WaitWatchdog(const WaitWatchdog&) = delete;
+  WaitWatchdog& operator=(const WaitWatchdog&) = delete;
+  ~WaitWatchdog();
 
   /// Runs `wait`. To give it up, another thread calls `wake`, which must make it end; this then
   /// throws CommunicationError.

@@ -20,14 +20,15 @@ struct CodingError {
 };
 
 /// The entry-wise passes that compare what pieces held with what their payloads say: for error
-/// feedback, and to measure variance. An *echo* is a rank's own payload decoded, laid out by
-/// `as_echo`. Pointers are into the engine's memory, and `loss_scale` may be null.
-class Audit {
+/// feedback, and to measure variance. A *reconstruction* is a rank's own payload decoded, laid out
+/// by `as_reconstruction`. Pointers are into the engine's memory, and `loss_scale` may be null.
+class ResidualOps {
  public:
-  virtual ~Audit() = default;
+  virtual ~ResidualOps() = default;
 
-  /// Measures the echo against the pending copies or, without feedback, against `gradients`.
-  virtual void compare(const std::byte* gradients, const std::byte* echo) = 0;
+  /// Measures the reconstruction against the pending copies or, without feedback, against
+  /// `gradients`.
+  virtual void compare(const std::byte* gradients, const std::byte* reconstruction) = 0;
   /// Of each piece, at the last `compare`. On a GPU this waits for the stream.
   virtual std::span<const CodingError> errors() = 0;
   /// Sets `overflow` if an entry is not finite.
@@ -39,20 +40,20 @@ class Audit {
   /// waits: DDP sends zeros for a parameter that was not used, and may discard their mean.
   virtual void load(const std::byte* gradients, const float* loss_scale) = 0;
   /// pending = what remains to be sent. Sets `overflow` if that is not finite.
-  virtual void subtract(const std::byte* echo, uint64_t* overflow) = 0;
-  /// pending += gain * (sums - echo): what was lost in coding the ranks' sum again.
-  virtual void fold(const std::byte* sums, const std::byte* echo, double gain,
+  virtual void subtract(const std::byte* reconstruction, uint64_t* overflow) = 0;
+  /// pending += gain * (sums - reconstruction): what was lost in coding the ranks' sum again.
+  virtual void fold(const std::byte* sums, const std::byte* reconstruction, double gain,
                     uint64_t* overflow) = 0;
   /// Accepts or drops the pending copies, once their step has ended.
   virtual void judge(const uint64_t* overflow, const float* loss_scale) = 0;
 };
 
 /// The same pieces end to end, in the dtype that they are coded from, and with nothing kept.
-inline std::vector<Piece> as_echo(std::vector<Piece> pieces) {
+inline std::vector<Piece> as_reconstruction(std::vector<Piece> pieces) {
   size_t end = 0;
   for (Piece& piece : pieces) {
     if (piece.has_feedback()) piece.dtype = residual_type(piece.dtype);
-    piece.kept = {};
+    piece.feedback = {};
     piece.offset = static_cast<ptrdiff_t>(end);
     end += aligned_size(piece.dense_bytes());
   }

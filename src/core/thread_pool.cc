@@ -1,4 +1,4 @@
-#include "core/team.h"
+#include "core/thread_pool.h"
 
 #include <pthread.h>
 
@@ -10,10 +10,10 @@
 namespace atomo {
 namespace {
 
-// The teams that have helpers. It is never destroyed, since a team may be static.
+// The teams that have helpers. It is never destroyed, since a pool may be static.
 struct Staffed {
   std::mutex mutex;
-  std::vector<Team*> teams;
+  std::vector<ThreadPool*> pools;
 };
 
 Staffed& staffed() {
@@ -23,7 +23,7 @@ Staffed& staffed() {
 
 }  // namespace
 
-void Team::resize(int threads) {
+void ThreadPool::resize(int threads) {
   constexpr int kMaxThreads = 4096;
   if (threads < 1 || threads > kMaxThreads) {
     refuse("the number of threads must be from 1 to ", kMaxThreads, ", not ", threads);
@@ -33,34 +33,34 @@ void Team::resize(int threads) {
   if (threads == 1) return;
 
   // In a forked child the helpers are gone, and joining or waking them would never end. So there
-  // each team starts again without them.
+  // each pool starts again without them.
   [[maybe_unused]] static const int registered =
       pthread_atfork([] { staffed().mutex.lock(); }, [] { staffed().mutex.unlock(); },
                      [] {
-                       for (Team* team : staffed().teams) {
-                         for (std::thread& helper : team->helpers_) std::construct_at(&helper);
-                         team->helpers_.clear();
-                         std::construct_at(&team->mutex_);
-                         std::construct_at(&team->started_);
-                         std::construct_at(&team->finished_);
-                         team->busy_ = 0;
+                       for (ThreadPool* pool : staffed().pools) {
+                         for (std::thread& helper : pool->helpers_) std::construct_at(&helper);
+                         pool->helpers_.clear();
+                         std::construct_at(&pool->mutex_);
+                         std::construct_at(&pool->started_);
+                         std::construct_at(&pool->finished_);
+                         pool->busy_ = 0;
                        }
-                       staffed().teams.clear();
+                       staffed().pools.clear();
                        staffed().mutex.unlock();
                      });
   try {
     const std::lock_guard lock(staffed().mutex);
-    staffed().teams.reserve(staffed().teams.size() + 1);
+    staffed().pools.reserve(staffed().pools.size() + 1);
     while (std::ssize(helpers_) < threads - 1) {
-      helpers_.emplace_back(&Team::help, this, generation_);
-      if (helpers_.size() == 1) staffed().teams.push_back(this);
+      helpers_.emplace_back(&ThreadPool::help, this, generation_);
+      if (helpers_.size() == 1) staffed().pools.push_back(this);
     }
   } catch (const std::exception&) {
     // No more threads can start for now. Fewer give the same results.
   }
 }
 
-void Team::run(int64_t count, Task task) {
+void ThreadPool::run(int64_t count, Task task) {
   const bool shared = count > 1 && !helpers_.empty();
   {
     const std::lock_guard lock(mutex_);
@@ -77,7 +77,7 @@ void Team::run(int64_t count, Task task) {
   if (error_) std::rethrow_exception(std::exchange(error_, nullptr));
 }
 
-void Team::help(uint64_t generation) {
+void ThreadPool::help(uint64_t generation) {
   Arena arena;
   std::unique_lock lock(mutex_);
   for (;;) {
@@ -94,7 +94,7 @@ void Team::help(uint64_t generation) {
   }
 }
 
-void Team::work(const Task& task, Arena& arena) {
+void ThreadPool::work(const Task& task, Arena& arena) {
   try {
     for (int64_t index = next_++; index < count_; index = next_++) {
       const Arena::Frame frame(arena);
@@ -106,10 +106,10 @@ void Team::work(const Task& task, Arena& arena) {
   }
 }
 
-void Team::stop() {
+void ThreadPool::stop() {
   if (helpers_.empty()) return;
   const std::lock_guard no_fork(staffed().mutex);
-  std::erase(staffed().teams, this);
+  std::erase(staffed().pools, this);
   {
     const std::lock_guard lock(mutex_);
     stopping_ = true;

@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "collective/schedule.h"
-#include "reducer/ledger.h"
+#include "reducer/parameter_table.h"
 
 namespace atomo {
 

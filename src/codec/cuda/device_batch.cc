@@ -1,6 +1,7 @@
 #include "codec/cuda/device_batch.h"
 
 #include <algorithm>
+#include <functional>
 #include <tuple>
 
 #include "codec/cuda/host_batch.h"

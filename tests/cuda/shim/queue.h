@@ -30,16 +30,16 @@ class Queue {
   }
 
   /// Runs the items before `mark`, or waits for the thread that is running them.
-  void finish(uint64_t status) {
+  void finish(uint64_t mark) {
     std::unique_lock lock(mutex_);
-    finish(status, lock);
+    finish(mark, lock);
   }
 
   /// Whether the items before `mark` have run. If not, they start to.
-  bool poll(uint64_t status) {
+  bool poll(uint64_t mark) {
     const std::lock_guard lock(mutex_);
-    if (done_ >= status) return true;
-    demanded_ = std::max(demanded_, status);
+    if (done_ >= mark) return true;
+    demanded_ = std::max(demanded_, mark);
     if (!helper_.joinable()) helper_ = std::thread([this] { help(); });
     changed_.notify_all();
     return false;
@@ -56,8 +56,8 @@ class Queue {
   }
 
  private:
-  void finish(uint64_t status, std::unique_lock<std::mutex>& lock) {
-    while (done_ < status) {
+  void finish(uint64_t mark, std::unique_lock<std::mutex>& lock) {
+    while (done_ < mark) {
       if (busy_) {
         changed_.wait(lock);
         continue;

@@ -20,7 +20,7 @@ struct CUstream_st {
 struct CUevent_st {
   int device = 0;
   std::shared_ptr<CUstream_st> stream;  // Null until it is recorded.
-  uint64_t status = 0;
+  uint64_t mark = 0;
   std::shared_ptr<std::chrono::steady_clock::time_point> time;
 };
 
@@ -82,14 +82,14 @@ Stream find_stream(cudaStream_t handle) {
   return found == state->streams.end() ? nullptr : found->second;
 }
 
-cudaError_t wait_for(const Stream& stream, uint64_t status) {
+cudaError_t wait_for(const Stream& stream, uint64_t mark) {
   ++Locked()->counts.host_waits;
-  stream->queue.finish(status);
+  stream->queue.finish(mark);
   return health(stream->device);
 }
 
-cudaError_t poll(const Stream& stream, uint64_t status) {
-  return stream->queue.poll(status) ? health(stream->device) : cudaErrorNotReady;
+cudaError_t poll(const Stream& stream, uint64_t mark) {
+  return stream->queue.poll(mark) ? health(stream->device) : cudaErrorNotReady;
 }
 
 cudaError_t allocate(void** pointer, size_t size, int device) {
@@ -298,7 +298,7 @@ static CUevent_st last_record(cudaEvent_t event) {
 
 cudaError_t cudaEventSynchronize(cudaEvent_t event) {
   const CUevent_st record = last_record(event);
-  return record.stream ? wait_for(record.stream, record.status) : cudaSuccess;
+  return record.stream ? wait_for(record.stream, record.mark) : cudaSuccess;
 }
 
 // The host's time in running the work between the two, which says nothing of a device's.
@@ -306,7 +306,7 @@ cudaError_t cudaEventElapsedTime(float* milliseconds, cudaEvent_t start, cudaEve
   const CUevent_st first = last_record(start);
   const CUevent_st last = last_record(end);
   if (!first.stream || !last.stream) return fail(cudaErrorInvalidResourceHandle);
-  if (!first.stream->queue.poll(first.status) || !last.stream->queue.poll(last.status)) {
+  if (!first.stream->queue.poll(first.mark) || !last.stream->queue.poll(last.mark)) {
     return cudaErrorNotReady;
   }
   *milliseconds = std::chrono::duration<float, std::milli>(*last.time - *first.time).count();
@@ -315,12 +315,12 @@ cudaError_t cudaEventElapsedTime(float* milliseconds, cudaEvent_t start, cudaEve
 
 cudaError_t cudaEventQuery(cudaEvent_t event) {
   const CUevent_st record = last_record(event);
-  return record.stream ? poll(record.stream, record.status) : cudaSuccess;
+  return record.stream ? poll(record.stream, record.mark) : cudaSuccess;
 }
 
 cudaError_t cudaStreamWaitEvent(cudaStream_t stream, cudaEvent_t event, unsigned /*flags*/) {
   return enqueue(stream, [record = last_record(event)] {
-    if (record.stream) record.stream->queue.finish(record.status);
+    if (record.stream) record.stream->queue.finish(record.mark);
   });
 }
 

@@ -12,7 +12,7 @@ import hooks
 import launcher
 import links
 import resnet
-from atomo._advice import command, measure
+from atomo._cli.advise import command, measure
 from report import print_table
 
 FIXED = [hooks.PLAIN, hooks.FP16, "qsgd:bits=4"]

@@ -19,7 +19,7 @@ from torch.multiprocessing.spawn import spawn
 from torch.nn.parallel import DistributedDataParallel
 
 import atomo
-from atomo._groups import new_threads_wait_their_turn
+from atomo._dist.groups import new_threads_do_not_preempt
 from report import print_machine, print_table
 from tasks import TASKS, Task
 
@@ -77,7 +77,7 @@ def train(task: Task, method: str, seed: int) -> tuple[float, float]:
 def work(rank: int, store: str, wanted: list[tuple[str, str, int]], results: Path) -> None:
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
-    with new_threads_wait_their_turn():
+    with new_threads_do_not_preempt():
         dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=WORKERS)
     tasks = {name: TASKS[name]() for name in {name for name, _, _ in wanted}}
     for done, (name, method, seed) in enumerate(wanted, 1):

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 import atomo
-from atomo._native import native
+from atomo._loader import native
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 # The package uses the same description when it compiles the adapter on import.
-DESCRIPTION = Path(__file__).parents[1] / "python/atomo/_adapter/installed_torch.py"
+DESCRIPTION = Path(__file__).parents[1] / "python/atomo/_loader/installed_torch.py"
 
 
 def wanted_architectures() -> list[str]:

@@ -48,7 +48,7 @@ class Learner:
         seed = self._seed << 32 | step
         opened = Communicator(world.bridge, comm, contender.full_method, seed, self._gradients)
         yield opened
-        world.meet()
+        world.rendezvous()
         opened.close()
 
     def compute(self, step: int) -> float:

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 
 import hooks
-from atomo._groups import new_threads_wait_their_turn
+from atomo._dist.groups import new_threads_do_not_preempt
 from paper.records import Record, rounded
 from paper.sizes import Race
 from paper.world import World, share_of
@@ -41,14 +41,14 @@ def run(world: World, race: Race, seeds: list[int]) -> None:
     with tempfile.TemporaryDirectory(dir=world.results) as own:
         store = f"file://{world.from_first(lambda: own)}/store"
         # Where cores are few this helps PyTorch's hooks, as it does Atomo's own connections.
-        with new_threads_wait_their_turn():
+        with new_threads_do_not_preempt():
             dist.init_process_group("gloo", store, rank=world.comm.rank, world_size=2)
         task = Cnn()
         task.steps = race.steps
         for seed in seeds:
             _race(world, race, record, task, seed)
         dist.destroy_process_group()
-        world.meet()
+        world.rendezvous()
 
 
 def _race(world: World, race: Race, record: Record, task: Cnn, seed: int) -> None:

@@ -32,19 +32,19 @@ class World:
         """This worker's part of `count` things."""
         return share_of(count, self.workers.rank, self.workers.size)
 
-    def meet(self) -> None:
+    def rendezvous(self) -> None:
         """A barrier that sleeps, where MPI's own would take a core from those still working."""
         request = self.comm.Ibarrier()
         while not request.Test():
             time.sleep(1e-3)
 
     def gather(self, own: T) -> list[T]:
-        self.meet()
+        self.rendezvous()
         return self.comm.allgather(own)
 
     def from_first(self, action: Callable[[], T]) -> T:
         own = action() if self.is_first else None
-        self.meet()
+        self.rendezvous()
         result: T = self.comm.bcast(own)
         return result
 
@@ -56,7 +56,7 @@ class World:
 
     def seconds(self, action: Callable[[], object]) -> float:
         """From a common start until the slowest rank has done it."""
-        self.meet()
+        self.rendezvous()
         self.comm.Barrier()
         start = time.perf_counter()
         action()

@@ -1,15 +1,15 @@
 """Unbiased gradient compression for data-parallel training on slow links."""
 
-from atomo._backend import backend_stats, exact
-from atomo._backend import register_backend as _register_backend
-from atomo._codec import Codec, probabilities
-from atomo._collectives import all_gather, all_reduce
-from atomo._hook import HookState, hook
-from atomo._native import native
+from atomo._core.codec import Codec, probabilities
+from atomo._core.state import State
+from atomo._core.stats import LayerStats, Stats
+from atomo._ddp.hook import HookState, hook
+from atomo._dist.backend import backend_stats, exact
+from atomo._dist.backend import register_backend as _register_backend
+from atomo._dist.collectives import all_gather, all_reduce
+from atomo._dist.server import ParameterServer
+from atomo._loader import native
 from atomo._register import register
-from atomo._server import ParameterServer
-from atomo._state import State
-from atomo._stats import LayerStats, Stats
 
 __version__: str = native.version
 

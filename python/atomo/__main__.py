@@ -4,14 +4,15 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from atomo import __version__, _doctor
-from atomo._advice import command as advise
+from atomo import __version__
+from atomo._cli import doctor
+from atomo._cli.advise import command as advise
 
 # A command is a module with `add_arguments(parser)` and `run(options) -> int`, the exit status.
 # Its docstring is its help.
 _COMMANDS = {
     "advise": advise,
-    "doctor": _doctor,
+    "doctor": doctor,
 }
 
 

@@ -12,9 +12,9 @@ import torch.distributed as dist
 from torch import nn
 
 from atomo import State, Stats, register
-from atomo._native import native
-from atomo._settings import canonical_method
-from atomo._tensorboard import Writer
+from atomo._core.settings import canonical_method
+from atomo._core.tensorboard import Writer
+from atomo._loader import native
 
 
 class Compression:

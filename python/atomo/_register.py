@@ -6,10 +6,10 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from atomo._hook import HookState
-from atomo._native import native
-from atomo._settings import Settings
-from atomo._state import State
+from atomo._core.settings import Settings
+from atomo._core.state import State
+from atomo._ddp.hook import HookState
+from atomo._loader import native
 
 
 def register(
@@ -52,9 +52,9 @@ def register(
 
 
 def _register_sharded(model: object, settings: Settings) -> State:
-    from atomo import _flat_fsdp, _fully_shard  # FSDP is slow to import.
+    from atomo._fsdp import flat, fully_shard  # FSDP is slow to import.
 
-    for fsdp in (_fully_shard, _flat_fsdp):
+    for fsdp in (fully_shard, flat):
         if isinstance(model, nn.Module) and (units := fsdp.units_of(model)):
             state: State = fsdp.attach(model, units, settings)
             return state

@@ -7,7 +7,7 @@ from accelerate import Accelerator
 from torch import nn
 
 from atomo._frameworks import Compression
-from atomo._native import native
+from atomo._loader import native
 
 __all__ = ["Compression", "register"]
 

@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from atomo._frameworks import Compression
-from atomo._native import native
+from atomo._loader import native
 
 __all__ = ["Compression", "CompressionCallback", "register"]
 

@@ -5,7 +5,7 @@ from typing import Any
 from transformers import Trainer, TrainerCallback
 
 from atomo._frameworks import Compression
-from atomo._native import native
+from atomo._loader import native
 
 __all__ = ["Compression", "register"]
 

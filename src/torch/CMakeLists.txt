@@ -1,4 +1,4 @@
-# python/atomo/_adapter/kit.py compiles the same files on import, for a torch that is not seen here.
+# python/atomo/_loader/kit.py compiles the same files on import, for a torch that is not seen here.
 
 if(ATOMO_WITH_CUDA)
   atomo_layer(torch_engine SOURCES devices_engine.cc PRIVATE atomo_codec_cuda)

@@ -16,7 +16,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 import atomo
-from atomo import _checkpoint, _checks
+from atomo._core import checkpoint, checks
 
 SHAPES = {"lowrank:rank=2": (12, 30), "qsgd:feedback=on": (9, 20), "auto": (8, 40), "dense": (7,)}
 PLAIN = [None, True, 0, 1, 2, -1, 2**63, 2**64 - 1, 2**64, 10**5000, 1j, b"0", [], (), {}]
@@ -150,7 +150,7 @@ class Target:
                     damage(root, choices)
         self.state.load_state_dict(self.start)
         with contextlib.suppress(ValueError):  # As a sharded model would read it.
-            _checkpoint.read(root[0], self.state._layers(residuals=False), 0, 1, sharded=True)
+            checkpoint.read(root[0], self.state._layers(residuals=False), 0, 1, sharded=True)
         try:
             self.state.load_state_dict(root[0])
         except ValueError as error:
@@ -168,7 +168,7 @@ class Target:
 def main():
     import atheris
 
-    for module in (_checkpoint, _checks):
+    for module in (checkpoint, checks):
         for own in vars(module).values():
             if getattr(own, "__module__", "") == module.__name__ and hasattr(own, "__code__"):
                 # atheris 3.0 leaks the result of each comparison that it traces, tensors too.

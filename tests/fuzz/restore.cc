@@ -79,7 +79,7 @@ bool same_numbers(const SavedResidual& a, const SavedResidual& b) {
   return std::equal(first.begin(), first.end(), reinterpret_cast<const T*>(b.values.data()));
 }
 
-// What python/atomo/_checkpoint.py asks of it.
+// What python/atomo/_core/checkpoint.py asks of it.
 bool is_sound(const SavedResidual& saved) {
   return all_finite(saved.values, saved.dtype) && std::isnormal(saved.loss_scale) &&
          saved.loss_scale > 0 && std::all_of(saved.warm.begin(), saved.warm.end(), [](float v) {

@@ -21,7 +21,7 @@ import atomo
 stats = atomo.backend_stats()
 assert 0 < 4 * stats["payload_bytes"] < stats["dense_bytes"], stats
 dist.destroy_process_group()
-print(atomo._native.native.__file__)
+print(atomo._loader.native.__file__)
 """
 
 
@@ -63,7 +63,7 @@ def check_package():
 
     import atomo
     from atomo import _build_info
-    from atomo._native import native
+    from atomo._loader import native
 
     package = Path(atomo.__file__).parent
     assert package.is_relative_to(sys.prefix), f"{package} is not the installed copy"

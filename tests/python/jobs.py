@@ -11,7 +11,7 @@ from torch import nn
 
 import atomo
 import atomo.horovod as hvd
-from atomo import _backend
+from atomo._dist import backend as _backend
 from training import TINY_BUCKETS, Given, backward, batch, gradient, gradients, noise, wrap
 
 SHAPE = (128, 192)
@@ -35,7 +35,7 @@ class Hook:
 class Backend(Hook):
     def __init__(self, method, shape=SHAPE, dtype=torch.float32):
         _backend._environment = _backend._Environment(method, 1024)
-        timeout = atomo._groups.timeout_of(dist.group.WORLD)
+        timeout = atomo._dist.groups.timeout_of(dist.group.WORLD)
         group = dist.new_group(backend="atomo", timeout=timeout)
         options = {**TINY_BUCKETS, "init_sync": False, "process_group": group}
         self.model, _ = wrap(lambda: layers(shape, dtype, 3), None, **options)
@@ -86,7 +86,7 @@ class Horovod:
 
 class AllReduce:
     def __init__(self, method, shape=SHAPE, dtype=torch.float32):
-        self.group = dist.new_group(timeout=atomo._groups.timeout_of(dist.group.WORLD))
+        self.group = dist.new_group(timeout=atomo._dist.groups.timeout_of(dist.group.WORLD))
         self.method, self.shape, self.dtype = method, shape, dtype
 
     def step(self, number):

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from atomo._adapter import cache
+from atomo._loader import cache
 
 # A rank that skips the import of torch. It compiles until its input ends.
 RANK = """

@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from atomo._advice import command
-from atomo._advice.forecast import Bucket, Link, Profile, bits_per_second
+from atomo._cli.advise import command
+from atomo._cli.advise.forecast import Bucket, Link, Profile, bits_per_second
 
 MODEL = """
 import torch

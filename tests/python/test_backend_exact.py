@@ -14,7 +14,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import DTensor, Partial, Shard
 
 import atomo
-from atomo import _backend
+from atomo._dist import backend as _backend
 from ranks import run_ranks, shared_launch
 from training import Cnn, noise, same_bits, train, wrap
 

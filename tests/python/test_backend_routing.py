@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch._C._distributed_c10d import Backend, _create_work_from_future
 from torch._subclasses import FakeTensorMode
 
-from atomo import _backend
+from atomo._dist import backend as _backend
 from ranks import shared_launch
 
 pytestmark = pytest.mark.skipif(

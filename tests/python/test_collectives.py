@@ -162,7 +162,7 @@ def _remake(folder):
         del store
     assert len({tuple(draw.tolist()) for draw in draws}) == len(draws)
     assert counts[0] == counts[-1]
-    assert not atomo._collectives._reducers
+    assert not atomo._dist.collectives._reducers
 
 
 def test_groups_made_again_draw_new_words_and_leave_no_threads_or_sockets(tmp_path):

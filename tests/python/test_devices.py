@@ -7,8 +7,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 import atomo
 import fashion
-from atomo._groups import backend_for
-from atomo._native import native
+from atomo._dist.groups import backend_for
+from atomo._loader import native
 from ranks import run_ranks
 
 QUANTISERS = ["qsgd:bits=4", "qsgd:bits=3,block=100", "lq:q=3", "terngrad", "qsgd:coding=elias"]

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 
 import jobs
-from atomo._native import native
+from atomo._loader import native
 from ranks import run_ranks
 from training import error_of
 

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import atomo
-from atomo import _doctor, _self_check
 from atomo.__main__ import main
-from atomo._native import native
+from atomo._cli import doctor, self_check
+from atomo._loader import native
 
 
 def test_doctor_describes_the_installation_and_passes():
@@ -40,7 +40,7 @@ def test_doctor_describes_the_installation_and_passes():
 )
 def test_a_failed_rank_is_reported_and_none_is_left(monkeypatch, capsys, rank_1, timeout, expected):
     script = f"import os, sys, time\n{rank_1} if sys.argv[1] == '1' else time.sleep(600)"
-    monkeypatch.setattr(_doctor, "_RANK_COMMAND", (sys.executable, "-c", script))
+    monkeypatch.setattr(doctor, "_RANK_COMMAND", (sys.executable, "-c", script))
     started, popen = [], subprocess.Popen
 
     def record(*args, **kwargs):
@@ -72,10 +72,10 @@ def test_the_check_catches_planted_faults(fault, payload_bytes, message):
     own = torch.stack([codec.decode(codec.encode(exact, seed)) for seed in range(64)])
     estimates = torch.stack([own, own])
     stats = {"dense_bytes": 7, "payload_bytes": 1}
-    assert "ratio 7.0" in _self_check.verify(method, estimates, exact, stats)
+    assert "ratio 7.0" in self_check.verify(method, estimates, exact, stats)
     fault(estimates)
     with pytest.raises(RuntimeError, match=message):
-        _self_check.verify(method, estimates, exact, {**stats, "payload_bytes": payload_bytes})
+        self_check.verify(method, estimates, exact, {**stats, "payload_bytes": payload_bytes})
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,8 @@ import torch
 
 import atomo
 from atomo import _build_info
-from atomo._adapter import installed_torch
-from atomo._adapter.kit import CudaCodec, Kit
+from atomo._loader import installed_torch
+from atomo._loader.kit import CudaCodec, Kit
 
 ROOT = Path(__file__).parents[2]
 INSTALLED_KIT = Path(_build_info.__file__).with_name("_kit")
@@ -82,7 +82,7 @@ def start(monkeypatch, tmp_path, kit):
             **{"ADAPTER_FOR": "", "COMPILER": "c++", "CUDA_MAJOR": ""} | facts,
         )
         monkeypatch.setitem(sys.modules, "atomo._build_info", build)
-        return runpy.run_path(atomo._native.__file__)["native"]
+        return runpy.run_path(atomo._loader.__file__)["native"]
 
     return with_facts
 
@@ -106,7 +106,7 @@ def test_the_first_import_compiles_and_the_next_needs_no_compiler(
 
 
 def test_the_wheels_own_adapter_serves_its_torch(start, monkeypatch, tmp_path):
-    assert start(ADAPTER_FOR=installed_torch.identity()) is atomo._native.native
+    assert start(ADAPTER_FOR=installed_torch.identity()) is atomo._loader.native
     assert not (tmp_path / "cache").exists()
     monkeypatch.setitem(sys.modules, "atomo._C", None)
     with pytest.raises(ImportError, match=r"compiled part did not load .* --force-reinstall"):
@@ -116,7 +116,7 @@ def test_the_wheels_own_adapter_serves_its_torch(start, monkeypatch, tmp_path):
 def test_a_checkout_that_was_never_built(monkeypatch):
     monkeypatch.setitem(sys.modules, "atomo._build_info", None)
     with pytest.raises(ImportError, match=r"without its compiled part.* pip install \."):
-        runpy.run_path(atomo._native.__file__)
+        runpy.run_path(atomo._loader.__file__)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 
 import restarted
-from atomo._meeting import meet
+from atomo._dist.rendezvous import rendezvous
 from ranks import run_ranks
 from training import same_bits
 
@@ -39,13 +39,13 @@ def test_ranks_meet_whatever_earlier_ones_have_left():
 
     def arrive(rank, size, attempt):
         time.sleep(0.01 * ((rank + attempt) % size))
-        fresh, note = meet(store, rank, size, long, note=f"{attempt} from {rank}")
+        fresh, note = rendezvous(store, rank, size, long, note=f"{attempt} from {rank}")
         return note, fresh.add("arrivals", 1)
 
     for attempt, (size, alone) in enumerate([(3, 0), (3, 2), (4, 1), (2, 0)]):
         missing = "rank 0" if alone else r"ranks \[1.*\]"
         with pytest.raises(RuntimeError, match=f"rank {alone}: {missing} did not arrive within"):
-            meet(store, alone, size, moment)
+            rendezvous(store, alone, size, moment)
         with ThreadPoolExecutor(size) as pool:
             met = sorted(pool.map(arrive, range(size), [size] * size, [attempt] * size))
         assert met == [(f"{attempt} from 0", count + 1) for count in range(size)]

@@ -8,7 +8,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.tensorboard import SummaryWriter
 
 import atomo
-from atomo import _tensorboard
+from atomo._core import tensorboard
 from ranks import run_ranks
 
 
@@ -52,7 +52,7 @@ def test_variance_is_logged_where_known_and_the_step_defaults_to_the_count(tmp_p
         {"name": "unused", "method": "qsgd", **dict.fromkeys(totals, 0)},
     ]
     with SummaryWriter(tmp_path) as writer:
-        _tensorboard.write({**totals, "layers": layers}, None, writer, None)
+        tensorboard.write({**totals, "layers": layers}, None, writer, None)
     assert read(tmp_path) == {
         "atomo/ratio": {3: 8},
         "atomo/dense_bytes_per_step": {3: 32},
@@ -64,4 +64,4 @@ def test_variance_is_logged_where_known_and_the_step_defaults_to_the_count(tmp_p
 
 def test_a_folder_is_not_a_writer():
     with pytest.raises(ValueError, match=r"add_scalar.*str has none"):
-        _tensorboard.write({}, None, "runs", 0)
+        tensorboard.write({}, None, "runs", 0)

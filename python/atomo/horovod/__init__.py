@@ -1,23 +1,5 @@
 """Horovod's PyTorch interface: `import atomo.horovod as hvd` for `import horovod.torch as hvd`."""
 
-from atomo.horovod._absent import (
-    ProcessSet,
-    SyncBatchNorm,
-    add_process_set,
-    alltoall,
-    alltoall_async,
-    elastic,
-    global_process_set,
-    grouped_allgather,
-    grouped_allgather_async,
-    grouped_reducescatter,
-    grouped_reducescatter_async,
-    reducescatter,
-    reducescatter_async,
-    remove_process_set,
-    start_timeline,
-    stop_timeline,
-)
 from atomo.horovod._allreduce import (
     allreduce,
     allreduce_,
@@ -41,7 +23,7 @@ from atomo.horovod._built import (
     nccl_built,
     rocm_built,
 )
-from atomo.horovod._copies import (
+from atomo.horovod._gather_broadcast import (
     allgather,
     allgather_async,
     broadcast,
@@ -69,6 +51,24 @@ from atomo.horovod._runtime import (
     rank,
     shutdown,
     size,
+)
+from atomo.horovod._unsupported import (
+    ProcessSet,
+    SyncBatchNorm,
+    add_process_set,
+    alltoall,
+    alltoall_async,
+    elastic,
+    global_process_set,
+    grouped_allgather,
+    grouped_allgather_async,
+    grouped_reducescatter,
+    grouped_reducescatter_async,
+    reducescatter,
+    reducescatter_async,
+    remove_process_set,
+    start_timeline,
+    stop_timeline,
 )
 from atomo.horovod._waiting import barrier, join, poll, synchronize
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import torch
 
-from atomo._checks import check_tensor
-from atomo._collectives import warn_if_feedback
-from atomo._native import native
-from atomo.horovod._absent import check_process_set, global_process_set
+from atomo._core.checks import check_tensor
+from atomo._dist.collectives import warn_if_feedback
+from atomo._loader import native
 from atomo.horovod._handles import Handle, check_dense, check_writable, snapshot
 from atomo.horovod._options import (
     Average,
@@ -21,6 +20,7 @@ from atomo.horovod._options import (
 )
 from atomo.horovod._reduction import dense_reduction, sparse_reduction
 from atomo.horovod._runtime import submit, wait
+from atomo.horovod._unsupported import check_process_set, global_process_set
 
 
 def allreduce(

@@ -2,7 +2,7 @@
 
 import torch.distributed as dist
 
-from atomo._native import native
+from atomo._loader import native
 
 
 def gloo_built(verbose: bool = False) -> bool:

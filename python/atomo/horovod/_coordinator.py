@@ -16,10 +16,10 @@ from typing import Any
 
 import torch
 
-from atomo._native import native
+from atomo._loader import native
 from atomo.horovod._handles import CPU, Handle, HorovodInternalError, Signature
 from atomo.horovod._matching import Match, Table, key_of
-from atomo.horovod._wire import Wire
+from atomo.horovod._transport import Wire
 
 # A rank with operations pending and no news of its own enters a round this often, to hear others'.
 _SHORTEST_PAUSE_SECONDS = 0.0005

@@ -11,9 +11,9 @@ from typing import Any
 
 import torch
 
-from atomo._buckets import Bucket
+from atomo._core.buckets import Bucket
 from atomo.horovod._handles import Handle
-from atomo.horovod._wire import Wire
+from atomo.horovod._transport import Wire
 
 # The first bucket is small, so that the link has work early in the backward pass.
 _FIRST_BUCKET_BYTES = 1 << 20

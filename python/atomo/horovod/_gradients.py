@@ -12,14 +12,14 @@ from typing import Any
 import torch
 from torch.utils.weak import WeakIdKeyDictionary
 
-from atomo._buckets import Bucket, as_reals
-from atomo._native import native
-from atomo._settings import Settings as StateSettings
-from atomo._state import State
+from atomo._core.buckets import Bucket, as_reals
+from atomo._core.settings import Settings as StateSettings
+from atomo._core.state import State
+from atomo._loader import native
 from atomo.horovod._fusion import Contents, Fusion, split_into_buckets
 from atomo.horovod._handles import Handle, describe
 from atomo.horovod._runtime import coordinator, rank, size
-from atomo.horovod._wire import Wire
+from atomo.horovod._transport import Wire
 
 _DEFAULT_BUCKET_BYTES = 25 << 20
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from atomo._checks import check_tensor
-from atomo._native import native
+from atomo._core.checks import check_tensor
+from atomo._loader import native
 from atomo.horovod._latch import Latch
-from atomo.horovod._wire import Wire
+from atomo.horovod._transport import Wire
 
 Signature = dict[str, Any]
 """What all ranks must agree on, in JSON's types. It holds at least the "operation"."""

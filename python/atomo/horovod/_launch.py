@@ -10,11 +10,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from torch._C._distributed_c10d import FileStore, HashStore, Store
+from torch.distributed import FileStore, HashStore, Store
 from torch.distributed.constants import default_pg_timeout
-from torch.distributed.rendezvous import rendezvous
+from torch.distributed.rendezvous import rendezvous as torch_rendezvous
 
-from atomo._meeting import meet
+from atomo._dist.rendezvous import rendezvous
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,9 @@ def _launcher_process() -> str:
 
 def open_store(launch: Launch) -> Store:
     """A store with none of the keys that an earlier init() or an earlier attempt has left."""
-    store: Store = meet(_lasting_store(launch), launch.rank, launch.size, default_pg_timeout).store
+    store: Store = rendezvous(
+        _lasting_store(launch), launch.rank, launch.size, default_pg_timeout
+    ).store
     return store
 
 
@@ -107,7 +109,7 @@ def _lasting_store(launch: Launch) -> Store:
             "MPICH: mpiexec -genv MASTER_ADDR HOST -genv MASTER_PORT 29500 ...; "
             "Slurm: export both before srun"
         )
-    store: Store = next(rendezvous("env://", launch.rank, launch.size))[0]
+    store: Store = next(torch_rendezvous("env://", launch.rank, launch.size))[0]
     return store
 
 

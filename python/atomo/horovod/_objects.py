@@ -10,11 +10,16 @@ from typing import Any
 import torch
 from torch.utils._pytree import tree_map_only
 
-from atomo.horovod._absent import check_process_set, global_process_set
-from atomo.horovod._copies import broadcast_, broadcast_async_, check_root, start_allgather
+from atomo.horovod._gather_broadcast import (
+    broadcast_,
+    broadcast_async_,
+    check_root,
+    start_allgather,
+)
 from atomo.horovod._handles import Handle
 from atomo.horovod._runtime import rank, submit, wait
-from atomo.horovod._wire import Wire
+from atomo.horovod._transport import Wire
+from atomo.horovod._unsupported import check_process_set, global_process_set
 
 
 def broadcast_object(

@@ -10,10 +10,9 @@ from typing import Any, NoReturn
 
 import torch
 
-from atomo._checks import check_unsigned
-from atomo._state import State
-from atomo._stats import Stats
-from atomo.horovod._absent import check_process_set, global_process_set, refuse
+from atomo._core.checks import check_unsigned
+from atomo._core.state import State
+from atomo._core.stats import Stats
 from atomo.horovod._allreduce import allreduce
 from atomo.horovod._gradients import Gradients, Settings
 from atomo.horovod._options import (
@@ -25,6 +24,7 @@ from atomo.horovod._options import (
     check_compression,
     check_op,
 )
+from atomo.horovod._unsupported import check_process_set, global_process_set, refuse
 
 
 class _Distributed(torch.optim.Optimizer):

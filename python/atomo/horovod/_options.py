@@ -5,8 +5,8 @@ from typing import Any, Protocol, runtime_checkable
 
 import torch
 
-from atomo._settings import canonical_method
-from atomo.horovod._absent import refuse
+from atomo._core.settings import canonical_method
+from atomo.horovod._unsupported import refuse
 
 
 class Op(enum.Enum):

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from atomo._native import native
+from atomo._loader import native
 from atomo.horovod._handles import Handle, Signature, describe, is_plain, write
 from atomo.horovod._options import Average, Max, Min, Op, Product, Sum
-from atomo.horovod._wire import Wire
+from atomo.horovod._transport import Wire
 
 _TORCH_OPS = {
     Average: dist.ReduceOp.SUM,

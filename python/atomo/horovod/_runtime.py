@@ -10,18 +10,18 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from atomo._groups import (
-    meet_in,
-    new_threads_survive_broken_pipes,
-    new_threads_wait_their_turn,
+from atomo._dist.groups import (
+    new_threads_block_sigpipe,
+    new_threads_do_not_preempt,
+    rendezvous_in,
     timeout_of,
 )
-from atomo.horovod._absent import refuse
 from atomo.horovod._built import nccl_built
 from atomo.horovod._coordinator import Coordinator
 from atomo.horovod._handles import Handle, HorovodInternalError
 from atomo.horovod._launch import open_store, read_launch
-from atomo.horovod._wire import Wire
+from atomo.horovod._transport import Wire
+from atomo.horovod._unsupported import refuse
 
 
 @dataclass
@@ -56,9 +56,9 @@ def init(comm: object = None, process_sets: object = None) -> None:
     world = dist.group.WORLD
     assert world is not None
     if not owns_world:
-        meet_in(world)  # To compare versions, as open_store does.
+        rendezvous_in(world)  # To compare versions, as open_store does.
     # A group apart, so that the script's own torch.distributed calls cannot cut in.
-    with new_threads_wait_their_turn(), new_threads_survive_broken_pipes():
+    with new_threads_do_not_preempt(), new_threads_block_sigpipe():
         group = dist.new_group(backend=backend, timeout=timeout_of(world))
     assert isinstance(group, dist.ProcessGroup)
     wire = Wire(group)
@@ -70,7 +70,7 @@ def init(comm: object = None, process_sets: object = None) -> None:
         if told and value is not None:
             local[index] = value
     places = wire.swap(local)
-    with new_threads_survive_broken_pipes():
+    with new_threads_block_sigpipe():
         started = Coordinator(wire)
     _runtime = _Runtime(group, world if owns_world else None, started, places, os.getpid())
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import torch
 
-from atomo.horovod._absent import check_process_set, global_process_set
 from atomo.horovod._handles import CPU, Handle, Signature
 from atomo.horovod._reduction import dense_stand_in, sparse_handle
 from atomo.horovod._runtime import coordinator, submit, wait
+from atomo.horovod._unsupported import check_process_set, global_process_set
 
 
 def poll(handle: Handle) -> bool:

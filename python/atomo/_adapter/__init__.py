@@ -1,1 +1,0 @@
-"""Compiles and caches the adapter: the only part of Atomo that depends on torch's version."""

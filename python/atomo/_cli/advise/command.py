@@ -1,0 +1,115 @@
+"""Predict each method's step time for a model, a number of ranks and a link."""
+
+import argparse
+import importlib.util
+import os
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from atomo._cli.advise import measure, models, report
+from atomo._cli.advise.forecast import Link, Profile, bits_per_second
+from atomo._core.settings import canonical_method, is_auto
+from atomo._loader import native
+
+METHODS = ["qsgd:bits=4", "hadamard:bits=2", "tight", "lowrank:rank=4", "spectral:s=3"]
+_PAYLOAD_SHARE = 0.95  # Of a link's nominal rate, after TCP's and Ethernet's headers.
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", help="module:function or file.py:function, which returns a model or (model, batch)"
+    )
+    parser.add_argument("--input", help="the shape of a rank's batch, such as 8,3,32,32")
+    parser.add_argument("--ranks", type=int, help="(torchrun's number, or 2)")
+    parser.add_argument("--link", help="such as 1gbit; under torchrun, it is measured if left out")
+    parser.add_argument("--methods", nargs="+", default=METHODS, metavar="METHOD")
+    parser.add_argument("--plot", type=Path, default="advice.png", help="(%(default)s)")
+    parser.add_argument("--repeats", type=int, default=5, help="timed steps of each (%(default)s)")
+    parser.add_argument("--cuda", action="store_true", help="one GPU a rank, over NCCL")
+
+
+def run(options: argparse.Namespace) -> int:
+    try:
+        _advise(options)
+    except ValueError as error:
+        print(f"atomo advise: {error}", file=sys.stderr)
+        return 2
+    finally:
+        if dist.is_initialized():
+            dist.destroy_process_group()
+    return 0
+
+
+def forecast(
+    job: measure.Job, methods: list[str], ranks: int, link: Link | None
+) -> tuple[list[Profile], Link]:
+    """Plain DDP's, the fp16 hook's and each method's. All ranks of the world call this."""
+    timeline = measure.find_timeline(job)
+    names = [measure.PLAIN, measure.FP16, *methods]
+    profiles = [measure.profile(job, timeline, name, ranks) for name in names]
+    return profiles, link or measure.measure_link(job)
+
+
+def _advise(options: argparse.Namespace) -> None:
+    launched = int(os.environ.get("WORLD_SIZE", "1"))
+    ranks = max(launched, 2) if options.ranks is None else options.ranks
+    if ranks < 2 or options.repeats < 1:
+        raise ValueError(
+            f"--ranks must be 2 or more and --repeats 1 or more, not {ranks} and {options.repeats}"
+        )
+    if ranks > native.max_ranks:
+        raise ValueError(f"--ranks must be at most {native.max_ranks}, not {ranks}")
+    if options.link is None and launched == 1:
+        raise ValueError("give --link, such as --link 1gbit, or start 2 or more ranks by torchrun")
+    link = None
+    if options.link is not None:
+        link = Link(bits_per_second(options.link) / 8 * _PAYLOAD_SHARE)
+    methods = [canonical_method(method) for method in options.methods]
+    if any(map(is_auto, methods)):
+        raise ValueError("auto chooses on the real link; name the methods to compare, such as qsgd")
+
+    device = _device(options.cuda)
+    model, loss = models.load(options.model, _shape(options.input), device)
+    backend = "nccl" if options.cuda else "gloo"
+    if launched > 1:
+        dist.init_process_group(backend)
+    else:
+        dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1)
+    job = measure.Job(model, loss, device, dist.new_subgroups(1)[0], options.repeats)
+    profiles, link = forecast(job, methods, ranks, link)
+    if dist.get_rank() != 0:
+        return
+
+    rate = options.link or f"{link.bytes_a_second * 8e-6:.0f} Mbit/s, as measured"
+    title = f"{options.model} on {ranks} ranks at {rate}"
+    print(title, report.table(profiles, link), sep="\n\n", flush=True)
+    if importlib.util.find_spec("matplotlib") is None:
+        print("\nFor a plot too, run: pip install matplotlib")
+        return
+    try:
+        report.plot(profiles, link, title, options.plot)
+    except OSError as error:
+        raise ValueError(f"cannot write the plot: {error}") from error
+    print(f"\nWrote {options.plot}")
+
+
+def _shape(text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    sizes = text.strip("[](), ").lower().replace("x", ",").replace(" ", "").split(",")
+    if not all(size.isdecimal() and int(size) > 0 for size in sizes):
+        raise ValueError(f"--input must be sizes such as 8,3,32,32, not {text!r}")
+    return [int(size) for size in sizes]
+
+
+def _device(cuda: bool) -> torch.device:
+    if not cuda:
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        raise ValueError("--cuda needs a GPU, and torch sees none")
+    device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+    torch.cuda.set_device(device)
+    return device

@@ -1,0 +1,1 @@
+"""What every front end shares: settings, state, statistics, checkpoints and the codec."""

@@ -1,0 +1,95 @@
+"""What every way of compressing a model's gradients shows its user."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from atomo._core import checkpoint, tensorboard
+from atomo._core.settings import Settings, is_auto
+from atomo._core.stats import Stats, in_model_order, table_of
+from atomo._dist.groups import backend_for
+
+
+class State:
+    """One model's compression on one rank: its statistics, and what a checkpoint needs.
+
+    A subclass declares the model's parameters to the session from last to first.
+    """
+
+    def __init__(self, session: Any, settings: Settings, place: tuple[int, int] = (0, 1)) -> None:
+        self._session = session
+        self._settings = settings
+        self._place = place  # This rank, and the number of ranks.
+        self._whole_shapes: dict[str, list[int]] = {}  # Where the session knows only a shard's.
+        self._logged: Stats | None = None
+
+    @property
+    def method(self) -> str:
+        """The method, in its canonical spelling."""
+        return self._settings.method
+
+    def stats(self) -> Stats:
+        """This rank's totals so far, and those of each layer."""
+        stats = in_model_order(self._session.stats())
+        for layer in stats["layers"]:
+            layer["shape"] = self._whole_shapes.get(layer["name"], layer["shape"])
+        return stats
+
+    def choice(self) -> dict[str, str] | None:
+        """What `auto` chose, to pass as `overrides` in another run. None while it is measuring.
+
+        A parameter that has never been exchanged is left out.
+        """
+        chosen = {
+            name: layer.chosen
+            for name, layer in self._layers(residuals=False).items()
+            if is_auto(layer.method) and layer.step
+        }
+        return chosen if chosen and all(chosen.values()) else None
+
+    def log(self, writer: Any, step: int | None = None) -> None:
+        """Write the statistics since the last call to a TensorBoard `SummaryWriter`."""
+        stats = self.stats()
+        tensorboard.write(stats, self._logged, writer, step)
+        self._logged = stats
+
+    def state_dict(self) -> dict[str, Any]:
+        """This rank's state between steps, in plain values. No other rank need call it."""
+        return checkpoint.write(self._settings.seed, self._layers(residuals=True), *self._place)
+
+    def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+        """Go on from one rank's `state_dict()`, or from a list of all ranks'. All ranks call it.
+
+        Raises ValueError, and changes nothing, if it is for another model or method.
+        """
+        seed, layers = self._read(saved)
+        for number, layer in enumerate(reversed(layers.values())):
+            self._session.restore(number, layer.step, layer.chosen, layer.kept)
+        self._session.reseed(seed)
+        self._settings = dataclasses.replace(self._settings, seed=seed)
+
+    def __str__(self) -> str:
+        return table_of(self.stats())
+
+    def _connect(self, group: dist.ProcessGroup, device: torch.device) -> None:
+        """All ranks of the group call this, once."""
+        if (scale := self._settings.loss_scale(device)) is not None:
+            self._session.follow_loss_scale(scale)
+        self._session.connect(backend_for(group, device))
+
+    def _read(self, saved: object) -> tuple[int, dict[str, checkpoint.Layer]]:
+        rank, ranks = self._place
+        own = self._layers(residuals=False)
+        return checkpoint.read(saved, own, rank, ranks, sharded=bool(self._whole_shapes))
+
+    def _layers(self, residuals: bool) -> dict[str, checkpoint.Layer]:
+        layers: dict[str, checkpoint.Layer] = {}
+        for index, layer in enumerate(reversed(self._session.progress(residuals))):
+            name = layer.pop("name") or str(index)
+            layer["shape"] = self._whole_shapes.get(name, layer["shape"])
+            # One state may serve two models.
+            layers[f"{name}#{index}" if name in layers else name] = checkpoint.Layer(**layer)
+        return layers

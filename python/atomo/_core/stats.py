@@ -1,0 +1,87 @@
+"""What `stats()` returns, and how it prints."""
+
+from typing import TypedDict
+
+
+class LayerStats(TypedDict):
+    """One parameter. Its bytes are totals over its steps."""
+
+    name: str
+    shape: list[int]
+    dtype: str
+    method: str
+    exchange: str
+    steps: int
+    dense_bytes: int
+    payload_bytes: int
+    ratio: float
+    variance: float | None
+
+
+class Stats(TypedDict):
+    """Totals over all steps, on this rank."""
+
+    steps: int
+    dense_bytes: int
+    payload_bytes: int
+    wire_bytes: int
+    compute_seconds: float
+    encode_seconds: float
+    exchange_seconds: float
+    decode_seconds: float
+    layers: list[LayerStats]
+
+
+def in_model_order(stats: Stats) -> Stats:
+    """Parameters are declared from last to first, the order in which their gradients come."""
+    stats["layers"].reverse()
+    for index, layer in enumerate(stats["layers"]):
+        layer["name"] = layer["name"] or str(index)
+    return stats
+
+
+def added(first: Stats, second: Stats) -> Stats:
+    """The layers of `second` follow those of `first`."""
+    return Stats(
+        steps=max(first["steps"], second["steps"]),
+        dense_bytes=first["dense_bytes"] + second["dense_bytes"],
+        payload_bytes=first["payload_bytes"] + second["payload_bytes"],
+        wire_bytes=first["wire_bytes"] + second["wire_bytes"],
+        compute_seconds=max(first["compute_seconds"], second["compute_seconds"]),
+        encode_seconds=first["encode_seconds"] + second["encode_seconds"],
+        exchange_seconds=first["exchange_seconds"] + second["exchange_seconds"],
+        decode_seconds=first["decode_seconds"] + second["decode_seconds"],
+        layers=first["layers"] + second["layers"],
+    )
+
+
+def table_of(stats: Stats) -> str:
+    """A line for each layer, and one for the totals."""
+    rows = [["layer", "shape", "method", "ratio", "variance"]]
+    for layer in stats["layers"]:
+        rows.append(
+            [
+                layer["name"],
+                "x".join(map(str, layer["shape"])) or "scalar",
+                layer["method"],
+                f"{layer['ratio']:.1f}" if layer["steps"] else "-",
+                "-" if layer["variance"] is None else f"{layer['variance']:.3g}",
+            ]
+        )
+    total = f"{stats['steps']} steps"
+    if stats["payload_bytes"]:
+        total += (
+            f": {stats['dense_bytes'] / 1e6:.4g} MB coded as {stats['payload_bytes'] / 1e6:.4g} MB "
+            f"({stats['dense_bytes'] / stats['payload_bytes']:.1f}x); "
+            f"encode {stats['encode_seconds']:.3g} s, exchange {stats['exchange_seconds']:.3g} s, "
+            f"decode {stats['decode_seconds']:.3g} s"
+        )
+    return f"{aligned(rows, '<<<>>')}\n{total}"
+
+
+def aligned(rows: list[list[str]], sides: str) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(f"{cell:{side}{width}}" for cell, side, width in cells)
+        for cells in (zip(row, sides, widths, strict=True) for row in rows)
+    )

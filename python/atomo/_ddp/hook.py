@@ -1,0 +1,139 @@
+"""The DDP communication hook, in PyTorch's usual form.
+
+DDP compares the hook's annotations with the real types, so they must not be postponed here.
+"""
+
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.weak import WeakIdKeyDictionary
+
+from atomo._core.parameters import PYTHON_REDUCER, find_model, refuse_bypass, trained_parameters
+from atomo._core.settings import Settings
+from atomo._core.state import State
+from atomo._dist.groups import check_group, has_subgroups, ranks_of, resolve_group
+from atomo._loader import native
+
+
+class HookState(State):
+    """What `hook` needs for one model: `model.register_comm_hook(HookState(method), hook)`.
+
+    Gradients are averaged over the model's own group. A `process_group` must have the same ranks.
+    The other arguments are those of `register`.
+    """
+
+    def __init__(
+        self,
+        method: str = native.default_method,
+        process_group: dist.ProcessGroup | None = None,
+        seed: int = 0,
+        *,
+        overrides: Mapping[str, str] | None = None,
+        warmup_steps: int = 0,
+        scaler: torch.amp.GradScaler | None = None,
+    ) -> None:
+        self._group = check_group(process_group)
+        settings = Settings.checked(method, seed, overrides, warmup_steps, scaler)
+        self._native = native.HookState(settings.method, settings.seed, settings.warmup_steps)
+        super().__init__(self._native.session, settings)
+        self._ranks: list[int] | None = None  # Once connected.
+        # By parameter. Models are held weakly, since each holds this state from C++.
+        self._models = WeakIdKeyDictionary()
+        self._loaded_early: Any = None
+
+    def state_dict(self) -> dict[str, Any]:
+        self._look_for_model()
+        return super().state_dict()
+
+    def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+        self._look_for_model()
+        if self._models:
+            super().load_state_dict(saved)
+        else:  # It is checked at the first step.
+            self._loaded_early = saved
+
+    def _look_for_model(self) -> None:
+        if not self._models and (model := find_model(None, self)) is not None:
+            self._declare(model)
+
+    def _declare(self, model: DistributedDataParallel) -> None:
+        refuse_bypass(model)
+        trained = trained_parameters(model.module, model.parameters_to_ignore)
+        self._settings.require_matches([name for own in trained for name in own.names])
+        for parameter, names, is_vector in reversed(trained):
+            self._native.declare(parameter, names[0], self._settings.method_for(names, is_vector))
+        self._place = (model.process_group.rank(), model.process_group.size())
+        if self._loaded_early is not None:
+            super().load_state_dict(self._loaded_early)
+            self._loaded_early = None
+        self._models.update((parameter, weakref.ref(model)) for parameter in model.parameters())
+
+    def _adopt(self, model: DistributedDataParallel) -> None:
+        self._declare(model)
+        self._connect(model.process_group, model.device)
+
+    def _model_of(self, parameter: torch.Tensor) -> DistributedDataParallel | None:
+        """The model whose bucket holds `parameter`, adopted on first sight; None if hidden."""
+        if parameter in self._models:
+            if (reference := self._models[parameter]) is None:
+                return None
+            model: DistributedDataParallel | None = reference()
+            if model is not None:
+                self._connect(model.process_group, model.device)  # DDP's group can be replaced.
+                return model
+        if (model := find_model(parameter, self)) is not None:
+            self._adopt(model)
+            return model
+        if self._group is None and has_subgroups():
+            raise ValueError(
+                "atomo.hook cannot tell which process group the model uses; pass it to HookState "
+                "as process_group, or use atomo.register"
+            )
+        if self._settings.overrides or self._loaded_early is not None:
+            raise ValueError(
+                "atomo.hook cannot find the model, whose names overrides and a saved state need; "
+                "use atomo.register"
+            )
+        group = resolve_group(self._group)
+        self._connect(group, parameter.device)
+        self._place = (group.rank(), group.size())
+        self._models[parameter] = None
+        return None
+
+    def _connect(self, group: dist.ProcessGroup, device: torch.device) -> None:
+        ranks = ranks_of(group)
+        own = self._ranks or (ranks_of(self._group) if self._group else ranks)
+        if sorted(own) != sorted(ranks):
+            raise ValueError(
+                f"the HookState is for ranks {own}, but the model is on ranks {ranks}; give each "
+                "model a HookState with the model's own process group"
+            )
+        if self._ranks is None:
+            super()._connect(group, device)
+            self._ranks = ranks
+
+    def __reduce__(self) -> tuple[Callable[[], "HookState"], tuple[()]]:
+        """A copy is a fresh state with the same settings, as launchers that spawn need."""
+        if self._group is not None and self._group is not dist.group.WORLD:
+            raise ValueError("only a HookState on the default process group can be copied")
+        return partial(HookState, **vars(self._settings)), ()
+
+    def __repr__(self) -> str:
+        return f"HookState({self.method!r}, seed={self._settings.seed})"
+
+
+def hook(state: HookState, bucket: dist.GradBucket) -> torch.futures.Future[torch.Tensor]:
+    """Average a bucket over the ranks, compressed, while the backward pass goes on."""
+    if not isinstance(state, HookState):
+        raise ValueError(f"atomo.hook's state must be an atomo.HookState, not {state!r}")
+    if not isinstance(bucket, dist.GradBucket):
+        raise ValueError(f"atomo.hook got {type(bucket).__name__} for a bucket: {PYTHON_REDUCER}")
+    model = state._model_of(bucket.parameters()[0])
+    reducer = None if model is None else model.reducer
+    future: torch.futures.Future[torch.Tensor] = state._native.run(bucket, reducer)
+    return future

@@ -1,0 +1,1 @@
+"""Process groups, and what runs on them directly: the backend, collectives and the server."""

@@ -1,0 +1,137 @@
+"""The "atomo" backend of torch.distributed: its settings, and how a group's ranks set it up."""
+
+import contextlib
+import hashlib
+import os
+import re
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+
+from atomo._core.settings import canonical_method
+from atomo._core.stats import Stats, added
+from atomo._dist.groups import (
+    check_group,
+    compressing_backend,
+    new_threads_block_sigpipe,
+    private_gloo,
+    resolve_group,
+)
+from atomo._dist.rendezvous import rendezvous
+from atomo._loader import native
+
+NAME = "atomo"
+_DEFAULT_MIN_BYTES = 64 * 1024
+
+
+class _Environment(NamedTuple):
+    method: str
+    min_bytes: int
+
+
+_environment: _Environment | None = None  # From the first group that was made.
+
+
+def register_backend() -> None:
+    """Make the name known to `init_process_group`."""
+    if NAME.upper() not in dist.Backend._plugins:
+        dist.Backend.register_backend(NAME, _create, extended_api=True, devices=["cpu", "cuda"])
+
+
+@contextlib.contextmanager
+def exact() -> Iterator[None]:
+    """The backend compresses nothing that this thread starts inside, a backward pass included.
+
+    All ranks must make the same calls inside it.
+    """
+    before = native.set_exact(True)
+    try:
+        yield
+    finally:
+        native.set_exact(before)
+
+
+def backend_stats(group: dist.ProcessGroup | None = None) -> Stats:
+    """What the group's backend has compressed on this rank. Each size of tensor is a layer."""
+    group = resolve_group(check_group(group))
+    backends = {device: compressing_backend(group, device) for device in group._device_types}
+    parts = [own.session(device).stats() for device, own in backends.items() if own is not None]
+    if not parts:
+        raise ValueError(
+            f"the process group's backend is {group.name()}; backend_stats needs one from "
+            f'init_process_group("{NAME}")'
+        )
+    total: Stats = parts[0]
+    for part in parts[1:]:
+        total = added(total, part)
+    return total
+
+
+def _create(request: Any, options: Any) -> Any:
+    if getattr(request, "enable_reconfigure", False):
+        raise ValueError(
+            f'the "{NAME}" backend cannot change its ranks in place, as enable_reconfigure asks; '
+            "destroy the group and make another"
+        )
+    has_gpu = dist.is_nccl_available() and torch.cuda.is_available()
+    return _join(
+        request.store,
+        request.group_rank,
+        request.group_size,
+        request.timeout,
+        request.group_id,
+        _nccl(request, options) if has_gpu else None,
+    )
+
+
+def _nccl(request: Any, options: Any) -> Any:
+    """What the name "nccl" would have given, except that it is never split from a parent."""
+    if hasattr(dist.Backend, "_ensure_backend_registered"):
+        dist.Backend._ensure_backend_registered("nccl")
+    if (plugin := dist.Backend._plugins.get("NCCL")) is not None:
+        request.split_from = None
+        return plugin.creator_fn(request, options)
+    options = options or dist.ProcessGroupNCCL.Options()
+    options._timeout = request.timeout
+    options.global_ranks_in_group = request.global_ranks_in_group
+    options.group_name = request.group_id
+    return dist.ProcessGroupNCCL(request.store, request.group_rank, request.group_size, options)
+
+
+def _join(store: Any, rank: int, size: int, timeout: timedelta, name: str, nccl: Any) -> Any:
+    """All ranks of a new group call this, and the backend does when a group is split."""
+    global _environment
+    try:
+        environment = _environment or _read_environment()
+    except ValueError as error:
+        # A rank with bad settings still takes part, or the others would wait for it.
+        with contextlib.suppress(RuntimeError):
+            rendezvous(store, rank, size, timeout, [f"an error ({error})"])
+        raise
+    text = f"ATOMO_METHOD={environment.method} and ATOMO_MIN_BYTES={environment.min_bytes}"
+    fresh, first_name = rendezvous(store, rank, size, timeout, [text], name)
+    _environment = environment
+    with new_threads_block_sigpipe():
+        gloo = dist.ProcessGroupGloo(dist.PrefixStore("exact", fresh), rank, size, timeout)
+    own = private_gloo(fresh, rank, size, timeout)
+    # An estimate that another group codes again with the same random words would be biased.
+    seed = int.from_bytes(hashlib.blake2b(first_name.encode(), digest_size=8).digest(), "little")
+    return native.Backend(store, gloo, own, nccl, *environment, seed, _join)
+
+
+def _read_environment() -> _Environment:
+    text = os.environ.get("ATOMO_METHOD") or native.default_method
+    try:
+        method = canonical_method(text)
+    except ValueError as error:
+        raise ValueError(f"ATOMO_METHOD is not valid: {error}") from None
+    text = os.environ.get("ATOMO_MIN_BYTES") or str(_DEFAULT_MIN_BYTES)
+    if not re.fullmatch(r"[0-9]{1,19}", text.strip()):
+        raise ValueError(
+            f"ATOMO_MIN_BYTES must be a whole number of bytes, such as {_DEFAULT_MIN_BYTES}, "
+            f"not {text!r}"
+        )
+    return _Environment(method, int(text))

@@ -1,0 +1,1 @@
+"""Compression for `fully_shard` and FullyShardedDataParallel."""

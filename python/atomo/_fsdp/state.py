@@ -1,0 +1,223 @@
+"""The state of a sharded model, whichever of PyTorch's two FSDPs shards it."""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+from atomo._core.parameters import _NORMS
+from atomo._core.settings import Settings
+from atomo._core.state import State
+from atomo._core.stats import LayerStats, Stats, added
+from atomo._dist.groups import ranks_of, rendezvous_in
+from atomo._loader import native
+
+_WRAPPERS = {"_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module"}
+
+
+@dataclasses.dataclass(eq=False)
+class Layer:
+    """One parameter."""
+
+    owners: list[tuple[nn.Module, str]]  # Modules and attributes; several where weights are tied.
+    whole_shape: Sequence[int]
+    shapes: tuple[Sequence[int], Sequence[int]]  # What is coded among shards, and among replicas.
+    dtype: torch.dtype  # In which its gradient will probably be reduced.
+    trained: bool
+    names: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def is_vector(self) -> bool:
+        return len(self.whole_shape) < 2 or isinstance(self.owners[0][0], _NORMS)
+
+
+Layout = Sequence[tuple[Layer, int]]
+"""Layers, each with the index of its first entry in a buffer."""
+
+
+class Ranks(NamedTuple):
+    """Those that a unit of the model is spread over. A group of one rank is None."""
+
+    shards: dist.ProcessGroup | None
+    replicas: dist.ProcessGroup | None
+
+    @classmethod
+    def shared_by(cls, units: Iterable[Sequence[dist.ProcessGroup | None]]) -> "Ranks":
+        found = {}
+        for groups in units:
+            own = [group if group is not None and group.size() > 1 else None for group in groups]
+            found[str([[] if group is None else ranks_of(group) for group in own])] = cls(*own)
+        if len(found) > 1:
+            raise ValueError(
+                "atomo.register needs all parts of a model to have the same ranks for shards and "
+                f'for replicas, and these have {" and ".join(found)}; the "atomo" backend can '
+                "compress such a model"
+            )
+        return next(iter(found.values()))
+
+
+class Stage(State):
+    """The exchange among one group of ranks: index 0 is a model's shards, and 1 its replicas."""
+
+    def __init__(self, settings: Settings, ranks: Ranks, index: int, device: torch.device) -> None:
+        group, across = ranks[index], ranks[1 - index]
+        self._index = index
+        self._twin = 0 if across is None else across.rank()
+        self._declared: dict[Layer, tuple[int, torch.dtype]] = {}
+        # Ranks may differ in which parameters have a gradient. On a GPU, to ask would hold up the
+        # host, so there they compare only a layout that is new.
+        seed = self._own_seed(settings.seed)
+        self._native = native.Collectives(seed, device.type == "cpu", True, compare_names=True)
+        super().__init__(self._native.session, settings, (dist.get_rank(), dist.get_world_size()))
+        self.is_used = group is not None
+
+    def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+        super().load_state_dict(saved)
+        self._session.reseed(self._own_seed(self._settings.seed))
+
+    def _own_seed(self, seed: int) -> int:
+        """An estimate that is coded again with the same random words would be biased.
+
+        Groups that FSDP does not join, as under tensor parallelism, do share their words: a weight
+        that they all hold must stay the same in each.
+        """
+        source = f"{seed} {self._index} {self._twin}".encode()
+        return int.from_bytes(hashlib.blake2b(source, digest_size=8).digest(), "little")
+
+    def _declare(self, layer: Layer) -> None:
+        method = self._settings.method_for(layer.names, layer.is_vector)
+        like = torch.empty(tuple(layer.shapes[self._index]), dtype=layer.dtype, device="meta")
+        number = self._native.declare(layer.names[0], like, method, self._settings.warmup_steps)
+        self._declared[layer] = (number, layer.dtype)
+        self._whole_shapes[layer.names[0]] = list(layer.whole_shape)
+
+    def _slots(self, layout: Layout, buffer: torch.Tensor) -> list[tuple[int, int]]:
+        slots = []
+        for layer, first in layout:
+            if layer not in self._declared:  # It was frozen at first.
+                self._declare(layer)
+            number, dtype = self._declared[layer]
+            if dtype != buffer.dtype:
+                self._native.retype(number, buffer)
+                self._declared[layer] = (number, buffer.dtype)
+            slots.append((number, first * buffer.element_size()))
+        return slots
+
+    # FSDP waits for nothing that these return. On a GPU they hold up the stream, not the host.
+
+    def _all_reduce(self, buffer: torch.Tensor, layout: Layout, mean: bool) -> None:
+        if self.is_used:
+            self._native.all_reduce_bucket(buffer, self._slots(layout, buffer), mean).wait()
+
+    def _reduce_scatter(
+        self, output: torch.Tensor, whole: torch.Tensor, layout: Layout, mean: bool
+    ) -> None:
+        self._native.reduce_scatter_bucket(output, whole, self._slots(layout, output), mean).wait()
+
+
+class ShardedState(Stage):
+    """What `register` returns for a sharded model. Its statistics add up both stages."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        settings: Settings,
+        layers: Sequence[Layer],
+        ranks: Ranks,
+        device: torch.device,
+        kind: str,
+    ) -> None:
+        native.require_supported_device(device)
+        super().__init__(settings, ranks, 0, device)
+        self.between_replicas = Stage(settings, ranks, 1, device)
+        """The second stage of hybrid sharding, for its own statistics."""
+        shards, replicas = (1 if group is None else group.size() for group in ranks)
+        self._sharding = f"{kind}, {shards} shards, {replicas} replicas"
+
+        ordered = _named_in_order(model, layers)
+        trained = [layer for layer in ordered if layer.trained]
+        settings.require_matches([name for layer in trained for name in layer.names])
+        # Unlike DDP, FSDP compares no models, and its first all-gather of unlike ones may abort.
+        facts = [f"a parameter of {layer.dtype} {list(layer.whole_shape)}" for layer in ordered]
+        for stage, group in zip((self, self.between_replicas), ranks, strict=True):
+            for layer in reversed(trained):
+                stage._declare(layer)
+            if group is not None:
+                rendezvous_in(group, facts)
+                stage._connect(group, device)
+
+    def stats(self) -> Stats:
+        first, second = super().stats(), self.between_replicas.stats()
+        layers = {layer["name"]: layer for layer in first["layers"]}
+        for layer in second["layers"]:
+            layers[layer["name"]] = _in_turn(layers.get(layer["name"]), layer)
+        total = added(first, second)
+        total["layers"] = list(layers.values())
+        return total
+
+    def choice(self) -> dict[str, str] | None:
+        """Under hybrid sharding, the choice for the link between replicas, which is the slower."""
+        return self.between_replicas.choice() if self.between_replicas.is_used else super().choice()
+
+    def state_dict(self) -> dict[str, Any]:
+        # Every model writes the same keys, as torch.distributed.checkpoint needs to load another's.
+        second = self.between_replicas.state_dict()
+        return {**super().state_dict(), "sharding": self._sharding, "between_replicas": second}
+
+    def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+        firsts: list[Any] = list(saved) if isinstance(saved, list | tuple) else [saved]
+        self._read(firsts)  # Nothing changes unless both stages fit.
+        seconds = [part.get("between_replicas", part) for part in firsts]  # DDP's has one stage.
+        self.between_replicas._read(seconds)
+        if any(part.get("sharding") != self._sharding for part in firsts):
+            firsts, seconds = _without_residuals(firsts), _without_residuals(seconds)
+        super().load_state_dict(firsts)
+        self.between_replicas.load_state_dict(seconds)
+
+    def __repr__(self) -> str:
+        return f"ShardedState({self.method!r}, {self._sharding})"
+
+
+def _named_in_order(model: nn.Module, layers: Sequence[Layer]) -> list[Layer]:
+    """Give the layers the names and the order that they had before any wrapping."""
+    owned: dict[nn.Module, list[tuple[Layer, str]]] = {}
+    for layer in layers:
+        for module, attribute in layer.owners:
+            owned.setdefault(module, []).append((layer, attribute))
+    ordered = []
+    for path, module in model.named_modules(remove_duplicate=False):
+        parts = [part for part in path.split(".") if part and part not in _WRAPPERS]
+        for layer, attribute in owned.get(module, []):
+            layer.names.append(".".join([*parts, attribute]))
+            ordered.append(layer)
+    if not all(layer.names for layer in layers):
+        raise ValueError(
+            "FSDP reduces this module's parameters together with some that lie outside it; give "
+            "atomo.register the whole model"
+        )
+    return list(dict.fromkeys(ordered))
+
+
+def _in_turn(first: LayerStats | None, second: LayerStats) -> LayerStats:
+    if first is None or not first["steps"]:
+        return second
+    both = first.copy()
+    both["dense_bytes"] += second["dense_bytes"]
+    both["payload_bytes"] += second["payload_bytes"]
+    if second["payload_bytes"]:
+        both["ratio"] = both["dense_bytes"] / both["payload_bytes"]
+    if second["variance"] is not None:
+        both["variance"] = (first["variance"] or 0.0) + second["variance"]
+    return both
+
+
+def _without_residuals(parts: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    """A residual is laid out by shards, so it means nothing where those are cut otherwise."""
+    return [
+        {**part, "layers": {name: {**layer, "kept": {}} for name, layer in part["layers"].items()}}
+        for part in parts
+    ]

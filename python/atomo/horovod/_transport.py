@@ -1,0 +1,116 @@
+"""Blocking collectives. Only the coordinator's thread calls them, in an order that ranks share."""
+
+import contextlib
+import json
+import math
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from atomo._core.buckets import open_collectives
+from atomo._dist.collectives import fresh_seed
+from atomo._dist.groups import timeout_of
+
+_LENGTH_BYTES = 8
+_FIRST_PART_BYTES = 1024  # Most messages fit, and then take one all-gather.
+
+
+class Wire:
+    def __init__(self, group: dist.ProcessGroup) -> None:
+        self.group = group
+        self.rank = group.rank()
+        self.size = group.size()
+        self.timeout_seconds = timeout_of(group).total_seconds()
+        self._reducers: dict[torch.device, Any] = {}
+
+    def swap(self, message: Any) -> list[Any]:
+        """Every rank's message, which is anything that JSON can hold."""
+        text = json.dumps(message, separators=(",", ":")).encode()
+        own = len(text).to_bytes(_LENGTH_BYTES, "little") + text
+        parts = self._swap_bytes(own[:_FIRST_PART_BYTES], _FIRST_PART_BYTES)
+        ends = [_LENGTH_BYTES + int.from_bytes(part[:_LENGTH_BYTES], "little") for part in parts]
+        if max(ends) > _FIRST_PART_BYTES:
+            rests = self._swap_bytes(own[_FIRST_PART_BYTES:], max(ends) - _FIRST_PART_BYTES)
+            parts = [part + rest for part, rest in zip(parts, rests, strict=True)]
+        return [json.loads(part[_LENGTH_BYTES:end]) for part, end in zip(parts, ends, strict=True)]
+
+    def _swap_bytes(self, own: bytes, width: int) -> list[bytearray]:
+        parts = [bytearray(width) for _ in range(self.size)]
+        padded = torch.frombuffer(bytearray(own.ljust(width)), dtype=torch.uint8)
+        outputs = [torch.frombuffer(part, dtype=torch.uint8) for part in parts]
+        self.group.allgather([outputs], [padded]).wait()
+        return parts
+
+    def interrupt(self) -> None:
+        """From another thread: make the collective that is waiting fail, and all later ones.
+
+        Gloo has no abort, but closes all of a group's connections when a receive times out.
+        """
+        for peer in set(range(self.size)) - {self.rank}:
+            with contextlib.suppress(RuntimeError):
+                never_sent = torch.empty(1, device="cpu")
+                self.group.recv([never_sent], peer, 0).wait(timedelta(milliseconds=1))
+
+    def all_reduce(self, tensor: torch.Tensor, op: Any) -> None:
+        if tensor.numel():
+            dist.all_reduce(tensor, op, self.group)
+
+    def all_reduce_coded(self, tensor: torch.Tensor, method: str, mean: bool) -> None:
+        if (device := tensor.device) not in self._reducers:
+            seed = fresh_seed(self.group)
+            self._reducers[device] = open_collectives(self.group, device, seed, compare=False)
+        self._reducers[device].all_reduce(tensor, method, mean).wait()
+
+    def broadcast(self, tensor: torch.Tensor, root: int) -> None:
+        """The tensor is contiguous. As bytes, every dtype can travel."""
+        if tensor.numel():
+            dist.broadcast(_bytes_of(tensor), root, self.group)
+
+    def concatenate(self, tensor: torch.Tensor, rows: Sequence[int]) -> torch.Tensor:
+        """Every rank's tensor, end to end, where rank r has rows[r] in its first dimension."""
+        padded = tensor.new_empty(self.size, max(rows), *tensor.shape[1:])
+        if padded.numel():
+            own = tensor.new_zeros(padded.shape[1:])
+            own[: len(tensor)] = tensor
+            dist.all_gather([_bytes_of(part) for part in padded], _bytes_of(own), self.group)
+        if min(rows) == max(rows):
+            return padded.flatten(0, 1)
+        return torch.cat([part[:count] for part, count in zip(padded, rows, strict=True)])
+
+    @property
+    def headroom(self) -> int:
+        """What a mean's terms are divided by, so that their sum cannot overflow.
+
+        It is a power of two, since terms that were rounded up could still overflow together.
+        """
+        return 1 << (self.size - 1).bit_length()
+
+    def sum_sparse(
+        self,
+        own: torch.Tensor | None,
+        like: torch.Tensor,
+        sparse_dim: int,
+        device: torch.device,
+        mean: bool,
+    ) -> torch.Tensor:
+        """The sum or mean of sparse tensors with the shape and dtype of `like`. None is zeros."""
+        if own is None:
+            indices = torch.empty(0, sparse_dim, dtype=torch.int64, device=device)
+            values = torch.empty(0, *like.shape[sparse_dim:], dtype=like.dtype, device=device)
+        else:
+            own = own.coalesce()
+            indices, values = own.indices().t(), own.values().to(like.dtype)
+        rows = self.swap(len(values))
+        indices, values = self.concatenate(indices, rows), self.concatenate(values, rows)
+        total = torch.sparse_coo_tensor(indices.t(), values, like.shape, check_invariants=False)
+        if mean:
+            return (total / self.headroom).coalesce() / (self.size / self.headroom)
+        return total.coalesce()
+
+
+def _bytes_of(tensor: torch.Tensor) -> torch.Tensor:
+    # A lone entry counts as contiguous whatever its stride, but a view as bytes needs stride 1.
+    return tensor.as_strided([math.prod(tensor.shape)], [1]).view(torch.uint8)

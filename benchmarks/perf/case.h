@@ -10,18 +10,18 @@ struct Case {
   Collective collective;
   DType dtype;
   Op op;
-  Shape shape;  ///< Of the tensor or, where there are shards, of one of them.
-  int rank;
+  Shape shape;  ///< This is the tensor's shape or, where there are shards, that of one shard.
+  int rank;     ///< This and `ranks` count within the group.
   int ranks;
 
   int64_t count() const { return count_entries(shape); }
   int64_t shard_bytes() const { return count() * static_cast<int64_t>(size_of(dtype)); }
   int input_shards() const { return collective == Collective::kReduceScatter ? ranks : 1; }
   int output_shards() const { return collective == Collective::kAllGather ? ranks : 1; }
-  /// Of the larger buffer, which is what nccl-tests calls the size.
+  /// These are the bytes of the larger buffer, which nccl-tests calls the size.
   int64_t num_bytes() const { return shard_bytes() * input_shards() * output_shards(); }
 
-  /// Both in GB/s, of the dense bytes.
+  /// Both bandwidths are in GB/s, and count the dense bytes.
   double algorithm_bandwidth(double seconds) const { return 1e-9 * num_bytes() / seconds; }
   double bus_bandwidth(double seconds) const {
     const int passes = collective == Collective::kAllReduce ? 2 : 1;

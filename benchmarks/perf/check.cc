@@ -1,8 +1,5 @@
 #include "perf/check.h"
 
-#include <mpi.h>
-
-#include <array>
 #include <cmath>
 #include <cstring>
 
@@ -13,9 +10,10 @@
 namespace atomo::perf {
 namespace {
 
-constexpr int64_t kRunEntries = 1 << 18;
+constexpr int64_t kChunkEntries = 1 << 18;
 
-// Bell-shaped, independent between ranks, and exact in every dtype: a multiple of 1/64 within 2.
+// Inputs are bell-shaped and independent between ranks. Each is a multiple of 1/64 below 2 in
+// magnitude, and so is exact in every dtype.
 float input_value(int rank, int64_t entry) {
   uint64_t bits = (static_cast<uint64_t>(entry) + 1) * 0x9e3779b97f4a7c15U +
                   static_cast<uint64_t>(rank) * 0xd1b54a32d192ed03U;
@@ -32,9 +30,9 @@ std::vector<std::byte> download(Engine& engine, const std::byte* data, size_t nu
   return host;
 }
 
-// A piece of the output, and where it comes from.
+// A part is a piece of the output, with the inputs that it comes from.
 struct Part {
-  Piece piece;  // At offset 0.
+  Piece piece;  // Its offset is 0, since the replay has a buffer for it alone.
   int64_t input_entry;
   ptrdiff_t output_offset;
   int first_sender;
@@ -42,14 +40,14 @@ struct Part {
   bool coded_again;
 };
 
-std::vector<Part> parts_of(const Case& line, const Method& method, const Draws& draws) {
+std::vector<Part> parts_of(const Case& line, const Method& method, const RandomKey& key) {
   const Route route = route_for(line.collective, method, line.dtype, line.shape, line.ranks);
   std::vector<Part> parts;
   for (Piece piece : route.pieces) {
     const ptrdiff_t offset = std::exchange(piece.offset, 0);
     const auto entry = static_cast<int64_t>(offset / size_of(line.dtype));
-    piece.parameter = draws.parameter;
-    piece.first_step = draws.step;
+    piece.parameter = key.parameter;
+    piece.first_step = key.step;
     if (line.collective == Collective::kAllReduce) {
       parts.push_back({piece, entry, offset, 0, line.ranks, route.exchange == Exchange::kScatter});
     } else if (line.collective == Collective::kReduceScatter) {
@@ -89,10 +87,10 @@ std::vector<std::byte> replay(Engine& engine, const Case& line, uint64_t seed, c
 
 void fill_input(Engine& engine, DType dtype, int rank, int64_t first, int64_t count,
                 std::byte* to) {
-  std::vector<float> values(std::min(count, kRunEntries));
+  std::vector<float> values(std::min(count, kChunkEntries));
   std::vector<std::byte> stored(values.size() * size_of(dtype));
-  for (int64_t done = 0; done < count; done += kRunEntries) {
-    const int64_t run = std::min(kRunEntries, count - done);
+  for (int64_t done = 0; done < count; done += kChunkEntries) {
+    const int64_t run = std::min(kChunkEntries, count - done);
     for (int64_t i = 0; i < run; ++i) values[i] = input_value(rank, first + done + i);
     cpu::convert_kernels().store(values.data(), run, 0, false, dtype, stored.data());
     engine.copy(to + done * size_of(dtype), stored.data(), run * size_of(dtype),
@@ -102,36 +100,36 @@ void fill_input(Engine& engine, DType dtype, int rank, int64_t first, int64_t co
 
 // Where all ranks have the same output, they share the replay and swap its hashes. A rank replays
 // another's part only to count the entries behind a hash that differs.
-int64_t count_wrong(Engine& engine, const Case& line, const Method& method, const Draws& draws,
-                    const std::byte* output) {
-  const std::vector<Part> parts = parts_of(line, method, draws);
+int64_t count_wrong(Engine& engine, World& world, const Group& group, const Case& line,
+                    const Method& method, const RandomKey& key, const std::byte* output) {
+  const std::vector<Part> parts = parts_of(line, method, key);
   const bool shared = line.collective != Collective::kReduceScatter;
-  std::vector<uint64_t> hashes(parts.size());
+  std::vector<uint64_t> own_hashes;
   for (size_t i = shared ? line.rank : 0; i < parts.size(); i += shared ? line.ranks : 1) {
-    hashes[i] = hash_bytes(replay(engine, line, draws.seed, parts[i]));
+    own_hashes.push_back(hash_bytes(replay(engine, line, key.seed, parts[i])));
   }
-  if (shared && !hashes.empty()) {
-    MPI_Allreduce(MPI_IN_PLACE, hashes.data(), static_cast<int>(hashes.size()), MPI_UINT64_T,
-                  MPI_BOR, MPI_COMM_WORLD);
-  }
+  std::vector<std::vector<uint64_t>> hashes;
+  if (shared) hashes = world.all_gather_lists(own_hashes);
+  const auto expected_hash = [&](size_t i) {
+    return shared ? hashes[group.members[i % line.ranks]].at(i / line.ranks) : own_hashes[i];
+  };
   int64_t wrong = 0;
   const size_t width = size_of(line.dtype);
   for (size_t i = 0; i < parts.size(); ++i) {
     const auto actual =
         download(engine, output + parts[i].output_offset, parts[i].piece.dense_bytes());
-    if (hash_bytes(actual) == hashes[i]) continue;
-    const auto expected = replay(engine, line, draws.seed, parts[i]);
+    if (hash_bytes(actual) == expected_hash(i)) continue;
+    const auto expected = replay(engine, line, key.seed, parts[i]);
     for (size_t at = 0; at < actual.size(); at += width) {
       wrong += std::memcmp(&actual[at], &expected[at], width) != 0 ? 1 : 0;
     }
   }
-  MPI_Allreduce(MPI_IN_PLACE, &wrong, 1, MPI_INT64_T, MPI_SUM, MPI_COMM_WORLD);
-  return wrong;
+  return world.sum(wrong);
 }
 
 // Each rank takes one share: of an all-reduce, its part of the entries; of an all-gather, its
 // neighbour's shard; of a reduce-scatter, its own.
-double relative_error(Engine& engine, const Case& line, const std::byte* output) {
+double relative_error(Engine& engine, World& world, const Case& line, const std::byte* output) {
   int64_t begin = 0;
   int64_t end = line.count();
   int64_t input_shift = 0;
@@ -149,10 +147,11 @@ double relative_error(Engine& engine, const Case& line, const std::byte* output)
   }
   const double weight = line.op == Op::kMean ? 1.0 / senders : 1;
   const size_t width = size_of(line.dtype);
-  std::vector<float> actual(kRunEntries);
-  std::array<double, 2> squares = {};  // Of the error, and of the exact result.
-  for (int64_t first = begin; first < end; first += kRunEntries) {
-    const int64_t run = std::min(kRunEntries, end - first);
+  std::vector<float> actual(kChunkEntries);
+  double error_squares = 0;
+  double exact_squares = 0;
+  for (int64_t first = begin; first < end; first += kChunkEntries) {
+    const int64_t run = std::min(kChunkEntries, end - first);
     cpu::convert_kernels().load(download(engine, output + first * width, run * width).data(),
                                 line.dtype, run, 0, actual.data());
     for (int64_t i = 0; i < run; ++i) {
@@ -160,12 +159,13 @@ double relative_error(Engine& engine, const Case& line, const std::byte* output)
       for (int sender = first_sender; sender < first_sender + senders; ++sender) {
         exact += weight * input_value(sender, input_shift + first + i);
       }
-      squares[0] += (actual[i] - exact) * (actual[i] - exact);
-      squares[1] += exact * exact;
+      error_squares += (actual[i] - exact) * (actual[i] - exact);
+      exact_squares += exact * exact;
     }
   }
-  MPI_Allreduce(MPI_IN_PLACE, squares.data(), 2, MPI_DOUBLE, MPI_SUM, MPI_COMM_WORLD);
-  return squares[0] == 0 ? 0 : std::sqrt(squares[0] / squares[1]);
+  error_squares = world.sum(error_squares);
+  exact_squares = world.sum(exact_squares);
+  return error_squares == 0 ? 0 : std::sqrt(error_squares / exact_squares);
 }
 
 }  // namespace atomo::perf

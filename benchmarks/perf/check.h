@@ -3,26 +3,26 @@
 #pragma once
 
 #include "core/engine.h"
-#include "perf/case.h"
+#include "perf/world.h"
 
 namespace atomo::perf {
 
 /// Writes `count` entries of a rank's input, from entry `first` on, to the engine's memory.
 void fill_input(Engine& engine, DType dtype, int rank, int64_t first, int64_t count, std::byte* to);
 
-/// What selected the random words of a call.
-struct Draws {
+/// These three select the random words of a call.
+struct RandomKey {
   uint64_t seed;
   uint32_t parameter;
   uint64_t step;
 };
 
-// All ranks call these together, and get the same answer.
+// All ranks of the world call these together, and get the same answer.
 
-/// The entries of all ranks' outputs that differ from the replay.
-int64_t count_wrong(Engine& engine, const Case& line, const Method& method, const Draws& draws,
-                    const std::byte* output);
-/// The norm of the difference from the exact result, over the norm of that.
-double relative_error(Engine& engine, const Case& line, const std::byte* output);
+/// Counts the entries of all ranks' outputs that differ from the replay.
+int64_t count_wrong(Engine& engine, World& world, const Group& group, const Case& line,
+                    const Method& method, const RandomKey& key, const std::byte* output);
+/// Returns the norm of the difference from the exact result, over the norm of that result.
+double relative_error(Engine& engine, World& world, const Case& line, const std::byte* output);
 
 }  // namespace atomo::perf

@@ -11,7 +11,7 @@
 
 namespace atomo::perf {
 
-/// The text of one JSON value. nccl-tests writes truth values and NaN as strings, and so does this.
+/// Holds the text of one JSON value. Truth values and NaN are strings, as they are in nccl-tests.
 class Json {
  public:
   using Members = std::vector<std::pair<std::string_view, Json>>;

@@ -1,12 +1,11 @@
 #include "perf/measure.h"
 
-#include <mpi.h>
-
+#include <algorithm>
 #include <chrono>
 
-#include "core/function_ref.h"
 #include "core/text.h"
 #include "perf/check.h"
+#include "perf/stopwatch.h"
 
 namespace atomo::perf {
 namespace {
@@ -17,45 +16,56 @@ double seconds_since(Clock::time_point start) {
   return std::chrono::duration<double>(Clock::now() - start).count();
 }
 
-double over_ranks(double own, Average average, int ranks) {
-  if (average == Average::kRankZero) return own;
-  MPI_Op op = average == Average::kMean ? MPI_SUM : average == Average::kLeast ? MPI_MIN : MPI_MAX;
-  MPI_Allreduce(MPI_IN_PLACE, &own, 1, MPI_DOUBLE, op, MPI_COMM_WORLD);
-  return average == Average::kMean ? own / ranks : own;
+double average_over_ranks(World& world, double own, Average average) {
+  if (average == Average::kMean) return world.sum(own) / world.size();
+  const std::vector<double> all = world.all_gather(own);
+  if (average == Average::kRankZero) return all.front();
+  return average == Average::kLeast ? std::ranges::min(all) : std::ranges::max(all);
 }
 
-class Bench {
+class Benchmark {
  public:
-  Bench(Device& device, const Options& options, const Case& line)
-      : device_(device), options_(options), line_(line), engine_(device.engine()) {
+  Benchmark(Device& device, World& world, const Group& group, const Options& options,
+            const Case& line)
+      : device_(device),
+        world_(world),
+        group_(group),
+        options_(options),
+        line_(line),
+        engine_(device.engine()) {
     const size_t shift = options.misalignment * size_of(line.dtype);
-    source_ = kept_.emplace_back(engine_.allocate(shift + input_bytes() + 1)).get() + shift;
-    target_ = kept_.emplace_back(engine_.allocate(shift + line.num_bytes() + 1)).get() + shift;
+    source_ = buffers_.emplace_back(engine_.allocate(shift + input_bytes() + 1)).get() + shift;
+    target_ = buffers_.emplace_back(engine_.allocate(shift + line.num_bytes() + 1)).get() + shift;
     fill_input(engine_, line.dtype, line.rank, 0, line.count() * line.input_shards(), source_);
   }
 
   Result run() {
     Result result;
-    aim(false);
+    place_tensors(false);
     result.out_of_place = time([&] { start(); });
     const Stats after = device_.communicator().stats();
-    const auto calls = options_.iterations * options_.calls_an_iteration;
-    result.per_call.wire_bytes = (after.wire_bytes - before_.wire_bytes) / calls;
-    result.per_call.encode_seconds = (after.encode_seconds - before_.encode_seconds) / calls;
-    result.per_call.exchange_seconds = (after.exchange_seconds - before_.exchange_seconds) / calls;
-    result.per_call.decode_seconds = (after.decode_seconds - before_.decode_seconds) / calls;
-    if (after.payload_bytes > before_.payload_bytes) {
-      result.ratio = static_cast<double>(after.dense_bytes - before_.dense_bytes) /
-                     static_cast<double>(after.payload_bytes - before_.payload_bytes);
+    const Stats& before = stats_before_timing_;
+    const auto calls = options_.iterations * options_.calls_per_iteration;
+    result.per_call.wire_bytes = (after.wire_bytes - before.wire_bytes) / calls;
+    result.per_call.encode_seconds = (after.encode_seconds - before.encode_seconds) / calls;
+    result.per_call.exchange_seconds = (after.exchange_seconds - before.exchange_seconds) / calls;
+    result.per_call.decode_seconds = (after.decode_seconds - before.decode_seconds) / calls;
+    if (after.payload_bytes > before.payload_bytes) {
+      result.ratio = static_cast<double>(after.dense_bytes - before.dense_bytes) /
+                     static_cast<double>(after.payload_bytes - before.payload_bytes);
     }
+    result.tensor_bytes = static_cast<int64_t>(input_bytes()) + line_.num_bytes();
+    result.used_bytes = device_.used_bytes();
     result.out_of_place.wrong = check();
-    if (options_.checks > 0) result.relative_error = relative_error(engine_, line_, target_);
+    if (options_.checks > 0) {
+      result.relative_error = relative_error(engine_, world_, line_, target_);
+    }
 
     if (options_.baseline) {
-      result.plain = time([&] { device_.start_plain(line_, source_, target_); });
+      result.plain = time([&] { start_plain(); });
       if (options_.checks > 0) check_plain();
     }
-    aim(true);
+    place_tensors(true);
     result.in_place = time([&] { start(); });
     result.in_place.wrong = check();
     return result;
@@ -65,7 +75,7 @@ class Bench {
   bool is_auto() const { return options_.method.options().family == Family::kAuto; }
   size_t input_bytes() const { return line_.shard_bytes() * line_.input_shards(); }
 
-  void aim(bool in_place) {
+  void place_tensors(bool in_place) {
     in_place_ = in_place;
     const auto tensor = [&](std::byte* whole, int shards) {
       Tensor made = {whole, line_.dtype, line_.shape};
@@ -79,68 +89,102 @@ class Bench {
   }
 
   void start() {
-    Communicator& communicator = device_.communicator();
-    if (line_.collective == Collective::kAllReduce) {
-      request_ = communicator.start_all_reduce(input_, output_, line_.op);
-    } else if (line_.collective == Collective::kAllGather) {
-      request_ = communicator.start_all_gather(input_, output_);
-    } else {
-      request_ = communicator.start_reduce_scatter(input_, output_, line_.op);
-    }
+    device_.run_with_timeout("the start of a collective", [&] {
+      request_ = start_collective(device_.communicator(), line_, input_, output_);
+    });
+  }
+
+  void start_plain() {
+    device_.run_with_timeout("the start of a plain collective",
+                             [&] { device_.start_plain(line_, input_, output_); });
   }
 
   void finish() {
-    request_.wait();
-    device_.synchronise();
+    device_.run_with_timeout("the wait for a collective", [&] {
+      request_.wait();
+      device_.synchronise();
+    });
   }
 
-  // Summing a sum again and again would end in infinities, which take no time to code.
+  // Summing a sum again and again would end in infinities, which take no time to code. The copy
+  // runs after the last call, since a GPU has both on one stream and a host's calls are blocking.
   void restore_input() {
     if (!in_place_) return;
     engine_.copy(static_cast<std::byte*>(input_.data), source_, input_bytes(),
                  Engine::Direction::kWithin);
-    device_.synchronise();
   }
 
-  // So that an entry that a call leaves alone does not pass with an earlier call's value.
+  // An entry that a call leaves alone must not pass the check with an earlier call's value.
   void spoil_output() {
     fill_input(engine_, line_.dtype, -1, 0, line_.count() * line_.output_shards(),
                static_cast<std::byte*>(output_.data));
   }
 
-  Timing time(FunctionRef<void()> call) {
-    // `auto` settles on a single tensor in its fifth call.
+  void warm_up(FunctionRef<void()> call) {
+    // The first call makes the plan, and `auto` settles on a single tensor in its fifth.
     for (int64_t i = 0; i <= std::max<int64_t>(options_.warmups, is_auto() ? 5 : 0); ++i) {
       restore_input();
       call();
       finish();
     }
-    before_ = device_.communicator().stats();
-    const Blocking blocking = options_.blocking;
-    const bool apart = in_place_ || options_.per_iteration || blocking == Blocking::kEachIteration;
-    const auto calls = static_cast<double>(options_.calls_an_iteration);
+  }
+
+  Timing time(FunctionRef<void()> call) {
+    warm_up(call);
+    stats_before_timing_ = device_.communicator().stats();
     Timing timing;
+    // Behind a collective that is stuck, even a copy or an event blocks once the queue is full.
+    device_.run_with_timeout("a timed iteration", [&] { timing = time_iterations(call); });
+    return timing;
+  }
+
+  // Calls follow each other with no wait and no barrier, unless -z asks for them. The copies that
+  // restore an in-place input lie between the calls, so they are timed too and taken off.
+  Timing time_iterations(FunctionRef<void()> call) {
+    const Blocking blocking = options_.blocking;
+    const int64_t calls = options_.calls_per_iteration;
+    Stopwatch iteration_watch(engine_);
+    Stopwatch copy_watch(engine_);
+    Timing timing;
+    double barrier_seconds = 0;
+    world_.barrier();
+    const Clock::time_point begun = Clock::now();
     for (int64_t iteration = 0; iteration < options_.iterations; ++iteration) {
-      restore_input();
-      if (apart || iteration == 0) MPI_Barrier(MPI_COMM_WORLD);
-      const Clock::time_point begun = Clock::now();
-      for (int64_t i = 0; i < options_.calls_an_iteration; ++i) {
+      if (options_.per_iteration) iteration_watch.start();
+      for (int64_t i = 0; i < calls; ++i) {
+        if (in_place_) {
+          const Clock::time_point copy_begun = Clock::now();
+          copy_watch.start();
+          restore_input();
+          copy_watch.stop();
+          timing.host_seconds -= seconds_since(copy_begun);
+        }
         call();
         if (blocking == Blocking::kEachCall || blocking == Blocking::kEachCallWithBarrier) finish();
-        if (blocking == Blocking::kEachCallWithBarrier) MPI_Barrier(MPI_COMM_WORLD);
+        if (blocking == Blocking::kEachCallWithBarrier) world_.barrier();
       }
-      timing.host_seconds += seconds_since(begun) / calls;
-      if (apart || iteration + 1 == options_.iterations) finish();
-      const double seconds = seconds_since(begun) / calls;
-      timing.seconds += seconds;
-      if (options_.per_iteration) timing.iterations.push_back(seconds);
+      if (options_.per_iteration) iteration_watch.stop();
+      if (blocking != Blocking::kEachIteration) continue;
+      finish();
+      const Clock::time_point barrier_begun = Clock::now();
+      world_.barrier();
+      barrier_seconds += seconds_since(barrier_begun);
+    }
+    timing.host_seconds += seconds_since(begun) - barrier_seconds;
+    finish();
+    timing.seconds = seconds_since(begun) - barrier_seconds;
+
+    std::vector<double> iterations = iteration_watch.spans();
+    const std::vector<double>& copies = copy_watch.spans();
+    for (size_t i = 0; i < copies.size(); ++i) {
+      timing.seconds -= copies[i];
+      if (options_.per_iteration) iterations[i / calls] -= copies[i];
     }
     for (double* total : {&timing.seconds, &timing.host_seconds}) {
-      *total = over_ranks(*total / options_.iterations, options_.average, line_.ranks);
+      *total = average_over_ranks(world_, *total / (options_.iterations * calls), options_.average);
     }
-    for (double& seconds : timing.iterations) {
-      seconds = over_ranks(seconds, Average::kMost, line_.ranks);
-    }
+    for (double& seconds : iterations) seconds /= calls;
+    if (options_.per_iteration) timing.iterations = world_.all_gather_lists(iterations);
     return timing;
   }
 
@@ -152,45 +196,49 @@ class Bench {
       const std::vector<LayerStats> earlier = device_.communicator().stats().layers;
       start();
       finish();
+      // The parameter that has taken a step is the one that stands for this tensor.
       const std::vector<LayerStats> later = device_.communicator().stats().layers;
       uint32_t parameter = 0;
       while (later.at(parameter).steps == earlier.at(parameter).steps) ++parameter;
-      wrong =
-          count_wrong(engine_, line_, is_auto() ? Method(later[parameter].method) : options_.method,
-                      {options_.communicator.seed, parameter, earlier[parameter].steps},
-                      static_cast<const std::byte*>(output_.data));
+      wrong = count_wrong(engine_, world_, group_, line_,
+                          is_auto() ? Method(later[parameter].method) : options_.method,
+                          {options_.communicator.seed, parameter, earlier[parameter].steps},
+                          static_cast<const std::byte*>(output_.data));
     }
     return wrong;
   }
 
   void check_plain() {
     spoil_output();
-    device_.start_plain(line_, source_, target_);
+    start_plain();
     finish();
-    const double error = relative_error(engine_, line_, target_);
+    const double error = relative_error(engine_, world_, line_, target_);
     if (!(error <= (size_of(line_.dtype) == 2 ? 0.1 : 1e-4))) {
       throw CommunicationError(concat("the plain collective has a relative error of ", error));
     }
   }
 
   Device& device_;
+  World& world_;
+  const Group& group_;
   const Options& options_;
   const Case& line_;
   Engine& engine_;
-  std::vector<std::shared_ptr<std::byte>> kept_;
+  std::vector<std::shared_ptr<std::byte>> buffers_;
   std::byte* source_ = nullptr;
   std::byte* target_ = nullptr;
   bool in_place_ = false;
   Tensor input_;
   Tensor output_;
   Request request_;
-  Stats before_;  // At the start of the last timing.
+  Stats stats_before_timing_;
 };
 
 }  // namespace
 
-Result measure(Device& device, const Options& options, const Case& line) {
-  return Bench(device, options, line).run();
+Result measure(Device& device, World& world, const Group& group, const Options& options,
+               const Case& line) {
+  return Benchmark(device, world, group, options, line).run();
 }
 
 }  // namespace atomo::perf

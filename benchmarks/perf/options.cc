@@ -1,66 +1,70 @@
 #include "perf/options.h"
 
 #include <getopt.h>
+#include <strings.h>
 
 #include <array>
 #include <climits>
+#include <cmath>
 #include <cstdlib>
 
-#include "core/text.h"
+#include "perf/environment.h"
 
 namespace atomo::perf {
 namespace {
 
-// Flags with no letter.
-enum LongFlag { kMethod = 256, kSeed, kCodingThreads, kColumns, kBaseline };
+// These flags have no letter, so their codes lie above all letters.
+enum LongFlag { kMethod = 256, kSeed, kCodingThreads, kColumns, kBaseline, kCpu, kPort };
 
-constexpr option valued(const char* name, int code) {
+constexpr option with_value(const char* name, int code) {
   return {name, required_argument, nullptr, code};
 }
 
-constexpr std::array kFlags = {valued("nthreads", 't'),
-                               valued("ngpus", 'g'),
-                               valued("minbytes", 'b'),
-                               valued("maxbytes", 'e'),
-                               valued("stepbytes", 'i'),
-                               valued("stepfactor", 'f'),
-                               valued("iters", 'n'),
-                               valued("agg_iters", 'm'),
-                               valued("warmup_iters", 'w'),
-                               valued("run_cycles", 'N'),
-                               valued("parallel_init", 'p'),
-                               valued("check", 'c'),
-                               valued("op", 'o'),
-                               valued("datatype", 'd'),
-                               valued("root", 'r'),
-                               valued("blocking", 'z'),
-                               valued("stream_null", 'y'),
-                               valued("timeout", 'T'),
-                               valued("cudagraph", 'G'),
-                               valued("report_cputime", 'C'),
-                               valued("report_timestamps", 'S'),
-                               valued("output_file", 'J'),
-                               valued("average", 'a'),
-                               valued("local_register", 'R'),
-                               valued("cta_policy", 'x'),
-                               valued("device_implementation", 'D'),
-                               valued("device_cta_count", 'V'),
-                               valued("memory", 'M'),
-                               valued("unalign", 'u'),
-                               valued("per_iter_timing", 'I'),
-                               valued("per_iter_skip", 'K'),
-                               valued("method", kMethod),
-                               valued("seed", kSeed),
-                               valued("coding_threads", kCodingThreads),
-                               valued("columns", kColumns),
+constexpr std::array kFlags = {with_value("nthreads", 't'),
+                               with_value("ngpus", 'g'),
+                               with_value("minbytes", 'b'),
+                               with_value("maxbytes", 'e'),
+                               with_value("stepbytes", 'i'),
+                               with_value("stepfactor", 'f'),
+                               with_value("iters", 'n'),
+                               with_value("agg_iters", 'm'),
+                               with_value("warmup_iters", 'w'),
+                               with_value("run_cycles", 'N'),
+                               with_value("parallel_init", 'p'),
+                               with_value("check", 'c'),
+                               with_value("op", 'o'),
+                               with_value("datatype", 'd'),
+                               with_value("root", 'r'),
+                               with_value("blocking", 'z'),
+                               with_value("stream_null", 'y'),
+                               with_value("timeout", 'T'),
+                               with_value("cudagraph", 'G'),
+                               with_value("report_cputime", 'C'),
+                               with_value("report_timestamps", 'S'),
+                               with_value("output_file", 'J'),
+                               with_value("average", 'a'),
+                               with_value("local_register", 'R'),
+                               with_value("cta_policy", 'x'),
+                               with_value("device_implementation", 'D'),
+                               with_value("device_cta_count", 'V'),
+                               with_value("memory", 'M'),
+                               with_value("unalign", 'u'),
+                               with_value("per_iter_timing", 'I'),
+                               with_value("per_iter_skip", 'K'),
+                               with_value("method", kMethod),
+                               with_value("seed", kSeed),
+                               with_value("coding_threads", kCodingThreads),
+                               with_value("columns", kColumns),
                                option{"baseline", no_argument, nullptr, kBaseline},
+                               option{"cpu", no_argument, nullptr, kCpu},
+                               with_value("port", kPort),
                                option{"help", no_argument, nullptr, 'h'},
                                option{}};
 
-// One flag and its value.
-class Given {
+// This reads one flag's value, and names the flag in any error.
+class FlagValue {
  public:
-  Given(int code, const char* text) : text_(text == nullptr ? "" : text) {
+  FlagValue(int code, const char* text) : text_(text == nullptr ? "" : text) {
     for (const option& flag : kFlags) {
       if (flag.val != code) continue;
       name_ = code < kMethod ? concat("-", static_cast<char>(code), " (--", flag.name, ")")
@@ -87,18 +91,22 @@ class Given {
     char* end = nullptr;
     double value = std::strtod(text_.c_str(), &end);
     const bool has_digits = end != text_.c_str();
+    while (*end == ' ') ++end;
     const size_t unit = std::string_view("kKmMgG").find(*end);
     if (unit != std::string_view::npos) {
       value *= 1 << (10 * (unit / 2 + 1));
       ++end;
     }
-    if (!has_digits || *end != '\0' || !(value >= least && value <= kMaxEntries)) {
-      reject(concat("valid: a size from ", least, " to 1024G, such as 4096, 512K, 64M or 1G"));
+    // As in nccl-tests, 1M, 1MB and 1MiB are all 2^20 bytes.
+    const bool has_known_ending = *end == '\0' || strcasecmp(end, "B") == 0 ||
+                                  (unit != std::string_view::npos && strcasecmp(end, "iB") == 0);
+    if (!has_digits || !has_known_ending || !(value >= least && value <= kMaxEntries)) {
+      reject(concat("valid: a size from ", least, " to 1024G, such as 4096, 512K, 64MB or 1GiB"));
     }
     return static_cast<int64_t>(value);
   }
 
-  /// For a flag of which only nccl-tests' default applies.
+  /// Refuses every value but nccl-tests' default.
   void only(const std::string& usual, const char* reason) const {
     if (text_ != usual) reject(concat("only ", usual, " is valid, since ", reason));
   }
@@ -119,7 +127,7 @@ class Given {
   std::string text_;
 };
 
-void apply(int code, const Given& given, Options& options) {
+void apply(int code, const FlagValue& given, Options& options) {
   switch (code) {
     case 'b':
       options.min_bytes = given.bytes(0);
@@ -131,13 +139,13 @@ void apply(int code, const Given& given, Options& options) {
       options.step_bytes = given.bytes(1);
       break;
     case 'f':
-      options.step_factor = given.number(1, 1 << 20);
+      options.step_factor = given.number(0, 1 << 20);
       break;
     case 'n':
       options.iterations = given.number(1);
       break;
     case 'm':
-      options.calls_an_iteration = given.number(1);
+      options.calls_per_iteration = given.number(1);
       break;
     case 'w':
       options.warmups = given.number(0);
@@ -178,31 +186,38 @@ void apply(int code, const Given& given, Options& options) {
       break;
     case 'T': {
       const std::chrono::seconds timeout(given.number(0));
-      options.communicator.timeout =
+      options.start_timeout = options.communicator.timeout =
           timeout.count() > 0 ? timeout : std::chrono::milliseconds::max();
       break;
     }
     case 'J':
-      if (!given.text().ends_with(".json")) given.reject("valid: a path that ends in .json");
       options.json_path = given.text();
+      if (given.text().size() < 5 || strcasecmp(&given.text().end()[-5], ".json") != 0) {
+        given.reject("valid: a path that ends in .json");
+      }
       break;
     case 'r':  // No collective here has a root, and nccl-tests ignores the flag for these too.
       if (given.text() != "all") given.number(0);
       break;
     case 't':
     case 'g':
-      return given.only("1", "each rank is a process: start more with mpirun -np");
+      return given.only("1",
+                        "each rank is a process: start more with mpirun -np, torchrun or srun");
     case 'p':
-      return given.only("0", "each rank is a process, and they all start at once");
+      options.parallel_init = given.number(0, 1) != 0;
+      break;
     case 'y':
-      return given.only("0", "the programs use a stream of their own");
+      options.null_stream = given.number(0, 1) != 0;
+      break;
     case 'G':
       return given.only("0", "a replayed graph would draw the same random words again");
     case 'R':
       return given.only("0", "payloads travel from Atomo's buffers, and not from these");
     case 'M':
-      return given.only("0", "memory is not reported");
+      options.memory_report = given.number(0, 1) != 0;
+      break;
     case 'x':
+      return given.only("0", "the policy is left to the variable NCCL_CTA_POLICY");
     case 'D':
       return given.only("0", "Atomo uses NCCL's host interface as it comes");
     case 'V':
@@ -223,14 +238,37 @@ void apply(int code, const Given& given, Options& options) {
     case kBaseline:
       options.baseline = true;
       break;
+    case kCpu:
+      options.on_host = true;
+      break;
+    case kPort:
+      options.port = static_cast<int>(given.number(1, 65535));
+      break;
     default:
       options.help = true;
   }
 }
 
+void read_variables(Options& options) {
+  if (const std::string least = variable("NCCL_TESTS_MIN_BW"); !least.empty()) {
+    char* end = nullptr;
+    options.least_bandwidth = std::strtod(least.c_str(), &end);
+    if (*end != '\0' || !std::isfinite(*options.least_bandwidth)) {
+      refuse("NCCL_TESTS_MIN_BW is ", quote(least), "; valid: a number of GB/s");
+    }
+  }
+  options.device = integer_variable("NCCL_TESTS_DEVICE", -1);
+  // To nccl-tests, -1 in either variable means that it is not set.
+  if (options.least_bandwidth == -1) options.least_bandwidth.reset();
+  if (options.device == -1) options.device.reset();
+  options.split = Split::from_environment();
+}
+
 }  // namespace
 
-Options parse_options(int argc, char** argv) {
+Options parse_options(std::span<char*> arguments) {
+  const auto argc = static_cast<int>(arguments.size());
+  char** argv = arguments.data();
   std::string letters = ":h";
   for (const option& flag : kFlags) {
     if (flag.has_arg == required_argument && flag.val < kMethod) {
@@ -247,7 +285,7 @@ Options parse_options(int argc, char** argv) {
                                                   : argv[optind - 1]),
              "; --help lists the valid ones");
     }
-    apply(code, Given(code, optarg), options);
+    apply(code, FlagValue(code, optarg), options);
   }
   if (optind < argc) refuse(quote(argv[optind]), " follows no flag; --help lists the valid ones");
   if (options.min_bytes > options.max_bytes) {
@@ -256,17 +294,26 @@ Options parse_options(int argc, char** argv) {
   if (options.skipped_iterations >= options.iterations) {
     refuse("-K is ", options.skipped_iterations, "; it must be below -n, ", options.iterations);
   }
-  if (const char* least = std::getenv("NCCL_TESTS_MIN_BW")) {
-    char* end = nullptr;
-    options.least_bandwidth = std::strtod(least, &end);
-    if (end == least || *end != '\0')
-      refuse("NCCL_TESTS_MIN_BW is ", quote(least), "; valid: a number of GB/s");
-  }
+  read_variables(options);
   return options;
 }
 
+std::string shared_flags(const Options& options) {
+  return concat(
+      "-b ", options.min_bytes, " -e ", options.max_bytes, " -i ", options.step_bytes, " -f ",
+      options.step_factor, " -n ", options.iterations, " -m ", options.calls_per_iteration, " -w ",
+      options.warmups, " -N ", options.cycles, " -c ", options.checks, " -d ",
+      options.dtypes.size() > 1 ? "all" : type_name(options.dtypes[0]), " -o ",
+      options.ops.size() > 1 ? "all" : op_name(options.ops[0]), " -a ",
+      static_cast<int>(options.average), " -z ", static_cast<int>(options.blocking), " -I ",
+      options.per_iteration, " -y ", options.null_stream, " --method ", options.method.str(),
+      " --seed ", options.communicator.seed, " --columns ", options.columns,
+      options.baseline ? " --baseline" : "", options.on_host ? " --cpu" : "");
+}
+
 const char* usage() {
-  return R"(Flags as in nccl-tests, with their defaults:
+  return R"(Start one process for each rank, with torchrun --no-python, srun or mpirun.
+Flags as in nccl-tests, with their defaults:
   -b, --minbytes SIZE          the first size (32M)
   -e, --maxbytes SIZE          the last size (32M)
   -i, --stepbytes SIZE         added from one size to the next (1M)
@@ -282,19 +329,28 @@ const char* usage() {
   -z, --blocking 0|1|2|3       wait: at the end; for each call, with a barrier or without;
                                for each iteration, with an untimed barrier (0)
   -C, --report_cputime 0|1     report the host's time in the calls (0)
-  -I, --per_iter_timing 0|1    add the spread over iterations; implies -z 3 (0)
+  -I, --per_iter_timing 0|1    add the spread over iterations (0)
   -K, --per_iter_skip N        leave the first iterations out of that spread (0)
   -S, --report_timestamps 0|1  add the time of day (0)
   -u, --unalign N              shift the buffers by N entries (0)
-  -T, --timeout SECONDS        for a silent peer; 0 is none (1800)
+  -y, --stream_null 0|1        use the GPU's default stream (0)
+  -M, --memory 0|1             report the memory in use (0)
+  -T, --timeout SECONDS        for a silent peer; 0 is none (1800, and 120 at the start)
   -J, --output_file PATH.json  write the results there too
-  -r is ignored. -t, -g, -p, -y, -G, -R, -M, -x, -D and -V take their defaults alone.
+  -r and -p change nothing. -t, -g, -G, -R, -x, -D and -V take their defaults alone.
+Variables as in nccl-tests:
+  NCCL_TESTS_SPLIT             groups that run side by side, such as "MOD 8" or "AND 0x7"
+  NCCL_TESTS_SPLIT_MASK        the same as AND, with a hexadecimal mask
+  NCCL_TESTS_DEVICE            the GPU to use (the local rank modulo the number of GPUs)
+  NCCL_TESTS_MIN_BW            fail below 0.9 times this mean bus bandwidth, in GB/s
 Atomo's own:
   --method METHOD              (qsgd:bits=4)
   --baseline                   time the plain collective too, out of place
   --columns N                  a tensor's columns are gcd(N, count), which spectral sees (1024)
   --coding_threads N           on the CPU (1)
   --seed N                     (0)
+  --cpu                        use host memory, as a build without NCCL always does
+  --port N                     rank 0's TCP port under torchrun or srun (MASTER_PORT + 1)
 )";
 }
 

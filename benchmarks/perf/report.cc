@@ -1,6 +1,5 @@
 #include "perf/report.h"
 
-#include <mpi.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -20,7 +19,7 @@ std::string printed(const char* format, Values... values) {
   return text.data();
 }
 
-// With as many decimals, up to `decimals`, as fit.
+// Prints as many decimals as fit in the width, up to `decimals`.
 std::string fitted(double value, size_t width, int decimals = 2) {
   for (; decimals >= 0; --decimals) {
     std::string text = printed("%.*f", decimals, value);
@@ -37,7 +36,7 @@ std::string now() {
 }
 
 // Results get passed around, so only the variables that bear on them go in.
-std::vector<std::string> settings() {
+std::vector<std::string> relevant_variables() {
   std::vector<std::string> kept;
   for (char** entry = environ; *entry != nullptr; ++entry) {
     const std::string_view text = *entry;
@@ -46,10 +45,16 @@ std::vector<std::string> settings() {
   return kept;
 }
 
-// In microseconds.
+// The statistics of -I are in microseconds, and take the slowest rank's time for each iteration.
 struct Spread {
-  Spread(const Timing& timing, int64_t skipped) {
-    for (const double seconds : timing.iterations) all.push_back(1e6 * seconds);
+  Spread(const Timing& timing, int64_t skipped) : by_rank(timing.iterations) {
+    for (std::vector<double>& times : by_rank) {
+      all.resize(times.size());
+      for (size_t i = 0; i < times.size(); ++i) {
+        times[i] *= 1e6;
+        all[i] = std::max(all[i], times[i]);
+      }
+    }
     if (all.empty()) return;
     sorted.assign(all.begin() + skipped, all.end());
     std::sort(sorted.begin(), sorted.end());
@@ -61,18 +66,21 @@ struct Spread {
   double variation() const { return 100 * deviation / mean; }
 
   Json json() const {
-    return Json::object({{"skipped_iterations", all.size() - sorted.size()},
-                         {"min_us", sorted.front()},
-                         {"max_us", sorted.back()},
-                         {"avg_us", mean},
-                         {"p50_us", percentile(50)},
-                         {"p95_us", percentile(95)},
-                         {"p99_us", percentile(99)},
-                         {"stdev_us", deviation},
-                         {"cv_pct", variation()},
-                         {"times_us", all}});
+    Json::Members members = {{"skipped_iterations", all.size() - sorted.size()},
+                             {"min_us", sorted.front()},
+                             {"max_us", sorted.back()},
+                             {"avg_us", mean},
+                             {"p50_us", sorted[sorted.size() / 2]},
+                             {"p95_us", percentile(95)},
+                             {"p99_us", percentile(99)},
+                             {"stdev_us", deviation},
+                             {"cv_pct", variation()},
+                             {"times_us", all}};
+    if (by_rank.size() > 1) members.emplace_back("per_process_max_times_us", by_rank);
+    return Json::object(members);
   }
 
+  std::vector<std::vector<double>> by_rank;
   std::vector<double> all;
   std::vector<double> sorted = {0};
   double mean = 0;
@@ -87,30 +95,30 @@ double microseconds(const Timing& timing, const Options& options) {
   return 1e6 * (options.host_time ? timing.host_seconds : timing.seconds);
 }
 
+// nccl-tests prints three digits, in units that are powers of 1,024.
+std::string spell_memory(int64_t num_bytes) {
+  constexpr std::array kUnits = {"B", "KB", "MB", "GB"};
+  auto amount = static_cast<double>(num_bytes);
+  size_t unit = 0;
+  for (; amount >= 1024 && unit + 1 < kUnits.size(); ++unit) amount /= 1024;
+  return printed("%.*f %s", amount < 10 ? 2 : amount < 100 ? 1 : 0, amount, kUnits[unit]);
+}
+
 }  // namespace
 
-Report::Report(const Options& options, std::span<char*> arguments, const Device::Facts& device)
-    : options_(options), program_(arguments.front()) {
+Report::Report(const Options& options, std::span<char*> arguments, Launcher launcher, World& world,
+               const Group& group, const Device::Facts& device)
+    : options_(options),
+      program_(arguments.front()),
+      rank_(world.rank()),
+      setup_bytes_(std::max<int64_t>(device.setup_bytes, 0)) {
   program_.erase(0, program_.rfind('/') + 1);
-  MPI_Comm_rank(MPI_COMM_WORLD, &rank_);
-  // Like nccl-tests, this never writes over an earlier run's file.
-  for (int copy = -1; rank_ == 0 && !options.json_path.empty() && !file_; ++copy) {
-    const std::string path = copy < 0 ? options.json_path : concat(options.json_path, ".", copy);
-    file_.reset(std::fopen(path.c_str(), "wx"));
-    if (file_) print("# Writing JSON output to " + path);
-    if (!file_ && errno != EEXIST) {
-      throw std::runtime_error(concat("-J: cannot write ", path, ": ", std::strerror(errno)));
-    }
-  }
+  world.fail_together([&] { open_file(); });
+  print_settings(device);
+  print(concat("# Ranks ", world.size(), " launcher ", launcher_name(launcher), " transport ",
+               device.transport, "\n#\n# Using devices"));
   const bool by_factor = options.step_factor > 1;
   const int64_t step = by_factor ? options.step_factor : options.step_bytes;
-  print(concat("# atomo version ", kVersion, " method ", options.method.str()));
-  print("# Collective test starting: " + program_);
-  print(concat("# nThread 1 nGpus 1 minBytes ", options.min_bytes, " maxBytes ", options.max_bytes,
-               " step: ", step, by_factor ? "(factor)" : "(bytes)",
-               " warmup iters: ", options.warmups, " iters: ", options.iterations,
-               " agg iters: ", options.calls_an_iteration, " validation: ", options.checks,
-               " graph: 0 unalign: ", options.misalignment, "\n#\n# Using devices"));
   const Json config = Json::object({{"nthreads", 1},
                                     {"ngpus", 1},
                                     {"minimum_bytes", options.min_bytes},
@@ -118,45 +126,89 @@ Report::Report(const Options& options, std::span<char*> arguments, const Device:
                                     {by_factor ? "step_factor" : "step_bytes", step},
                                     {"warmup_iters", options.warmups},
                                     {"iterations", options.iterations},
-                                    {"aggregated_iterations", options.calls_an_iteration},
+                                    {"aggregated_iterations", options.calls_per_iteration},
                                     {"validation", options.checks},
                                     {"graph", 0},
                                     {"blocking_collectives", options.blocking != Blocking::kNever},
                                     {"per_iter_timing", options.per_iteration},
                                     {"per_iter_skip", options.skipped_iterations},
-                                    {"parallel_init", false},
-                                    {"devices", list_devices(device)},
-                                    {"method", options.method.str()}});
+                                    {"parallel_init", options.parallel_init},
+                                    {"devices", list_devices(world, group, device)},
+                                    {"method", options.method.str()},
+                                    {"launcher", launcher_name(launcher)},
+                                    {"transport", device.transport},
+                                    {"shared_device", device.shared}});
   document_ = {{"version", 3},
                {"start_time", now()},
                {"args", std::vector<std::string>(arguments.begin(), arguments.end())},
-               {"env", settings()},
+               {"env", relevant_variables()},
                {"nccl_version", device.nccl_version},
                {"config", config}};
-  print_heading();
 }
 
-Json Report::list_devices(const Device::Facts& device) const {
+// Like nccl-tests, this never writes over an earlier run's file.
+void Report::open_file() {
+  for (int copy = -1; rank_ == 0 && !options_.json_path.empty() && !file_; ++copy) {
+    const std::string path = copy < 0 ? options_.json_path : concat(options_.json_path, ".", copy);
+    file_.reset(std::fopen(path.c_str(), "wx"));
+    if (file_) print("# Writing JSON output to " + path);
+    if (!file_ && errno != EEXIST) {
+      throw std::runtime_error(concat("-J: cannot write ", path, ": ", std::strerror(errno)));
+    }
+  }
+}
+
+void Report::print_settings(const Device::Facts& device) const {
+  const bool by_factor = options_.step_factor > 1;
+  print(concat("# atomo version ", kVersion, " method ", options_.method.str(),
+               device.nccl_version > 0 ? concat(" nccl-library=", device.nccl_version) : ""));
+  print("# Collective test starting: " + program_);
+  print(concat("# nThread 1 nGpus 1 minBytes ", options_.min_bytes, " maxBytes ",
+               options_.max_bytes,
+               " step: ", by_factor ? options_.step_factor : options_.step_bytes,
+               by_factor ? "(factor)" : "(bytes)", " warmup iters: ", options_.warmups,
+               " iters: ", options_.iterations, " agg iters: ", options_.calls_per_iteration,
+               " validation: ", options_.checks, " graph: 0 unalign: ", options_.misalignment));
+  if (options_.blocking != Blocking::kNever) {
+    constexpr std::array kWaits = {"each call, and then for all ranks", "each call",
+                                   "each iteration, and then, untimed, for all ranks"};
+    print(concat("# Blocking Enabled: a rank waits for ",
+                 kWaits.at(static_cast<size_t>(options_.blocking) - 1)));
+  }
+  if (options_.per_iteration) {
+    print(concat("# Per-Iteration Report: the i_ columns take each iteration's slowest rank, from ",
+                 "iteration ", options_.skipped_iterations, " on"));
+  }
+  if (device.shared) {
+    print(
+        "# Ranks share a GPU and take turns on it. The checks and byte counts hold, but the times "
+        "show no speed.");
+  }
+}
+
+void Report::note_memory_limit(int64_t largest_size) const {
+  print(concat("#\n# Reducing maxBytes to ", largest_size, ", a quarter of a rank's GPU memory"));
+}
+
+Json Report::list_devices(World& world, const Group& group, const Device::Facts& device) const {
   struct Record {
+    int colour;
     int process;
     int device;
     std::array<char, 256> host, address, name;
   };
-  Record own = {getpid(), device.number, {}, {}, {}};
-  gethostname(own.host.data(), own.host.size() - 1);
+  Record own = {group.colour, getpid(), device.number, {}, {}, {}};
+  host_name().copy(own.host.data(), own.host.size() - 1);
   device.address.copy(own.address.data(), own.address.size() - 1);
   device.name.copy(own.name.data(), own.name.size() - 1);
-  int ranks = 1;
-  MPI_Comm_size(MPI_COMM_WORLD, &ranks);
-  std::vector<Record> all(rank_ == 0 ? ranks : 0);
-  MPI_Gather(&own, sizeof own, MPI_BYTE, all.data(), sizeof own, MPI_BYTE, 0, MPI_COMM_WORLD);
   std::vector<Json> devices;
-  for (const Record& record : all) {
+  for (const Record& record : world.all_gather(own)) {
     const auto rank = static_cast<int>(devices.size());
-    print(printed("#  Rank %2d Group  0 Pid %6d on %10s device %2d [%s] %s", rank, record.process,
-                  record.host.data(), record.device, record.address.data(), record.name.data()));
+    print(printed("#  Rank %2d Group %2d Pid %6d on %10s device %2d [%s] %s", rank, record.colour,
+                  record.process, record.host.data(), record.device, record.address.data(),
+                  record.name.data()));
     devices.push_back(Json::object({{"rank", rank},
-                                    {"group", 0},
+                                    {"group", record.colour},
                                     {"pid", record.process},
                                     {"hostname", record.host.data()},
                                     {"device", record.device},
@@ -254,6 +306,18 @@ void Report::add(const Case& line, const Result& result) {
     bandwidth_sum_ += line.bus_bandwidth(timing->seconds);
     ++timings_;
   }
+  tensor_bytes_ = std::max(tensor_bytes_, result.tensor_bytes);
+  collective_bytes_ = std::max(collective_bytes_, result.used_bytes - result.tensor_bytes);
+}
+
+Json Report::report_memory() const {
+  print(concat(options_.on_host ? "# Host memory usage    : " : "# GPU memory usage     : ",
+               "Initialization ", spell_memory(setup_bytes_), " | User-Allocated ",
+               spell_memory(tensor_bytes_), " | Collective ", spell_memory(collective_bytes_),
+               " | Total  ", spell_memory(setup_bytes_ + tensor_bytes_ + collective_bytes_)));
+  return Json::object({{"initialization_bytes", setup_bytes_},
+                       {"user_allocated_bytes", tensor_bytes_},
+                       {"collective_bytes", collective_bytes_}});
 }
 
 bool Report::close() {
@@ -263,22 +327,29 @@ bool Report::close() {
   const bool fast = bandwidth >= 0.9 * options_.least_bandwidth.value_or(0);
   print(concat("# Out of bounds values : ", failed_timings_, right ? " OK" : " FAILED"));
   print(concat("# Avg bus bandwidth    : ", bandwidth, " ", !judged ? "" : fast ? "OK" : "FAILED"));
-  print("#\n# Collective test concluded: " + program_ + "\n#");
-  if (file_) {
-    document_.insert(
-        document_.end(),
-        {{"results", results_},
-         {"out_of_bounds", Json::object({{"count", failed_timings_}, {"okay", right}})},
-         {"average_bus_bandwidth",
-          Json::object({{"bandwidth", bandwidth}, {"okay", judged ? Json(fast) : "unchecked"}})},
-         {"errors", std::vector<std::string>()},
-         {"end_time", now()}});
-    if (std::fprintf(file_.get(), "%s\n", Json::object(document_).text().c_str()) < 0 ||
-        std::fflush(file_.get()) != 0) {
-      throw std::runtime_error(concat("-J: cannot write the results: ", std::strerror(errno)));
-    }
+  print("#\n# Collective test concluded: " + program_);
+  document_.insert(
+      document_.end(),
+      {{"out_of_bounds", Json::object({{"count", failed_timings_}, {"okay", right}})},
+       {"average_bus_bandwidth",
+        Json::object({{"bandwidth", bandwidth}, {"okay", judged ? Json(fast) : "unchecked"}})}});
+  if (options_.memory_report) document_.emplace_back("memory", report_memory());
+  print("#");
+  if (!write_file({})) {
+    throw std::runtime_error(concat("-J: cannot write the results: ", std::strerror(errno)));
   }
   return right && (fast || rank_ != 0);
+}
+
+void Report::close_after_failure(const std::string& error) { write_file({error}); }
+
+bool Report::write_file(const std::vector<std::string>& errors) {
+  if (!file_) return true;
+  document_.insert(document_.end(),
+                   {{"results", results_}, {"errors", errors}, {"end_time", now()}});
+  const bool written =
+      std::fputs((Json::object(document_).text() + '\n').c_str(), file_.get()) >= 0;
+  return std::fclose(file_.release()) == 0 && written;
 }
 
 void Report::print(const std::string& text) const {

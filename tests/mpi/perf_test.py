@@ -98,10 +98,25 @@ class PerfPrograms(unittest.TestCase):
         assert len(spread["times_us"]) == 5
         assert spread["max_us"] == max(spread["times_us"][1:])
 
+    def test_groups_of_different_sizes(self):
+        for collective in COLLECTIVES:
+            run = Run(collective, "-b 48K -e 48K --baseline", 3, ["NCCL_TESTS_SPLIT=MOD 2"])
+            assert run.status == 0, run.errors
+            assert [device["group"] for device in run.json["config"]["devices"]] == [0, 1, 0]
+            assert run.json["config"]["transport"] == "mpi"
+            shards = 1 if collective == "all_reduce" else 2
+            assert run.json["results"][0]["count"] == (12 << 10) // shards
+
+    def test_an_mpi_that_sees_only_one_of_the_launchers_processes(self):
+        run = Run("all_reduce", "", 1, ["OMPI_COMM_WORLD_SIZE=2"])
+        assert (run.status, run.rows) == (2, [])
+        assert "MPI sees only this one" in run.errors
+
     def test_flags_that_cannot_apply_are_refused(self):
         for flags, words in [
             ("-g 8", "mpirun -np"),
             ("-d int8", "half, float, double, bfloat16, all"),
+            ("-y 1", "host memory has no streams"),
             ("-b 12X", "such as"),
             ("-b 2M -e 1M", "-b must not pass -e"),
             ("--fast", "unknown flag '--fast'"),

@@ -11,10 +11,12 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from atomo import State, Stats, register
 from atomo._core.settings import canonical_method
+from atomo._core.state import State
+from atomo._core.stats import Stats
 from atomo._core.tensorboard import Writer
 from atomo._loader import native
+from atomo._register import register
 
 
 class Compression:
@@ -29,11 +31,12 @@ class Compression:
         if unknown := sorted(set(options) - set(valid)):
             raise ValueError(f"unknown option {unknown[0]!r}; valid are {', '.join(valid)}")
         self.method: str = canonical_method(method)
+        # Pickles store these attributes by name.
         self._options = options
         self._state: State | None = None
         self._model: weakref.ref[nn.Module] | None = None
         self._trained: list[weakref.ref[nn.Parameter]] = []
-        self._to_load: list[dict[str, Any]] | None = None  # By the next `_attach`.
+        self._to_load: list[dict[str, Any]] | None = None  # The next `_attach` loads this.
 
     @property
     def state(self) -> State:
@@ -54,7 +57,7 @@ class Compression:
         self.state.log(writer, step)
 
     def state_dict(self) -> dict[str, Any]:
-        """For a checkpoint that rank 0 writes alone. Every rank calls this."""
+        """The state of all ranks, for a checkpoint that rank 0 writes. Every rank calls this."""
         if self._to_load is not None:
             return {"ranks": self._to_load}
         if self._state is None:
@@ -108,17 +111,17 @@ class Compression:
         self._load_now()
 
     def _write_files(self, folder: str | os.PathLike[str], stem: str) -> None:
-        """For a checkpoint that is a folder: each rank adds a file, and waits for no other."""
+        """Add this rank's file to a checkpoint's folder, without waiting for other ranks."""
         if self._state is None:
             return
         os.makedirs(folder, exist_ok=True)
         torch.save(self._state.state_dict(), Path(folder, f"{stem}_rank_{dist.get_rank()}.pt"))
         for rank, path in _rank_files(folder, stem).items():
-            if rank >= dist.get_world_size():  # From a larger run that wrote to the same folder.
+            if rank >= dist.get_world_size():  # A larger run has left this file behind.
                 path.unlink(missing_ok=True)
 
     def _read_files(self, folder: str | os.PathLike[str], stem: str) -> None:
-        # Mapped, so that the ranks of a host share one copy of all the residuals.
+        # The files are mapped, so that the ranks of a host share one copy of all the residuals.
         self._to_load = [
             torch.load(path, map_location="cpu", weights_only=True, mmap=True)
             for _, path in sorted(_rank_files(folder, stem).items())

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from atomo._compat.modules import uncompiled
 from atomo._core.settings import Settings
 from atomo._core.state import State
 from atomo._ddp.hook import HookState
@@ -27,7 +28,7 @@ def register(
     `overrides` gives other methods to the parameters whose names match its shell patterns. The
     first `warmup_steps` steps are exact. Error feedback follows the loss scale of `scaler`.
     """
-    ddp = getattr(model, "_orig_mod", model)  # What torch.compile wrapped.
+    ddp = uncompiled(model)
     if not isinstance(ddp, DistributedDataParallel):
         return _register_sharded(
             ddp, Settings.checked(method, seed, overrides, warmup_steps, scaler)
@@ -40,7 +41,7 @@ def register(
         warmup_steps=warmup_steps,
         scaler=scaler,
     )
-    state._adopt(ddp)
+    state._set_up(ddp)
     try:
         state._native.attach(ddp.reducer)
     except RuntimeError as error:
@@ -54,9 +55,8 @@ def register(
 def _register_sharded(model: object, settings: Settings) -> State:
     from atomo._fsdp import flat, fully_shard  # FSDP is slow to import.
 
-    for fsdp in (fully_shard, flat):
-        if isinstance(model, nn.Module) and (units := fsdp.units_of(model)):
-            state: State = fsdp.attach(model, units, settings)
+    for attach in (fully_shard.attach, flat.attach):
+        if isinstance(model, nn.Module) and (state := attach(model, settings)):
             return state
     raise ValueError(
         f"atomo.register needs a DistributedDataParallel model, not {type(model).__name__}, or one "

@@ -6,12 +6,13 @@ from typing import Any
 from accelerate import Accelerator
 from torch import nn
 
+from atomo._compat.frameworks import prepared_models
 from atomo._frameworks import Compression
 from atomo._loader import native
 
 __all__ = ["Compression", "register"]
 
-# A state goes when its model does, though the accelerator keeps its hooks for good.
+# The accelerator keeps its hooks for good, so they must not keep a model or its state alive.
 _compressions = weakref.WeakKeyDictionary[nn.Module, Compression]()
 
 
@@ -51,9 +52,9 @@ def register(
 
 
 def _stem(accelerator: Accelerator, model: nn.Module) -> str | None:
-    """Files are numbered as Accelerate numbers its models, which it may hold unwrapped."""
+    """The start of the model's file names, or None if the accelerator has not prepared it."""
     own = list(map(id, model.parameters()))
-    for index, known in enumerate(accelerator._models):
+    for index, known in enumerate(prepared_models(accelerator)):
         if list(map(id, known.parameters())) == own:
             return f"atomo_{index}"
     return None

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import nn
 
+from atomo._compat.frameworks import fabric_wrapped
 from atomo._frameworks import Compression
 from atomo._loader import native
 
@@ -32,7 +33,7 @@ class CompressionCallback(Compression, *_callback_classes()):  # type: ignore[mi
     """
 
     def on_train_start(self, trainer: Any, pl_module: nn.Module) -> None:
-        # The first hook by which every strategy has both wrapped the model and read the checkpoint.
+        # No earlier hook comes after every strategy has wrapped the model and read the checkpoint.
         self._attach(trainer.strategy.model, _scaler_of(trainer.strategy.precision_plugin))
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -53,12 +54,10 @@ def register(
             f"fabric must be a Fabric, not {type(fabric).__name__}; a Trainer takes "
             "callbacks=[atomo.lightning.CompressionCallback(method)]"
         )
-    if not hasattr(model, "_forward_module"):
+    if (wrapped := fabric_wrapped(model)) is None:
         raise ValueError(f"model must be what fabric.setup returned, not {type(model).__name__}")
     compression = Compression(method, **options)
-    compression._attach(
-        model.get_submodule("_forward_module"), _scaler_of(fabric.strategy.precision)
-    )
+    compression._attach(wrapped, _scaler_of(fabric.strategy.precision))
     return compression
 
 

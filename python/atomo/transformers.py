@@ -4,6 +4,7 @@ from typing import Any
 
 from transformers import Trainer, TrainerCallback
 
+from atomo._compat.frameworks import replace_optimizer_io
 from atomo._frameworks import Compression
 from atomo._loader import native
 
@@ -32,10 +33,8 @@ class _Callback(TrainerCallback):  # type: ignore[misc]
         self._compression = compression
         # A callback is not told which checkpoint a run resumes from, and can store only JSON. So
         # the state goes where the optimiser's does, which every rank saves and loads.
-        self._save_optimizer = trainer._save_optimizer_and_scheduler
-        self._load_optimizer = trainer._load_optimizer_and_scheduler
-        trainer._save_optimizer_and_scheduler = self._save
-        trainer._load_optimizer_and_scheduler = self._load
+        replaced = replace_optimizer_io(trainer, self._save, self._load)
+        self._save_optimizer, self._load_optimizer = replaced
 
     def on_train_begin(self, *_: object, **__: object) -> None:
         self._compression._attach(self._trainer.model_wrapped, self._trainer.accelerator.scaler)

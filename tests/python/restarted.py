@@ -15,7 +15,7 @@ import torch.distributed as dist
 
 import atomo
 import jobs
-from atomo._dist.groups import store_of
+from atomo._compat.distributed import store_of
 
 STEPS = 5
 CRASH_STEP = 3

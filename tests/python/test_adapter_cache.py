@@ -110,7 +110,7 @@ def test_a_waiter_takes_over_from_a_killed_builder(start_rank):
 
 def test_a_stuck_builder_is_not_waited_for_for_ever(start_rank, monkeypatch):
     assert start_rank().stdout.readline() == "compiling\n"
-    monkeypatch.setattr(cache, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(cache, "_LOCK_TIMEOUT_SECONDS", 0.1)
     assert obtain(Maker("mine")).text == "mine"
 
 

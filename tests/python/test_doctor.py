@@ -1,6 +1,7 @@
 """The command line, and `atomo doctor`."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -27,6 +28,7 @@ def test_doctor_describes_the_installation_and_passes():
     assert ("built with it" in facts["CUDA"]) == native.built_with_cuda()
     assert "mpi" in facts["MPI"].lower()
     assert facts["qsgd:bits=4"].startswith("ratio 7.")
+    assert re.search(r"^  fully_shard +yes$", done.stdout, re.MULTILINE)
     assert done.stdout.endswith("The self-check passed.\n")
 
 
@@ -41,6 +43,7 @@ def test_doctor_describes_the_installation_and_passes():
 def test_a_failed_rank_is_reported_and_none_is_left(monkeypatch, capsys, rank_1, timeout, expected):
     script = f"import os, sys, time\n{rank_1} if sys.argv[1] == '1' else time.sleep(600)"
     monkeypatch.setattr(doctor, "_RANK_COMMAND", (sys.executable, "-c", script))
+    monkeypatch.setattr(doctor, "FEATURES", [])  # They would import the frameworks.
     started, popen = [], subprocess.Popen
 
     def record(*args, **kwargs):

@@ -5,6 +5,7 @@ They take seconds to import, so every case runs in one launch, and this process 
 
 import importlib
 import os
+import pickle
 import sys
 import traceback
 from datetime import timedelta
@@ -16,6 +17,8 @@ import torch
 import torch.distributed as dist
 
 import atomo
+from atomo._compat import features
+from atomo._compat import frameworks as compat
 from ranks import run_ranks
 
 RUNS = ["lightning", "pytorch_lightning", "fabric", "accelerate", "transformers"]
@@ -133,6 +136,46 @@ def the_frameworks_scaler_is_handed_over(f, folder):
         assert spy.call_args.kwargs["scaler"] is scaler, run.__name__
 
 
+def a_callback_that_an_earlier_release_pickled_loads(f, folder):
+    path = Path(__file__).parents[1] / "data/pickles_0_1_0/callback.pkl"
+    callback = pickle.loads(path.read_bytes())
+    assert (type(callback), callback.method) == (atomo.lightning.CompressionCallback, "terngrad")
+
+
+def private_names_keep_their_contracts(f, folder):
+    """This is the part of test_compat.py that needs the frameworks imported."""
+    for feature in (features.FABRIC, features.ACCELERATE, features.TRANSFORMERS):
+        assert feature.status() == "yes"
+    fabric = f.lightning.Fabric(accelerator="cpu", devices=2, strategy="ddp")
+    fabric.launch()
+    wrapped = fabric.setup(net := f.Net())
+    assert compat.fabric_wrapped(wrapped).module is net
+    assert compat.fabric_wrapped(net) is None
+    accelerator = f.Accelerator(cpu=True)
+    nets = [accelerator.prepare(f.Net()) for _ in range(2)]
+    held = compat.prepared_models(accelerator)
+    assert [id(next(m.parameters())) for m in held] == [id(next(m.parameters())) for m in nets]
+    trainer, save, load = f.NetTrainer(folder, 1), mock.Mock(), mock.Mock()
+    replaced = compat.replace_optimizer_io(trainer, save, load)
+    trainer.train()
+    assert [method.__self__ for method in replaced] == [trainer, trainer]
+    checkpoint = save.call_args.args[0]
+    assert Path(checkpoint).parent == folder
+    compat.replace_optimizer_io(trainer := f.NetTrainer(folder, 2), save, load)
+    trainer.train(resume_from_checkpoint=checkpoint)
+    load.assert_called_with(checkpoint)
+
+    del wrapped._modules["_forward_module"], accelerator._models
+    with pytest.raises(ValueError, match="Fabric needs _forward_module"):
+        atomo.lightning.register(fabric, wrapped)
+    with pytest.raises(ValueError, match="Accelerate needs _models"):
+        atomo.accelerate.register(accelerator, nets[0])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(f.transformers.Trainer, "_save_optimizer_and_scheduler")
+        with pytest.raises(ValueError, match=r"Transformers needs Trainer\._save_optimizer_and"):
+            atomo.transformers.register(f.NetTrainer(folder, 1))
+
+
 def wrong_arguments_are_named(f, folder):
     fabric, accelerator = f.lightning.Fabric(accelerator="cpu"), f.Accelerator(cpu=True)
     callback = atomo.lightning.CompressionCallback
@@ -180,6 +223,8 @@ CASES = [
     (a_checkpoint_of_another_method_is_refused,),
     (accelerate_keeps_a_file_for_each_model_and_rank,),
     (the_frameworks_scaler_is_handed_over,),
+    (a_callback_that_an_earlier_release_pickled_loads,),
+    (private_names_keep_their_contracts,),
     (wrong_arguments_are_named,),
     (a_strategy_without_ddp_or_fsdp_is_refused,),
     (a_run_that_is_not_distributed_warns,),

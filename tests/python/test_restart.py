@@ -39,7 +39,7 @@ def test_ranks_meet_whatever_earlier_ones_have_left():
 
     def arrive(rank, size, attempt):
         time.sleep(0.01 * ((rank + attempt) % size))
-        fresh, note = rendezvous(store, rank, size, long, note=f"{attempt} from {rank}")
+        fresh, note = rendezvous(store, rank, size, long, message=f"{attempt} from {rank}")
         return note, fresh.add("arrivals", 1)
 
     for attempt, (size, alone) in enumerate([(3, 0), (3, 2), (4, 1), (2, 0)]):

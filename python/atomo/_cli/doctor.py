@@ -19,6 +19,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+from atomo._compat.features import FEATURES
 from atomo._loader import native
 
 _FRAMEWORKS = ("lightning", "pytorch-lightning", "accelerate", "transformers", "tensorboard")
@@ -35,6 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     for name, value in _facts().items():
         print(f"{name:<14} {value}", flush=True)
+    print("\nFeatures that depend on the version of torch or of a framework:")
+    for feature in FEATURES:
+        print(f"  {feature.title:<37} {feature.status()}", flush=True)
     print("\nTwo ranks on loopback:", flush=True)
     with tempfile.TemporaryDirectory() as folder:
         logs = [Path(folder, f"rank-{rank}.log") for rank in range(2)]
@@ -110,11 +114,12 @@ def _frameworks() -> str:
 
 
 def _run_ranks(folder: Path, logs: list[Path], timeout: float) -> str | None:
-    """What went wrong, if anything. No rank outlives the call."""
+    """Run the check, and return what went wrong, if anything. No rank outlives the call."""
+    # PYTHONPATH makes the ranks import the same Atomo as this process.
     environment = {
         **os.environ,
         "GLOO_SOCKET_IFNAME": _LOOPBACK,
-        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),  # This very Atomo.
+        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
     }
     deadline = time.monotonic() + timeout
     with contextlib.ExitStack() as cleanup:

@@ -13,7 +13,7 @@ _RANKS = 2
 _STEPS = 64
 _SHAPE = (64, 96)
 
-# The largest squared error of a step, over the squared norm of the mean of two Gaussian matrices.
+# These bound a step's squared error, over the squared norm of the mean of two Gaussian matrices.
 # Each is about twice what the method's variance gives.
 _LIMITS = {"dense": 1e-12, "qsgd:bits=4": 0.06, "spectral:s=16": 4.0}
 
@@ -29,9 +29,9 @@ def verify(method: str, estimates: torch.Tensor, exact: torch.Tensor, stats: ato
     ratio = stats["dense_bytes"] / stats["payload_bytes"]
     if method != "dense":
         # Without bias, the mean of n estimates has an nth of their squared error.
-        left = float(errors.mean(0).square().sum())
-        if left > 2 * error / len(errors):
-            raise RuntimeError(f"{method}: biased; the mean's squared error is {left:.3g}")
+        of_mean = float(errors.mean(0).square().sum())
+        if of_mean > 2 * error / len(errors):
+            raise RuntimeError(f"{method}: biased; the mean's squared error is {of_mean:.3g}")
         if ratio < 2:
             raise RuntimeError(f"{method}: the compression ratio is only {ratio:.2f}")
     return f"{method:<14} ratio {ratio:.1f}, squared error {error:.2g}"

@@ -8,14 +8,15 @@ import torch
 
 from atomo._core.checks import brief, check_tensor, check_unsigned
 from atomo._core.settings import is_auto, parse_method
+from atomo._loader import native
 
 VERSION = 1
 
 _LARGEST_WARM_ENTRY = 2  # A warm start holds unit vectors. A huge one would overflow at every step.
 
-Kept = tuple[torch.Tensor, torch.Tensor, float]
-"""The residual, the warm start and the loss scale. torch.distributed.checkpoint stores a tuple
-whole, and so loads one whose sizes have changed with the number of ranks."""
+Feedback = tuple[torch.Tensor, torch.Tensor, float]
+"""Error feedback's residual, warm start and loss scale. It is a tuple because
+torch.distributed.checkpoint stores a tuple whole, and so can load one whose sizes have changed."""
 
 
 class Layer(NamedTuple):
@@ -23,7 +24,7 @@ class Layer(NamedTuple):
     method: str
     step: int
     chosen: str
-    kept: Kept | None
+    kept: Feedback | None
 
 
 def write(seed: int, layers: Mapping[str, Layer], rank: int, ranks: int) -> dict[str, Any]:
@@ -32,7 +33,7 @@ def write(seed: int, layers: Mapping[str, Layer], rank: int, ranks: int) -> dict
         entry = entries[name] = layer._asdict()
         del entry["kept"]
         if parse_method(layer.method).feedback:
-            # torch.distributed.checkpoint keeps one copy of a key that several ranks have.
+            # Each rank has its own key, since torch.distributed.checkpoint keeps one copy of each.
             entry["kept"] = {str(rank): layer.kept or ()}
     return {"version": VERSION, "seed": seed, "ranks": ranks, "names": [*layers], "layers": entries}
 
@@ -40,13 +41,13 @@ def write(seed: int, layers: Mapping[str, Layer], rank: int, ranks: int) -> dict
 def read(
     saved: object, own: Mapping[str, Layer], rank: int, ranks: int, sharded: bool
 ) -> tuple[int, dict[str, Layer]]:
-    """The seed and the layers, once all of them are known to fit `own`.
+    """Check a saved state against the model's `own` layers, and return its seed and layers.
 
     The size of a `sharded` model's residuals depends on the number of ranks.
     """
     parts: list[Any] = list(saved) if isinstance(saved, list | tuple) and saved else [saved]
     for part in parts:
-        _check_outline(part, own)
+        _check_structure(part, own)
     seed = check_unsigned("the saved seed", parts[rank if len(parts) == ranks else 0]["seed"])
     saved_ranks = check_unsigned("the saved number of ranks", parts[0]["ranks"])
     layers = {}
@@ -55,7 +56,7 @@ def read(
         (step, chosen), *_ = [_check_layer(name, entry, layer) for entry in entries]
         size = None if sharded else math.prod(layer.shape)
         kept = {
-            _check_owner(name, owner): _check_kept(name, value, size)
+            _check_owner(name, owner): _check_feedback(name, value, size)
             for entry in entries
             for owner, value in _mapping(
                 f"the saved 'kept' of {name}", entry.get("kept", {})
@@ -64,7 +65,7 @@ def read(
         if saved_ranks == ranks or len(kept) != saved_ranks:
             mine = kept.get(str(rank))
         else:
-            mine = _shared_out([*kept.values()])
+            mine = _mean_feedback([*kept.values()])
         layers[name] = layer._replace(step=step, chosen=chosen, kept=mine)
     return seed, layers
 
@@ -77,7 +78,7 @@ def _mapping(what: str, value: object, *keys: str) -> Mapping[str, Any]:
     return value
 
 
-def _check_outline(saved: object, own: Mapping[str, Layer]) -> None:
+def _check_structure(saved: object, own: Mapping[str, Layer]) -> None:
     version = _mapping("the saved state", saved, "version")["version"]
     if type(version) is not int or version != VERSION:
         raise ValueError(
@@ -93,14 +94,14 @@ def _check_outline(saved: object, own: Mapping[str, Layer]) -> None:
     missing = [name for name in own if name not in layers]
     if extra or missing:
         raise ValueError(
-            f"the saved state is for another model: only it has {_some(extra)}, and only this "
-            f"model has {_some(missing)}"
+            f"the saved state is for another model: only it has {_abridged(extra)}, and only this "
+            f"model has {_abridged(missing)}"
         )
     for name in own:
         _mapping(f"the saved layer {name}", layers[name], "shape", "method", "step", "chosen")
 
 
-def _some(names: Sequence[str]) -> str:
+def _abridged(names: Sequence[str]) -> str:
     if len(names) > 5:
         return f"{brief(list(names[:5]))} and {len(names) - 5} more"
     return brief(list(names)) if names else "no parameter"
@@ -130,7 +131,7 @@ def _check_layer(name: str, entry: Mapping[str, Any], own: Layer) -> tuple[int, 
     return step, str(chosen)
 
 
-def _method(name: str, text: object) -> Any:
+def _method(name: str, text: object) -> native.Method:
     try:
         return parse_method(text)
     except ValueError as error:
@@ -146,7 +147,7 @@ def _check_owner(name: str, owner: object) -> str:
     )
 
 
-def _check_kept(name: str, kept: object, size: int | None) -> Kept | None:
+def _check_feedback(name: str, kept: object, size: int | None) -> Feedback | None:
     match kept:
         case ():
             return None
@@ -171,7 +172,7 @@ def _check_kept(name: str, kept: object, size: int | None) -> Kept | None:
 
 
 def _holds_values(what: str, tensor: torch.Tensor) -> bool:
-    """A small file can hold an expanded view, whose copy would be of any size."""
+    """Whether storage backs every entry. A small file can hold an expanded view of any size."""
     return (
         check_tensor(what, tensor).layout == torch.strided
         and not tensor.is_meta
@@ -183,15 +184,15 @@ def _plain(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.detach().cpu().resolve_neg().flatten().contiguous()
 
 
-def _shared_out(of_ranks: list[Kept | None]) -> Kept | None:
+def _mean_feedback(of_ranks: list[Feedback | None]) -> Feedback | None:
     """Only the mean of the residuals matters, so any number of ranks can start from that."""
     known = [kept for kept in of_ranks if kept is not None]
     if len({(kept[0].shape, kept[0].dtype) for kept in known}) != 1:
         return None
-    # On the least of their scales, no residual grows.
+    # Rescaling to the smallest of the loss scales makes no residual larger, so none overflows.
     residual, warm, scale = min(known, key=lambda kept: kept[2])
     mean = torch.zeros_like(residual)
-    for values, _, own_scale in known:
-        mean.add_(values, alpha=scale / own_scale / len(of_ranks))
+    for values, _, rank_scale in known:
+        mean.add_(values, alpha=scale / rank_scale / len(of_ranks))
     limit = torch.finfo(mean.dtype).max
     return mean.clamp_(-limit, limit), warm, scale

@@ -1,8 +1,10 @@
-"""Argument checks that the public functions share."""
+"""Argument checks that the public functions share, and helpers for their messages."""
 
 import contextlib
+import itertools
 import operator
 import reprlib
+from collections.abc import Sequence
 
 import torch
 
@@ -23,6 +25,12 @@ def brief(value: object) -> str:
     return style.repr(value)
 
 
+def first_difference(ours: Sequence[object], theirs: Sequence[object]) -> Sequence[object] | None:
+    """The first pair of items that differ, for a message about ranks that disagree."""
+    pairs = itertools.zip_longest(ours, theirs, fillvalue="nothing more")
+    return next((pair for pair in pairs if pair[0] != pair[1]), None)
+
+
 def check_method(method: object) -> str:
     if not isinstance(method, str):
         raise ValueError(f"method must be a string such as 'qsgd:bits=4', not {brief(method)}")
@@ -30,7 +38,7 @@ def check_method(method: object) -> str:
 
 
 def check_unsigned(name: str, value: object) -> int:
-    with contextlib.suppress(TypeError, RuntimeError):  # The latter from a tensor with no value.
+    with contextlib.suppress(TypeError, RuntimeError):  # A meta tensor raises RuntimeError.
         number = operator.index(value)  # type: ignore[arg-type]
         if 0 <= number < 2**64:
             return number

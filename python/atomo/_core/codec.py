@@ -26,12 +26,12 @@ class Codec:
     @staticmethod
     def method_of(payload: torch.Tensor) -> str:
         """The method that wrote a payload."""
-        return str(native.method_of(check_tensor("payload", payload)))
+        return native.method_of(check_tensor("payload", payload))
 
     @property
     def method(self) -> str:
         """The method, in its canonical spelling."""
-        return str(self._native.method)
+        return self._native.method
 
     def encode(
         self, tensor: torch.Tensor, seed: int | None = None, *, out: torch.Tensor | None = None
@@ -42,17 +42,13 @@ class Codec:
         """
         if seed is None:
             seed = int(torch.randint(2**63 - 1, (), device="cpu"))
-        payload: torch.Tensor = self._native.encode(
-            check_tensor("tensor", tensor), check_unsigned("seed", seed), _claim_out(out, tensor)
+        return self._native.encode(
+            check_tensor("tensor", tensor), check_unsigned("seed", seed), _checked_out(out, tensor)
         )
-        return payload
 
     def decode(self, payload: torch.Tensor, *, out: torch.Tensor | None = None) -> torch.Tensor:
         """Return the estimate, with the shape and dtype of the tensor that was encoded."""
-        tensor: torch.Tensor = self._native.decode(
-            check_tensor("payload", payload), _claim_out(out, payload)
-        )
-        return tensor
+        return self._native.decode(check_tensor("payload", payload), _checked_out(out, payload))
 
     def __getstate__(self) -> tuple[str, int]:
         return self.method, self._max_decoded_bytes
@@ -64,8 +60,8 @@ class Codec:
         return f"Codec({self.method!r})"
 
 
-def _claim_out(out: torch.Tensor | None, source: torch.Tensor) -> torch.Tensor | None:
-    """Hold `out` to the rules of torch's own in-place writes, which the C++ side goes past."""
+def _checked_out(out: torch.Tensor | None, source: torch.Tensor) -> torch.Tensor | None:
+    """Apply torch's rules for in-place writes to `out`, since the C++ side bypasses autograd."""
     if out is None:
         return None
     if check_tensor("out", out).requires_grad and torch.is_grad_enabled():
@@ -78,7 +74,7 @@ def _claim_out(out: torch.Tensor | None, source: torch.Tensor) -> torch.Tensor |
 
 
 def _overlap(a: torch.Tensor, b: torch.Tensor) -> bool:
-    # Any other input is copied before it is read, and any other output is refused.
+    # An input that is not plain and contiguous is copied, and such an output is refused.
     if not all(t.layout == torch.strided and t.is_contiguous() and not t.is_meta for t in (a, b)):
         return False
     return max(a.data_ptr(), b.data_ptr()) < min(a.data_ptr() + a.nbytes, b.data_ptr() + b.nbytes)
@@ -99,5 +95,4 @@ def probabilities(coefficients: torch.Tensor, budget: float) -> torch.Tensor:
     if not isinstance(budget, numbers.Real):
         raise ValueError(f"the budget must be a number above 0, not {budget!r}")
     dtype = coefficients.dtype if coefficients.is_floating_point() else torch.get_default_dtype()
-    result: torch.Tensor = native.probabilities(coefficients, float(budget))
-    return result.to(coefficients.device, dtype)
+    return native.probabilities(coefficients, float(budget)).to(coefficients.device, dtype)

@@ -4,15 +4,15 @@ import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Any
 
 import torch
 
+from atomo._compat.tensors import scale_tensor
 from atomo._core.checks import check_method, check_unsigned
 from atomo._loader import native
 
 
-def parse_method(method: object) -> Any:
+def parse_method(method: object) -> native.Method:
     return native.Method(check_method(method))
 
 
@@ -25,7 +25,7 @@ def is_auto(canonical: str) -> bool:
 
 
 class Overrides(dict[str, str]):
-    """Methods by name or pattern. `auto`'s choice has a name for each of thousands of layers."""
+    """Methods by name or pattern. Patterns are listed apart, since names can run to thousands."""
 
     def __init__(self, methods: Mapping[str, str]) -> None:
         super().__init__(methods)
@@ -66,14 +66,14 @@ class Settings:
         )
 
     def method_for(self, names: Sequence[str], is_vector: bool) -> str:
-        """For one parameter, which has several names if its weights are tied."""
+        """The method for one parameter, which has several names if its weights are tied."""
         patterns = [name for name in names if name in self.overrides]
         patterns += [pattern for pattern in self.overrides.patterns if _matches(pattern, names)]
         method = self.overrides[patterns[0]] if patterns else self.method
         return str(native.Method(method).for_vectors()) if is_vector else method
 
     def require_matches(self, names: Sequence[str]) -> None:
-        """A mistyped pattern would leave its layers compressed, and nobody would know."""
+        """Refuse an override that matches no name, since a typo would otherwise go unnoticed."""
         known = set(names)
         for pattern in self.overrides:
             if pattern not in known and not _matches(pattern, names):
@@ -84,12 +84,10 @@ class Settings:
                 )
 
     def loss_scale(self, device: torch.device) -> torch.Tensor | None:
-        """The scaler's own tensor, which it changes in place and never replaces."""
+        """The tensor that always holds the current loss scale, or None if nothing is scaled."""
         if self.scaler is None or not self.scaler.is_enabled():
             return None
-        if self.scaler._scale is None:
-            self.scaler._lazy_init_scale_growth_tracker(device)
-        return self.scaler._scale
+        return scale_tensor(self.scaler, device)
 
 
 def _matches(pattern: str, names: Sequence[str]) -> bool:

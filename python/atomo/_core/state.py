@@ -1,16 +1,15 @@
-"""What every way of compressing a model's gradients shows its user."""
+"""The statistics and checkpoints that every front end offers its user."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-import torch.distributed as dist
 
 from atomo._core import checkpoint, tensorboard
 from atomo._core.settings import Settings, is_auto
 from atomo._core.stats import Stats, in_model_order, table_of
-from atomo._dist.groups import backend_for
+from atomo._loader import native
 
 
 class State:
@@ -19,11 +18,13 @@ class State:
     A subclass declares the model's parameters to the session from last to first.
     """
 
-    def __init__(self, session: Any, settings: Settings, place: tuple[int, int] = (0, 1)) -> None:
+    def __init__(
+        self, session: native.Session, settings: Settings, rank: int = 0, ranks: int = 1
+    ) -> None:
         self._session = session
         self._settings = settings
-        self._place = place  # This rank, and the number of ranks.
-        self._whole_shapes: dict[str, list[int]] = {}  # Where the session knows only a shard's.
+        self._rank, self._ranks = rank, ranks
+        self._whole_shapes: dict[str, list[int]] = {}  # A session sees only shards' shapes.
         self._logged: Stats | None = None
 
     @property
@@ -50,7 +51,7 @@ class State:
         }
         return chosen if chosen and all(chosen.values()) else None
 
-    def log(self, writer: Any, step: int | None = None) -> None:
+    def log(self, writer: tensorboard.Writer, step: int | None = None) -> None:
         """Write the statistics since the last call to a TensorBoard `SummaryWriter`."""
         stats = self.stats()
         tensorboard.write(stats, self._logged, writer, step)
@@ -58,7 +59,9 @@ class State:
 
     def state_dict(self) -> dict[str, Any]:
         """This rank's state between steps, in plain values. No other rank need call it."""
-        return checkpoint.write(self._settings.seed, self._layers(residuals=True), *self._place)
+        return checkpoint.write(
+            self._settings.seed, self._layers(residuals=True), self._rank, self._ranks
+        )
 
     def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
         """Go on from one rank's `state_dict()`, or from a list of all ranks'. All ranks call it.
@@ -74,22 +77,23 @@ class State:
     def __str__(self) -> str:
         return table_of(self.stats())
 
-    def _connect(self, group: dist.ProcessGroup, device: torch.device) -> None:
-        """All ranks of the group call this, once."""
+    def _connect(self, backend: Any, device: torch.device) -> None:
+        """Give the session its connections, from `backend_for`. Call this once."""
         if (scale := self._settings.loss_scale(device)) is not None:
             self._session.follow_loss_scale(scale)
-        self._session.connect(backend_for(group, device))
+        self._session.connect(backend)
 
     def _read(self, saved: object) -> tuple[int, dict[str, checkpoint.Layer]]:
-        rank, ranks = self._place
         own = self._layers(residuals=False)
-        return checkpoint.read(saved, own, rank, ranks, sharded=bool(self._whole_shapes))
+        return checkpoint.read(
+            saved, own, self._rank, self._ranks, sharded=bool(self._whole_shapes)
+        )
 
     def _layers(self, residuals: bool) -> dict[str, checkpoint.Layer]:
         layers: dict[str, checkpoint.Layer] = {}
         for index, layer in enumerate(reversed(self._session.progress(residuals))):
             name = layer.pop("name") or str(index)
             layer["shape"] = self._whole_shapes.get(name, layer["shape"])
-            # One state may serve two models.
+            # Names can repeat, because one state may serve two models.
             layers[f"{name}#{index}" if name in layers else name] = checkpoint.Layer(**layer)
         return layers

@@ -1,4 +1,4 @@
-"""What `stats()` returns, and how it prints."""
+"""What `stats()` returns, how two reducers' statistics merge, and how they print."""
 
 from typing import TypedDict
 
@@ -33,15 +33,18 @@ class Stats(TypedDict):
 
 
 def in_model_order(stats: Stats) -> Stats:
-    """Parameters are declared from last to first, the order in which their gradients come."""
+    """Reverse the layers, which a session lists from last to first, and number unnamed ones."""
     stats["layers"].reverse()
     for index, layer in enumerate(stats["layers"]):
         layer["name"] = layer["name"] or str(index)
     return stats
 
 
-def added(first: Stats, second: Stats) -> Stats:
-    """The layers of `second` follow those of `first`."""
+def merged(first: Stats, second: Stats) -> Stats:
+    """The statistics of two reducers that serve the same steps. Layers of one name become one."""
+    layers = {layer["name"]: layer for layer in first["layers"]}
+    for layer in second["layers"]:
+        layers[layer["name"]] = _merged_layer(layers.get(layer["name"]), layer)
     return Stats(
         steps=max(first["steps"], second["steps"]),
         dense_bytes=first["dense_bytes"] + second["dense_bytes"],
@@ -51,8 +54,21 @@ def added(first: Stats, second: Stats) -> Stats:
         encode_seconds=first["encode_seconds"] + second["encode_seconds"],
         exchange_seconds=first["exchange_seconds"] + second["exchange_seconds"],
         decode_seconds=first["decode_seconds"] + second["decode_seconds"],
-        layers=first["layers"] + second["layers"],
+        layers=list(layers.values()),
     )
+
+
+def _merged_layer(first: LayerStats | None, second: LayerStats) -> LayerStats:
+    if first is None or not first["steps"]:
+        return second
+    both = first.copy()
+    both["dense_bytes"] += second["dense_bytes"]
+    both["payload_bytes"] += second["payload_bytes"]
+    if second["payload_bytes"]:
+        both["ratio"] = both["dense_bytes"] / both["payload_bytes"]
+    if second["variance"] is not None:
+        both["variance"] = (first["variance"] or 0.0) + second["variance"]
+    return both
 
 
 def table_of(stats: Stats) -> str:
@@ -80,6 +96,7 @@ def table_of(stats: Stats) -> str:
 
 
 def aligned(rows: list[list[str]], sides: str) -> str:
+    """Lay out a table. `sides` has "<" or ">" for each column."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(f"{cell:{side}{width}}" for cell, side, width in cells)

@@ -7,7 +7,7 @@ from atomo._core.stats import Stats
 
 
 class Writer(Protocol):
-    """Such as `torch.utils.tensorboard.SummaryWriter`."""
+    """The part of `torch.utils.tensorboard.SummaryWriter` that Atomo uses."""
 
     def add_scalar(self, tag: str, value: float, step: int, /) -> object: ...
 

@@ -13,10 +13,12 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.weak import WeakIdKeyDictionary
 
-from atomo._core.parameters import PYTHON_REDUCER, find_model, refuse_bypass, trained_parameters
+from atomo._compat.distributed import live_groups
+from atomo._core.parameters import trained_parameters
 from atomo._core.settings import Settings
 from atomo._core.state import State
-from atomo._dist.groups import check_group, has_subgroups, ranks_of, resolve_group
+from atomo._ddp.models import PYTHON_REDUCER, find_model, refuse_bypass
+from atomo._dist.groups import backend_for, check_group, ranks_of, resolve_group
 from atomo._loader import native
 
 
@@ -41,10 +43,10 @@ class HookState(State):
         settings = Settings.checked(method, seed, overrides, warmup_steps, scaler)
         self._native = native.HookState(settings.method, settings.seed, settings.warmup_steps)
         super().__init__(self._native.session, settings)
-        self._ranks: list[int] | None = None  # Once connected.
-        # By parameter. Models are held weakly, since each holds this state from C++.
+        self._connected_ranks: list[int] | None = None
+        # This maps each parameter to its model, weakly, since the model holds this state from C++.
         self._models = WeakIdKeyDictionary()
-        self._loaded_early: Any = None
+        self._deferred_load: Any = None
 
     def state_dict(self) -> dict[str, Any]:
         self._look_for_model()
@@ -54,8 +56,8 @@ class HookState(State):
         self._look_for_model()
         if self._models:
             super().load_state_dict(saved)
-        else:  # It is checked at the first step.
-            self._loaded_early = saved
+        else:  # The saved state is checked at the first step, when the model is known.
+            self._deferred_load = saved
 
     def _look_for_model(self) -> None:
         if not self._models and (model := find_model(None, self)) is not None:
@@ -67,61 +69,63 @@ class HookState(State):
         self._settings.require_matches([name for own in trained for name in own.names])
         for parameter, names, is_vector in reversed(trained):
             self._native.declare(parameter, names[0], self._settings.method_for(names, is_vector))
-        self._place = (model.process_group.rank(), model.process_group.size())
-        if self._loaded_early is not None:
-            super().load_state_dict(self._loaded_early)
-            self._loaded_early = None
+        self._rank, self._ranks = model.process_group.rank(), model.process_group.size()
+        if self._deferred_load is not None:
+            super().load_state_dict(self._deferred_load)
+            self._deferred_load = None
         self._models.update((parameter, weakref.ref(model)) for parameter in model.parameters())
 
-    def _adopt(self, model: DistributedDataParallel) -> None:
+    def _set_up(self, model: DistributedDataParallel) -> None:
         self._declare(model)
-        self._connect(model.process_group, model.device)
+        self._connect_once(model.process_group, model.device)
 
     def _model_of(self, parameter: torch.Tensor) -> DistributedDataParallel | None:
-        """The model whose bucket holds `parameter`, adopted on first sight; None if hidden."""
+        """The model that owns `parameter`, set up on first use. None if it cannot be found."""
         if parameter in self._models:
             if (reference := self._models[parameter]) is None:
                 return None
             model: DistributedDataParallel | None = reference()
             if model is not None:
-                self._connect(model.process_group, model.device)  # DDP's group can be replaced.
+                # DDP's group can be replaced between steps, so it is checked each time.
+                self._connect_once(model.process_group, model.device)
                 return model
         if (model := find_model(parameter, self)) is not None:
-            self._adopt(model)
+            self._set_up(model)
             return model
-        if self._group is None and has_subgroups():
+        if self._group is None and any(g.size() < dist.get_world_size() for g in live_groups()):
             raise ValueError(
                 "atomo.hook cannot tell which process group the model uses; pass it to HookState "
                 "as process_group, or use atomo.register"
             )
-        if self._settings.overrides or self._loaded_early is not None:
+        if self._settings.overrides or self._deferred_load is not None:
             raise ValueError(
                 "atomo.hook cannot find the model, whose names overrides and a saved state need; "
                 "use atomo.register"
             )
         group = resolve_group(self._group)
-        self._connect(group, parameter.device)
-        self._place = (group.rank(), group.size())
+        self._connect_once(group, parameter.device)
+        self._rank, self._ranks = group.rank(), group.size()
         self._models[parameter] = None
         return None
 
-    def _connect(self, group: dist.ProcessGroup, device: torch.device) -> None:
+    def _connect_once(self, group: dist.ProcessGroup, device: torch.device) -> None:
         ranks = ranks_of(group)
-        own = self._ranks or (ranks_of(self._group) if self._group else ranks)
+        own = self._connected_ranks or (ranks_of(self._group) if self._group else ranks)
         if sorted(own) != sorted(ranks):
             raise ValueError(
                 f"the HookState is for ranks {own}, but the model is on ranks {ranks}; give each "
                 "model a HookState with the model's own process group"
             )
-        if self._ranks is None:
-            super()._connect(group, device)
-            self._ranks = ranks
+        if self._connected_ranks is None:
+            self._connect(backend_for(group, device), device)
+            self._connected_ranks = ranks
 
     def __reduce__(self) -> tuple[Callable[[], "HookState"], tuple[()]]:
         """A copy is a fresh state with the same settings, as launchers that spawn need."""
         if self._group is not None and self._group is not dist.group.WORLD:
             raise ValueError("only a HookState on the default process group can be copied")
-        return partial(HookState, **vars(self._settings)), ()
+        arguments = {**vars(self._settings), "overrides": dict(self._settings.overrides)}
+        return partial(HookState, **arguments), ()
 
     def __repr__(self) -> str:
         return f"HookState({self.method!r}, seed={self._settings.seed})"
@@ -135,5 +139,4 @@ def hook(state: HookState, bucket: dist.GradBucket) -> torch.futures.Future[torc
         raise ValueError(f"atomo.hook got {type(bucket).__name__} for a bucket: {PYTHON_REDUCER}")
     model = state._model_of(bucket.parameters()[0])
     reducer = None if model is None else model.reducer
-    future: torch.futures.Future[torch.Tensor] = state._native.run(bucket, reducer)
-    return future
+    return state._native.run(bucket, reducer)

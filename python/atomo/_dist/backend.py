@@ -1,7 +1,7 @@
 """The "atomo" backend of torch.distributed: its settings, and how a group's ranks set it up."""
 
 import contextlib
-import hashlib
+import functools
 import os
 import re
 from collections.abc import Iterator
@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
+from atomo._compat.distributed import backends_of, make_nccl, without_debug_wrapper
+from atomo._core.seeds import derive_seed
 from atomo._core.settings import canonical_method
-from atomo._core.stats import Stats, added
+from atomo._core.stats import Stats, merged
 from atomo._dist.groups import (
     check_group,
-    compressing_backend,
     new_threads_block_sigpipe,
     private_gloo,
     resolve_group,
@@ -32,13 +33,13 @@ class _Environment(NamedTuple):
     min_bytes: int
 
 
-_environment: _Environment | None = None  # From the first group that was made.
+_environment: _Environment | None = None  # The first group reads the variables for all.
 
 
+@functools.cache
 def register_backend() -> None:
-    """Make the name known to `init_process_group`."""
-    if NAME.upper() not in dist.Backend._plugins:
-        dist.Backend.register_backend(NAME, _create, extended_api=True, devices=["cpu", "cuda"])
+    """Make the name known to `init_process_group`, once."""
+    dist.Backend.register_backend(NAME, _create, extended_api=True, devices=["cpu", "cuda"])
 
 
 @contextlib.contextmanager
@@ -57,20 +58,20 @@ def exact() -> Iterator[None]:
 def backend_stats(group: dist.ProcessGroup | None = None) -> Stats:
     """What the group's backend has compressed on this rank. Each size of tensor is a layer."""
     group = resolve_group(check_group(group))
-    backends = {device: compressing_backend(group, device) for device in group._device_types}
-    parts = [own.session(device).stats() for device, own in backends.items() if own is not None]
+    parts = [
+        outer.session(torch.device(kind)).stats()
+        for kind, backend in backends_of(group).items()
+        if isinstance(outer := without_debug_wrapper(backend), native.Backend)
+    ]
     if not parts:
         raise ValueError(
             f"the process group's backend is {group.name()}; backend_stats needs one from "
             f'init_process_group("{NAME}")'
         )
-    total: Stats = parts[0]
-    for part in parts[1:]:
-        total = added(total, part)
-    return total
+    return functools.reduce(merged, parts)
 
 
-def _create(request: Any, options: Any) -> Any:
+def _create(request: Any, options: Any) -> native.Backend:
     if getattr(request, "enable_reconfigure", False):
         raise ValueError(
             f'the "{NAME}" backend cannot change its ranks in place, as enable_reconfigure asks; '
@@ -83,26 +84,14 @@ def _create(request: Any, options: Any) -> Any:
         request.group_size,
         request.timeout,
         request.group_id,
-        _nccl(request, options) if has_gpu else None,
+        make_nccl(request, options) if has_gpu else None,
     )
 
 
-def _nccl(request: Any, options: Any) -> Any:
-    """What the name "nccl" would have given, except that it is never split from a parent."""
-    if hasattr(dist.Backend, "_ensure_backend_registered"):
-        dist.Backend._ensure_backend_registered("nccl")
-    if (plugin := dist.Backend._plugins.get("NCCL")) is not None:
-        request.split_from = None
-        return plugin.creator_fn(request, options)
-    options = options or dist.ProcessGroupNCCL.Options()
-    options._timeout = request.timeout
-    options.global_ranks_in_group = request.global_ranks_in_group
-    options.group_name = request.group_id
-    return dist.ProcessGroupNCCL(request.store, request.group_rank, request.group_size, options)
-
-
-def _join(store: Any, rank: int, size: int, timeout: timedelta, name: str, nccl: Any) -> Any:
-    """All ranks of a new group call this, and the backend does when a group is split."""
+def _join(
+    store: dist.Store, rank: int, size: int, timeout: timedelta, name: str, nccl: Any
+) -> native.Backend:
+    """Connect one rank of a new group. The C++ backend calls this too, when a group is split."""
     global _environment
     try:
         environment = _environment or _read_environment()
@@ -112,14 +101,14 @@ def _join(store: Any, rank: int, size: int, timeout: timedelta, name: str, nccl:
             rendezvous(store, rank, size, timeout, [f"an error ({error})"])
         raise
     text = f"ATOMO_METHOD={environment.method} and ATOMO_MIN_BYTES={environment.min_bytes}"
-    fresh, first_name = rendezvous(store, rank, size, timeout, [text], name)
+    fresh, name_on_rank_0 = rendezvous(store, rank, size, timeout, [text], name)
     _environment = environment
     with new_threads_block_sigpipe():
         gloo = dist.ProcessGroupGloo(dist.PrefixStore("exact", fresh), rank, size, timeout)
-    own = private_gloo(fresh, rank, size, timeout)
-    # An estimate that another group codes again with the same random words would be biased.
-    seed = int.from_bytes(hashlib.blake2b(first_name.encode(), digest_size=8).digest(), "little")
-    return native.Backend(store, gloo, own, nccl, *environment, seed, _join)
+    private = private_gloo(fresh, rank, size, timeout)
+    return native.Backend(
+        store, gloo, private, nccl, *environment, derive_seed(name_on_rank_0), _join
+    )
 
 
 def _read_environment() -> _Environment:

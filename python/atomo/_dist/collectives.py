@@ -1,33 +1,35 @@
 """Compressed collectives on single tensors."""
 
-import hashlib
 import itertools
 import threading
 import warnings
 import weakref
 from datetime import timedelta
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 import torch
 import torch.distributed as dist
 
-from atomo._core.buckets import open_collectives
 from atomo._core.checks import check_tensor
+from atomo._core.seeds import derive_seed
 from atomo._core.settings import canonical_method
-from atomo._dist.groups import check_group, rendezvous_in, resolve_group
+from atomo._dist.groups import backend_for, check_group, is_live, rendezvous_in, resolve_group
 from atomo._loader import native
 
 # A group's reducers, with their threads and sockets, go when the group does.
-_reducers = weakref.WeakKeyDictionary[dist.ProcessGroup, dict[torch.device, Any]]()
+_reducers = weakref.WeakKeyDictionary[dist.ProcessGroup, dict[torch.device, native.Collectives]]()
 _seeds_drawn = itertools.count()
 
 
 class Work:
     """An all-reduce in flight. Leave its tensor alone until it has completed."""
 
-    def __init__(self, future: torch.futures.Future[list[torch.Tensor]], reducer: Any) -> None:
+    def __init__(
+        self, future: torch.futures.Future[list[torch.Tensor]], reducer: native.Collectives
+    ) -> None:
         self._future = future
-        self._reducer = reducer  # Otherwise destroying the group would wait for this operation.
+        # A reducer's destructor waits for its work, which destroying the group must not do.
+        self._reducer = reducer
 
     def wait(self, timeout: timedelta | None = None) -> bool:
         """Return True once the tensor holds the result, or raise the operation's error."""
@@ -100,7 +102,7 @@ def all_reduce(
         warn_if_feedback(method, "give each tensor its own key=, or use atomo.register")
     mean = _is_mean(op)
     reducer = _reducer_for(_live_group(group), tensor.device)
-    if not tensor.is_inference():  # So that autograd notices, if it has saved the old values.
+    if not tensor.is_inference():  # Autograd must notice the write if it has saved the tensor.
         torch.autograd.graph.increment_version(tensor)
     work = Work(reducer.all_reduce(tensor, method, mean, key or ""), reducer)
     if async_op:
@@ -139,30 +141,37 @@ def _is_mean(op: object) -> bool:
 
 def _live_group(group: object) -> dist.ProcessGroup:
     # PyTorch tells no one that a group is destroyed, and the caller may still hold it.
-    live = dist.distributed_c10d._world.pg_map
-    for destroyed in [known for known in _reducers if known not in live]:
+    for destroyed in [known for known in _reducers if not is_live(known)]:
         _reducers.pop(destroyed, None)
     resolved = resolve_group(check_group(group))
-    if resolved not in live:
+    if not is_live(resolved):
         raise ValueError("the process group has been destroyed; pass one that is in use")
     return resolved
 
 
-def _reducer_for(group: dist.ProcessGroup, device: torch.device) -> Any:
+def _reducer_for(group: dist.ProcessGroup, device: torch.device) -> native.Collectives:
     reducers = _reducers.setdefault(group, {})
     if device not in reducers:
         reducers[device] = open_collectives(group, device, fresh_seed(group), compare=True)
     return reducers[device]
 
 
-def fresh_seed(group: dist.ProcessGroup) -> int:
-    """One seed for all ranks of the group, which follows torch.manual_seed on the first of them.
+def open_collectives(
+    group: dist.ProcessGroup, device: torch.device, seed: int, *, compare: bool
+) -> native.Collectives:
+    """A reducer for tensors on `device`. All ranks of the group call this, and no others.
 
-    No two reducers may share one: an estimate that is coded again with the same random words, as
-    in a sum within hosts and then between them, is biased.
+    With `compare`, the ranks check on every call that they do the same thing.
     """
-    own = ""
+    collectives = native.Collectives(seed, compare, False)
+    collectives.session.connect(backend_for(group, device))
+    return collectives
+
+
+def fresh_seed(group: dist.ProcessGroup) -> int:
+    """A new seed that the group's ranks share, derived from torch.manual_seed on its rank 0."""
+    seed = 0
     if group.rank() == 0:
-        source = f"{torch.initial_seed()} {dist.get_rank()} {next(_seeds_drawn)}"
-        own = hashlib.blake2b(source.encode(), digest_size=8).hexdigest()
-    return int(rendezvous_in(group, note=own).note, 16)
+        parts = torch.initial_seed(), dist.get_rank(), next(_seeds_drawn)
+        seed = derive_seed(*parts, byteorder="big")
+    return int(rendezvous_in(group, message=f"{seed:x}").message, 16)

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from atomo._dist.rendezvous import Meeting, rendezvous
+from atomo._compat.distributed import backend_timeout, backends_of, store_of, without_debug_wrapper
+from atomo._dist.rendezvous import Rendezvous, rendezvous
 from atomo._loader import native
 
 
@@ -36,43 +37,41 @@ def ranks_of(group: dist.ProcessGroup) -> list[int]:
         return list(range(group.size()))
 
 
-def has_subgroups() -> bool:
-    """Whether this rank is in a group that lacks some of the world's ranks."""
-    return any(
-        group.size() < dist.get_world_size() for group in dist.distributed_c10d._world.pg_map
-    )
-
-
-def store_of(group: dist.ProcessGroup) -> Any:
-    if hasattr(group, "get_group_store"):
-        return group.get_group_store()
-    return dist.distributed_c10d._get_process_group_store(group)  # As in torch 2.7.
+def is_live(group: dist.ProcessGroup) -> bool:
+    """Whether torch.distributed made the group, and has not destroyed it."""
+    try:
+        dist.get_backend(group)
+    except (TypeError, ValueError):  # The error's type depends on torch's version.
+        return False
+    return True
 
 
 def timeout_of(group: dist.ProcessGroup) -> timedelta:
-    for device in group._device_types:
-        options = getattr(_exact_backend(group, device), "options", None)
-        if isinstance(timeout := getattr(options, "_timeout", None), timedelta):
-            return timeout
-    return dist.constants.default_pg_timeout
+    timeouts = (
+        backend_timeout(_uncompressed(backend, torch.device(kind)))
+        for kind, backend in backends_of(group).items()
+    )
+    return next((t for t in timeouts if t is not None), dist.constants.default_pg_timeout)
 
 
-def rendezvous_in(group: dist.ProcessGroup, facts: Sequence[str] = (), note: str = "") -> Meeting:
-    """All ranks of the group call this, and no others."""
-    return rendezvous(store_of(group), group.rank(), group.size(), timeout_of(group), facts, note)
+def rendezvous_in(
+    group: dist.ProcessGroup, settings: Sequence[str] = (), message: str = ""
+) -> Rendezvous:
+    """`rendezvous` through the group's store. All ranks of the group call this, and no others."""
+    rank, size = group.rank(), group.size()
+    return rendezvous(store_of(group), rank, size, timeout_of(group), settings, message)
 
 
 def backend_for(group: dist.ProcessGroup, device: torch.device) -> Any:
-    """What a native state's `connect` takes. All ranks of the group call this, and no others.
+    """The c10d backend that carries a session's payloads. All ranks of the group call this.
 
     It is never the "atomo" backend, so nothing is compressed twice.
     """
     native.require_supported_device(device)
     if device.type == "cpu":
-        return private_gloo(
-            rendezvous_in(group).store, group.rank(), group.size(), timeout_of(group)
-        )
-    backend = _exact_backend(group, device) if device.type in _device_types(group) else None
+        store = rendezvous_in(group).store
+        return private_gloo(store, group.rank(), group.size(), timeout_of(group))
+    backend = _uncompressed(backends_of(group).get(device.type), device)
     if backend is None or backend.name() == "gloo":
         raise ValueError(
             f"the tensors are on {device}, and the process group's backend is {group.name()}; "
@@ -81,39 +80,32 @@ def backend_for(group: dist.ProcessGroup, device: torch.device) -> Any:
     return backend
 
 
-def compressing_backend(group: dist.ProcessGroup, device: torch.device) -> Any:
-    """The group's "atomo" backend for the device, or None if it has another."""
-    backend = group._get_backend(device)
-    backend = getattr(backend, "wrapped_pg", backend)  # Under TORCH_DISTRIBUTED_DEBUG=DETAIL.
-    return backend if isinstance(backend, native.Backend) else None
+def _uncompressed(backend: Any, device: torch.device) -> Any:
+    """The Gloo or NCCL backend inside an "atomo" backend. Any other is returned as it is."""
+    outer = without_debug_wrapper(backend)
+    return outer.inner(device) if isinstance(outer, native.Backend) else backend
 
 
-def _exact_backend(group: dist.ProcessGroup, device: torch.device) -> Any:
-    outer = compressing_backend(group, device)
-    return group._get_backend(device) if outer is None else outer.inner(device)
+def private_gloo(store: dist.Store, rank: int, size: int, timeout: timedelta) -> Any:
+    """Connect a group's ranks anew, through the store of their rendezvous.
 
-
-def _device_types(group: dist.ProcessGroup) -> list[str]:
-    return [device.type for device in group._device_types]
-
-
-def private_gloo(store: Any, rank: int, size: int, timeout: timedelta) -> Any:
-    """Connect a group's ranks anew, through the store of their meeting.
-
-    Collectives match by their order. On connections of its own, Atomo's worker cannot change
-    places with what DDP or the user's code sends meanwhile.
+    Collectives match by their order. On separate connections, those of Atomo's worker thread cannot
+    be reordered with those that DDP or the user's code starts meanwhile.
     """
     with new_threads_do_not_preempt(), new_threads_block_sigpipe():
         gloo: Any = dist.ProcessGroupGloo(dist.PrefixStore("private", store), rank, size, timeout)
     # A rank that raised and dropped its connections would fail those that are still connecting.
-    with contextlib.suppress(RuntimeError):  # One has passed this point, and dropped them.
+    with contextlib.suppress(RuntimeError):  # A rank may pass the barrier and then disconnect.
         gloo.barrier(dist.BarrierOptions()).wait()
     return gloo
 
 
 @contextlib.contextmanager
 def new_threads_block_sigpipe() -> Iterator[None]:
-    """Gloo's write to a lost peer raises SIGPIPE, which a script may have made fatal again."""
+    """Threads started inside block SIGPIPE, which Gloo's write to a lost peer raises.
+
+    Python ignores that signal, but a script may have made it fatal again.
+    """
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGPIPE])
     try:
         yield
@@ -129,7 +121,7 @@ def new_threads_do_not_preempt() -> Iterator[None]:
     otherwise push that very sender off its core, and spin through a whole time slice.
     """
     with contextlib.ExitStack() as restore:
-        with contextlib.suppress(AttributeError, OSError):  # Not Linux, or not allowed.
+        with contextlib.suppress(AttributeError, OSError):  # Only Linux has SCHED_BATCH.
             if os.sched_getscheduler(0) == os.SCHED_OTHER:
                 os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
                 restore.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))

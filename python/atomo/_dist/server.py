@@ -1,29 +1,29 @@
 """The paper's dedicated parameter server."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import nn
 
-from atomo._core.buckets import Bucket, open_collectives
+from atomo._core.buckets import Bucket
 from atomo._core.checkpoint import Layer
 from atomo._core.parameters import norm_parameters
 from atomo._core.settings import Settings
 from atomo._core.state import State
 from atomo._core.stats import Stats
+from atomo._dist.collectives import open_collectives
 from atomo._dist.groups import check_group, resolve_group
 from atomo._loader import native
 
 
 class _ParametersState(State):
-    """Leaves out the buffers, which the session learns of only when they are first collected."""
+    """A state without the model's buffers, which are declared only when first collected."""
 
     def __init__(
-        self, session: Any, settings: Settings, group: dist.ProcessGroup, count: int
+        self, session: native.Session, settings: Settings, group: dist.ProcessGroup, count: int
     ) -> None:
-        super().__init__(session, settings, (group.rank(), group.size()))
+        super().__init__(session, settings, group.rank(), group.size())
         self._count = count
 
     def _layers(self, residuals: bool) -> dict[str, Layer]:
@@ -31,7 +31,7 @@ class _ParametersState(State):
 
 
 class ParameterServer:
-    """Rank 0 of the group holds the optimizer and sees no data; the others only find gradients.
+    """Rank 0 of the group holds the optimizer and sees no data; the others only compute gradients.
 
     Every rank makes one of these from its own copy of the model, which then takes the server's
     parameters and buffers. Workers may pass None for the optimizer.

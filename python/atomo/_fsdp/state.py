@@ -1,7 +1,6 @@
 """The state of a sharded model, whichever of PyTorch's two FSDPs shards it."""
 
 import dataclasses
-import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,44 +8,46 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from atomo._core.parameters import _NORMS
+from atomo._compat.modules import unwrapped_path
+from atomo._core.parameters import NORMS
+from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings
 from atomo._core.state import State
-from atomo._core.stats import LayerStats, Stats, added
-from atomo._dist.groups import ranks_of, rendezvous_in
+from atomo._core.stats import Stats, merged
+from atomo._dist.groups import backend_for, ranks_of, rendezvous_in
 from atomo._loader import native
-
-_WRAPPERS = {"_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module"}
 
 
 @dataclasses.dataclass(eq=False)
 class Layer:
     """One parameter."""
 
-    owners: list[tuple[nn.Module, str]]  # Modules and attributes; several where weights are tied.
+    owners: list[tuple[nn.Module, str]]  # Tied weights have several modules and attributes.
     whole_shape: Sequence[int]
-    shapes: tuple[Sequence[int], Sequence[int]]  # What is coded among shards, and among replicas.
-    dtype: torch.dtype  # In which its gradient will probably be reduced.
+    shapes: tuple[Sequence[int], Sequence[int]]
+    """The shape that is compressed among shards, and the one that is compressed among replicas."""
+    dtype: torch.dtype  # FSDP may choose another dtype when it reduces the gradient.
     trained: bool
     names: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def is_vector(self) -> bool:
-        return len(self.whole_shape) < 2 or isinstance(self.owners[0][0], _NORMS)
+        return len(self.whole_shape) < 2 or isinstance(self.owners[0][0], NORMS)
 
 
 Layout = Sequence[tuple[Layer, int]]
 """Layers, each with the index of its first entry in a buffer."""
 
 
-class Ranks(NamedTuple):
-    """Those that a unit of the model is spread over. A group of one rank is None."""
+class Groups(NamedTuple):
+    """The process groups that a unit of the model is spread over. A group of one rank is None."""
 
     shards: dist.ProcessGroup | None
     replicas: dist.ProcessGroup | None
 
     @classmethod
-    def shared_by(cls, units: Iterable[Sequence[dist.ProcessGroup | None]]) -> "Ranks":
+    def shared_by(cls, units: Iterable[Sequence[dist.ProcessGroup | None]]) -> "Groups":
+        """The groups of all units. Raises ValueError unless they have the same ranks."""
         found = {}
         for groups in units:
             own = [group if group is not None and group.size() > 1 else None for group in groups]
@@ -63,16 +64,18 @@ class Ranks(NamedTuple):
 class Stage(State):
     """The exchange among one group of ranks: index 0 is a model's shards, and 1 its replicas."""
 
-    def __init__(self, settings: Settings, ranks: Ranks, index: int, device: torch.device) -> None:
-        group, across = ranks[index], ranks[1 - index]
+    def __init__(
+        self, settings: Settings, groups: Groups, index: int, device: torch.device
+    ) -> None:
+        group, across = groups[index], groups[1 - index]
         self._index = index
-        self._twin = 0 if across is None else across.rank()
+        self._rank_across = 0 if across is None else across.rank()
         self._declared: dict[Layer, tuple[int, torch.dtype]] = {}
-        # Ranks may differ in which parameters have a gradient. On a GPU, to ask would hold up the
-        # host, so there they compare only a layout that is new.
         seed = self._own_seed(settings.seed)
+        # Ranks may differ in which parameters have a gradient, so they compare layouts at every
+        # call. On a GPU that would block the host, so there they compare only new layouts.
         self._native = native.Collectives(seed, device.type == "cpu", True, compare_names=True)
-        super().__init__(self._native.session, settings, (dist.get_rank(), dist.get_world_size()))
+        super().__init__(self._native.session, settings, dist.get_rank(), dist.get_world_size())
         self.is_used = group is not None
 
     def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
@@ -80,13 +83,12 @@ class Stage(State):
         self._session.reseed(self._own_seed(self._settings.seed))
 
     def _own_seed(self, seed: int) -> int:
-        """An estimate that is coded again with the same random words would be biased.
+        """A seed for this stage and group alone, so that the two stages are independent.
 
-        Groups that FSDP does not join, as under tensor parallelism, do share their words: a weight
+        Groups that FSDP does not connect, as under tensor parallelism, do share a seed: a weight
         that they all hold must stay the same in each.
         """
-        source = f"{seed} {self._index} {self._twin}".encode()
-        return int.from_bytes(hashlib.blake2b(source, digest_size=8).digest(), "little")
+        return derive_seed(seed, self._index, self._rank_across)
 
     def _declare(self, layer: Layer) -> None:
         method = self._settings.method_for(layer.names, layer.is_vector)
@@ -98,7 +100,7 @@ class Stage(State):
     def _slots(self, layout: Layout, buffer: torch.Tensor) -> list[tuple[int, int]]:
         slots = []
         for layer, first in layout:
-            if layer not in self._declared:  # It was frozen at first.
+            if layer not in self._declared:  # The layer was frozen when the model was registered.
                 self._declare(layer)
             number, dtype = self._declared[layer]
             if dtype != buffer.dtype:
@@ -107,7 +109,8 @@ class Stage(State):
             slots.append((number, first * buffer.element_size()))
         return slots
 
-    # FSDP waits for nothing that these return. On a GPU they hold up the stream, not the host.
+    # FSDP ignores the work that a collective returns, so both collectives wait for their result.
+    # On a GPU that blocks the stream, and not the host.
 
     def _all_reduce(self, buffer: torch.Tensor, layout: Layout, mean: bool) -> None:
         if self.is_used:
@@ -127,37 +130,31 @@ class ShardedState(Stage):
         model: nn.Module,
         settings: Settings,
         layers: Sequence[Layer],
-        ranks: Ranks,
+        groups: Groups,
         device: torch.device,
         kind: str,
     ) -> None:
         native.require_supported_device(device)
-        super().__init__(settings, ranks, 0, device)
-        self.between_replicas = Stage(settings, ranks, 1, device)
+        super().__init__(settings, groups, 0, device)
+        self.between_replicas = Stage(settings, groups, 1, device)
         """The second stage of hybrid sharding, for its own statistics."""
-        shards, replicas = (1 if group is None else group.size() for group in ranks)
+        shards, replicas = (1 if group is None else group.size() for group in groups)
         self._sharding = f"{kind}, {shards} shards, {replicas} replicas"
 
         ordered = _named_in_order(model, layers)
         trained = [layer for layer in ordered if layer.trained]
         settings.require_matches([name for layer in trained for name in layer.names])
-        # Unlike DDP, FSDP compares no models, and its first all-gather of unlike ones may abort.
-        facts = [f"a parameter of {layer.dtype} {list(layer.whole_shape)}" for layer in ordered]
-        for stage, group in zip((self, self.between_replicas), ranks, strict=True):
+        # FSDP does not compare the ranks' models, and an all-gather may abort if they differ.
+        described = [f"a parameter of {layer.dtype} {list(layer.whole_shape)}" for layer in ordered]
+        for stage, group in zip((self, self.between_replicas), groups, strict=True):
             for layer in reversed(trained):
                 stage._declare(layer)
             if group is not None:
-                rendezvous_in(group, facts)
-                stage._connect(group, device)
+                rendezvous_in(group, described)
+                stage._connect(backend_for(group, device), device)
 
     def stats(self) -> Stats:
-        first, second = super().stats(), self.between_replicas.stats()
-        layers = {layer["name"]: layer for layer in first["layers"]}
-        for layer in second["layers"]:
-            layers[layer["name"]] = _in_turn(layers.get(layer["name"]), layer)
-        total = added(first, second)
-        total["layers"] = list(layers.values())
-        return total
+        return merged(super().stats(), self.between_replicas.stats())
 
     def choice(self) -> dict[str, str] | None:
         """Under hybrid sharding, the choice for the link between replicas, which is the slower."""
@@ -171,7 +168,7 @@ class ShardedState(Stage):
     def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
         firsts: list[Any] = list(saved) if isinstance(saved, list | tuple) else [saved]
         self._read(firsts)  # Nothing changes unless both stages fit.
-        seconds = [part.get("between_replicas", part) for part in firsts]  # DDP's has one stage.
+        seconds = [part.get("between_replicas", part) for part in firsts]  # DDP saves one stage.
         self.between_replicas._read(seconds)
         if any(part.get("sharding") != self._sharding for part in firsts):
             firsts, seconds = _without_residuals(firsts), _without_residuals(seconds)
@@ -190,7 +187,7 @@ def _named_in_order(model: nn.Module, layers: Sequence[Layer]) -> list[Layer]:
             owned.setdefault(module, []).append((layer, attribute))
     ordered = []
     for path, module in model.named_modules(remove_duplicate=False):
-        parts = [part for part in path.split(".") if part and part not in _WRAPPERS]
+        parts = unwrapped_path(path)
         for layer, attribute in owned.get(module, []):
             layer.names.append(".".join([*parts, attribute]))
             ordered.append(layer)
@@ -202,21 +199,8 @@ def _named_in_order(model: nn.Module, layers: Sequence[Layer]) -> list[Layer]:
     return list(dict.fromkeys(ordered))
 
 
-def _in_turn(first: LayerStats | None, second: LayerStats) -> LayerStats:
-    if first is None or not first["steps"]:
-        return second
-    both = first.copy()
-    both["dense_bytes"] += second["dense_bytes"]
-    both["payload_bytes"] += second["payload_bytes"]
-    if second["payload_bytes"]:
-        both["ratio"] = both["dense_bytes"] / both["payload_bytes"]
-    if second["variance"] is not None:
-        both["variance"] = (first["variance"] or 0.0) + second["variance"]
-    return both
-
-
 def _without_residuals(parts: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
-    """A residual is laid out by shards, so it means nothing where those are cut otherwise."""
+    """Drop the residuals, which are laid out by shard and so fit no other sharding."""
     return [
         {**part, "layers": {name: {**layer, "kept": {}} for name, layer in part["layers"].items()}}
         for part in parts

@@ -1,4 +1,8 @@
-"""Loads the adapter for the installed torch: the one that the wheel has, or one compiled here."""
+"""Loads the adapter, `atomo._C`, which is the only part of Atomo that is compiled against torch.
+
+The wheel's adapter serves the torch that it was built with. For any other torch, one is compiled on
+import and cached.
+"""
 
 import atexit
 import importlib
@@ -7,12 +11,14 @@ import importlib.util
 import sys
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 
 from atomo._loader import cache, installed_torch
 from atomo._loader.kit import CudaCodec, Kit
+
+__all__ = ["native"]
 
 _NAME = "atomo._C"
 _REINSTALL = "Install Atomo again, with pip's --force-reinstall --no-deps --no-cache-dir."
@@ -24,12 +30,12 @@ def _load_file(path: Path) -> ModuleType:
     spec.has_location = True
     module = importlib.util.module_from_spec(spec)
     loader.exec_module(module)
-    # Otherwise `import atomo._C`, as pickle runs it, would find the one for another torch.
+    # A later `import atomo._C` must not find the wheel's adapter, which is for another torch.
     sys.modules[_NAME] = module
     return module
 
 
-def _load() -> Any:
+def _load() -> ModuleType:
     try:
         build = importlib.import_module("atomo._build_info")
     except ImportError as error:
@@ -53,7 +59,10 @@ def _load() -> Any:
         raise ImportError(f"Atomo's compiled part did not load ({error}). {_REINSTALL}") from error
 
 
-native = _load()
+if TYPE_CHECKING:
+    import atomo._C as native
+else:
+    native = _load()
 
 # A worker that reached for the GIL of a finalising interpreter would abort the process.
 atexit.register(native.drain_workers)

@@ -20,7 +20,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
 
-_PATIENCE_SECONDS = 600.0  # After this long, the lock's holder counts as stuck.
+_LOCK_TIMEOUT_SECONDS = 600.0  # After this long, the lock's holder counts as stuck.
 _ADVICE = "Set ATOMO_CACHE_DIR to a folder that you can write to and run programs from."
 
 
@@ -34,27 +34,27 @@ def roots() -> list[Path]:
     elif home.is_absolute():
         found.append(home / "atomo")
     with contextlib.suppress(OSError):
-        spare = Path(tempfile.gettempdir(), f"atomo-{os.getuid()}")
-        spare.mkdir(mode=0o700, exist_ok=True)
-        # Anyone could have made it, and its files are run.
-        status = spare.lstat()
+        fallback = Path(tempfile.gettempdir(), f"atomo-{os.getuid()}")
+        fallback.mkdir(mode=0o700, exist_ok=True)
+        # Another user could have made this folder, and code is loaded from it.
+        status = fallback.lstat()
         is_private = status.st_uid == os.getuid() and not status.st_mode & 0o022
         if stat.S_ISDIR(status.st_mode) and is_private:
-            found.append(spare)
+            found.append(fallback)
     return found
 
 
 def obtain(
     key: str, title: str, make: Callable[[Path], None], load: Callable[[Path], ModuleType]
 ) -> ModuleType:
-    """Load the file that is kept under `key`, after `make` has written it if none loads.
+    """Load the file that is cached under `key`. If none loads, `make` writes one first.
 
-    Both callbacks fail by raising ImportError. So do all who waited for a `make` that failed, and
-    the next to come tries again.
+    Both callbacks fail by raising ImportError. Processes that waited for a failed `make` raise its
+    error too, and a process that comes later tries again.
     """
     folders = [root / key for root in roots()]
     old_failures = _failures(folders)
-    if module := _load_kept(folders, load):
+    if module := _load_cached(folders, load):
         return module
 
     home = next(filter(_is_writable, folders), None)
@@ -64,7 +64,7 @@ def obtain(
             f"Atomo must compile {title}, but can write to none of {tried}. {_ADVICE}"
         )
     with _lock(folders):
-        if module := _load_kept(folders, load):
+        if module := _load_cached(folders, load):
             return module
         if new_failures := _failures(folders) - old_failures:
             raise ImportError(new_failures.pop().partition("\n")[2])
@@ -93,7 +93,7 @@ def _is_intact(path: Path) -> bool:
         return False
 
 
-def _load_kept(folders: list[Path], load: Callable[[Path], ModuleType]) -> ModuleType | None:
+def _load_cached(folders: list[Path], load: Callable[[Path], ModuleType]) -> ModuleType | None:
     """An intact file that does not load here stays, since it may serve another node."""
     for folder in folders:
         with contextlib.suppress(OSError):
@@ -146,7 +146,7 @@ def _write(path: Path, content: bytes) -> None:
 
 
 def _failures(folders: list[Path]) -> set[str]:
-    """Each starts with a line of its own, so that a repeat of the last one is still new."""
+    """The stored reports of failed compilations. A unique first line tells repeats apart."""
     found = set()
     for folder in folders:
         with contextlib.suppress(OSError):
@@ -164,20 +164,20 @@ def _is_writable(folder: Path) -> bool:
 
 @contextlib.contextmanager
 def _lock(folders: list[Path]) -> Iterator[None]:
-    """In the first folder whose file system has locks. The system frees it if its holder dies."""
+    """Lock the first folder whose file system has locks. The lock is freed if its holder dies."""
     with contextlib.ExitStack() as held:
         for folder in filter(_is_writable, folders):
             with contextlib.suppress(OSError):
                 descriptor = held.enter_context((folder / "lock").open("ab")).fileno()
                 if _wait_for(descriptor):
-                    # Closing would not free it if another thread has forked meanwhile.
+                    # Closing would not free the lock if another thread has forked meanwhile.
                     held.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
                 break
         yield
 
 
 def _wait_for(descriptor: int) -> bool:
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+    deadline = time.monotonic() + _LOCK_TIMEOUT_SECONDS
     while time.monotonic() < deadline:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

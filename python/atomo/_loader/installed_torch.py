@@ -12,7 +12,7 @@ from pathlib import Path
 
 import torch
 
-OLDEST_TORCH = (2, 7)  # The oldest that the tests have run on; older wheels lack the C++11 ABI.
+OLDEST_TORCH = (2, 7)  # Wheels of older versions lack the C++11 ABI.
 
 LINK_OPTIONS = ["-Wl,--exclude-libs,ALL"] if sys.platform == "linux" else []
 
@@ -47,7 +47,7 @@ def libraries(cuda: bool = False) -> list[Path]:
 
 
 def identity() -> str:
-    """Equal for two installs only if one adapter serves both. It names no path.
+    """A text without paths, which is equal for two installs only if one adapter serves both.
 
     The sizes tell apart builds of one version and commit, such as PyPI's and conda's.
     """
@@ -78,7 +78,7 @@ def includes() -> list[Path]:
         raise ImportError(
             f"torch's C++ headers are in none of {list(map(str, offered))}. Install torch again."
         )
-    # conda's package has links to the environment's folder, which has more.
+    # conda's package links to the environment's include folder, which has further headers.
     folders = [home, home / "torch/csrc/api/include", (home / "ATen").resolve().parent]
     bundled = (folder for folder in folders if (folder / "pybind11").is_dir())
     pybind11 = next(bundled, None) or _separate_pybind11()
@@ -96,7 +96,7 @@ def _separate_pybind11() -> Path:
 
 
 def require_torchs_pybind11(headers: Path, torch_python: Path) -> None:
-    """With other internals the adapter builds and imports, but takes none of torch's objects."""
+    """An adapter built with other pybind11 internals imports, but rejects torch's objects."""
     needed = re.search(rb"__pybind11_internals_v(\d+)", torch_python.read_bytes())
     header = (headers / "detail" / "internals.h").read_bytes()
     offered = re.findall(rb"define PYBIND11_INTERNALS_VERSION (\d+)", header)
@@ -111,7 +111,7 @@ def require_torchs_pybind11(headers: Path, torch_python: Path) -> None:
 
 
 def cuda_library(name: str, toolkit: Path) -> Path | None:
-    """torch's own copy of a CUDA library, or else the toolkit's. A process has room for one."""
+    """torch's own copy of a CUDA library, or else the toolkit's. A process can load only one."""
     packages = Path(torch.__file__).parent.parent / "nvidia"
     folders = [*sorted(packages.glob("*/lib")), *(root / "lib" for root in _roots()), toolkit]
     return next((folder / name for folder in folders if (folder / name).exists()), None)

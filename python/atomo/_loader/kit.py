@@ -1,4 +1,4 @@
-"""What a wheel carries to make an adapter from, and the one compiler call that makes it."""
+"""The build kit: the sources and archives in a wheel, from which an adapter is compiled."""
 
 import ctypes
 import hashlib
@@ -26,22 +26,22 @@ _COMPILER_ADVICE = (
 class CudaCodec:
     major: str
     libraries: list[str]
-    """The names that the loader knows them by, such as libcudart.so.13."""
+    """The sonames of the CUDA libraries that the codec needs, such as libcudart.so.13."""
     toolkit: Path
-    """Where they were when the codec was compiled."""
+    """The folder that held the CUDA libraries when the codec was compiled."""
 
 
 @dataclass(frozen=True)
 class Kit:
-    """`folder` has include/ and src/ as in a checkout, and the compiled layers in lib/."""
+    """`folder` has include/ and src/ as in a checkout, and the compiled core in lib/."""
 
     folder: Path
     compiler: str
-    """The one that compiled the layers."""
+    """The compiler that built the archives in lib/."""
     cuda: CudaCodec | None
 
     def cuda_obstacle(self) -> str | None:
-        """Why a CUDA codec that is here cannot serve this torch, and what to do."""
+        """Why the kit's CUDA codec cannot serve this torch, and what to do. None if it can."""
         if self.cuda is None:
             return None
         if torch.version.cuda is None:
@@ -77,7 +77,7 @@ class Kit:
         return [*own, *filter(None, found)]
 
     def load_libraries(self) -> None:
-        """An adapter finds these by name once they are loaded, so it holds no path of its own."""
+        """Load the shared libraries first, so that an adapter finds them without an rpath."""
         for path in self._shared_libraries():
             try:
                 ctypes.CDLL(str(path))
@@ -114,7 +114,7 @@ class Kit:
         )
 
     def _unity_source(self) -> str:
-        """One unit parses PyTorch's headers once. src/torch/CMakeLists.txt picks the same files."""
+        """One source for the files of src/torch/CMakeLists.txt, to parse torch's headers once."""
         folder = self.folder / "src/torch"
         names = sorted(path.name for path in folder.glob("*.cc"))
         names = [name for name in names if not name.startswith("devices_")]

@@ -1,5 +1,6 @@
 """Horovod's PyTorch interface: `import atomo.horovod as hvd` for `import horovod.torch as hvd`."""
 
+from atomo._core.pickling import publish as _publish
 from atomo.horovod._allreduce import (
     allreduce,
     allreduce_,
@@ -142,3 +143,5 @@ __all__ = [
     "stop_timeline",
     "synchronize",
 ]
+
+_publish(__name__, {"_absent": "_unsupported", "_copies": "_gather_broadcast"})

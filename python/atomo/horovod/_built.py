@@ -14,15 +14,16 @@ def gloo_enabled() -> bool:
 
 
 def cuda_built(verbose: bool = False) -> bool:
-    return bool(native.built_with_cuda())
+    return native.built_with_cuda()
 
 
 def nccl_built(verbose: bool = False) -> bool:
     return cuda_built() and dist.is_nccl_available()
 
 
-def _never(verbose: bool = False) -> bool:
+def mpi_built(verbose: bool = False) -> bool:
     return False
 
 
-mpi_built = mpi_enabled = mpi_threads_supported = ccl_built = ddl_built = rocm_built = _never
+mpi_enabled = mpi_threads_supported = ccl_built = ddl_built = rocm_built = mpi_built
+_never = mpi_built  # Pickles from Atomo 0.1.0 use this name.

@@ -1,8 +1,8 @@
 """The thread that finds which operations all ranks have called, and runs them in one order.
 
-It works in rounds. In each, the ranks swap their news, and all then run what that has completed. A
-rank stays out while it has nothing pending, since nothing could complete without it: so an idle
-job sends nothing, and a lone operation costs one round.
+It works in rounds. In each, the ranks all-gather their new calls, and then run the operations that
+every rank has now called. A rank with nothing pending starts no round, since nothing could complete
+without it. So an idle job sends nothing, and a lone operation costs one round.
 """
 
 import itertools
@@ -18,10 +18,10 @@ import torch
 
 from atomo._loader import native
 from atomo.horovod._handles import CPU, Handle, HorovodInternalError, Signature
-from atomo.horovod._matching import Match, Table, key_of
-from atomo.horovod._transport import Wire
+from atomo.horovod._matching import Match, MatchTable, key_of
+from atomo.horovod._transport import Transport
 
-# A rank with operations pending and no news of its own enters a round this often, to hear others'.
+# A rank with pending operations and no new calls still starts rounds, with pauses in this range.
 _SHORTEST_PAUSE_SECONDS = 0.0005
 _LONGEST_PAUSE_SECONDS = 0.05
 # All ranks must be stuck for this long, in case a thread that has never waited is about to call.
@@ -32,14 +32,14 @@ _STOP_SECONDS = 2.0
 @dataclass
 class _Join:
     handle: Handle
-    stand_in: Callable[[Signature], Handle]
-    since: float | None  # Until the others have been told.
+    stand_in: Callable[[Signature], Handle]  # This makes a joined rank's part in an operation.
+    since: float | None  # This is the time of the call, or None once the ranks have been told.
 
 
 class Coordinator:
-    def __init__(self, wire: Wire) -> None:
-        self._wire = wire
-        self._table = Table(wire.size)
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        self._table = MatchTable(transport.size)
         self._pending: dict[str, deque[Handle]] = {}
         self._streams: dict[torch.device, torch.cuda.Stream] = {}
         self._stuck_since: dict[str, float] = {}
@@ -49,11 +49,12 @@ class Coordinator:
         self._released: deque[int] = deque()
         self._releases: Counter[int] = Counter()
 
-        # Guards the rest. Ctrl-C could leave it held if it were taken through the condition, and
-        # could leave a waiter behind there that would swallow a single notification.
+        # This lock guards the attributes below. It is taken directly, since Ctrl-C could leave it
+        # held inside the condition's __enter__. Ctrl-C can also leave a dead waiter on the
+        # condition, which would swallow a single notification, so all waiters are always notified.
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
-        self._news: list[Handle] = []
+        self._new_calls: list[Handle] = []
         self._named = weakref.WeakValueDictionary[str, Handle]()
         self._join: _Join | None = None
         self._awaited = weakref.WeakKeyDictionary[threading.Thread, Handle]()
@@ -69,7 +70,7 @@ class Coordinator:
                 if (last := self._named.get(key)) is not None and not last.done.is_set():
                     raise ValueError(f"{key} is already in flight; give this one another name")
                 self._named[key] = handle
-            self._news.append(handle)
+            self._new_calls.append(handle)
             self._changed.notify_all()
         return handle
 
@@ -80,7 +81,7 @@ class Coordinator:
             handle.done.wait()
         finally:
             with self._lock:
-                self._awaited[threading.current_thread()] = _NOTHING
+                self._awaited[threading.current_thread()] = _NOT_WAITING
         return handle.result()
 
     def join(self, stand_in: Callable[[Signature], Handle]) -> int:
@@ -95,30 +96,30 @@ class Coordinator:
     def share(self, item: object) -> int:
         """Keep something that a joined rank may need, under a number that all ranks agree on.
 
-        Only an action calls this. The item stays until every rank has released it.
+        Only the coordinator's thread calls this. The item stays until every rank has released it.
         """
         number = next(self._numbers)
         self.shared[number] = item
         return number
 
     def release(self, number: int) -> None:
-        """This takes no lock, so a finaliser may call it."""
+        """Drop this rank's claim on a shared item. It takes no lock, so finalisers may call it."""
         self._released.append(number)
 
     def stop(self) -> None:
-        """Fail what one more round does not complete, or everything if a peer holds it up."""
+        """Run one last round, unless a peer blocks it, and fail all that is still pending."""
         with self._lock:
             self._closed = self._closed or "hvd.shutdown() has been called"
             self._changed.notify_all()
         self._thread.join(_STOP_SECONDS)
         # A thread that woke from Gloo in a finalising interpreter would abort the process.
         while self._thread.is_alive():
-            self._wire.interrupt()
+            self._transport.interrupt()
             native.drain_workers(failing=True)  # Reducers have connections of their own.
             self._thread.join(_LONGEST_PAUSE_SECONDS)
-        # Optimizers may keep the coordinator, but not its sockets.
+        # An optimizer may outlive this call and hold the coordinator, so the sockets go now.
         self.shared.clear()
-        del self._wire
+        del self._transport
 
     def _require_open(self, handle: Handle) -> None:
         if self._closed is not None:
@@ -129,57 +130,57 @@ class Coordinator:
         pause = _SHORTEST_PAUSE_SECONDS
         try:
             while (message := self._next_message(pause)) is not None:
-                messages = self._wire.swap(message)
+                messages = self._transport.all_gather_json(message)
                 quiet = not any(other["calls"] or other["joins"] for other in messages)
-                self._take(messages)
-                self._watch(messages, quiet)
+                self._run_matches(messages)
+                self._detect_stalls(messages, quiet)
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS) if quiet else _SHORTEST_PAUSE_SECONDS
                 if message["last"]:
                     break
         except Exception as error:
             with self._lock:
                 self._closed = self._closed or (
-                    f"rank {self._wire.rank} can no longer work with the others, perhaps because "
-                    f"one has exited or shut down: {error}"
+                    f"rank {self._transport.rank} can no longer work with the others, perhaps "
+                    f"because one has exited or shut down: {error}"
                 )
-            self._wire.interrupt()  # So that a rank in the next round need not wait it out.
+            self._transport.interrupt()  # Peers then fail at once, and not at their timeout.
         with self._lock:
-            self._enlist_news()
+            self._announce_new_calls()
             self._fail_all(str(self._closed))
 
     def _next_message(self, pause: float) -> dict[str, Any] | None:
         with self._lock:
             self._changed.wait_for(
-                lambda: self._news or self._closed or (self._join and self._join.since),
+                lambda: self._new_calls or self._closed or (self._join and self._join.since),
                 pause if self._pending or self._join else None,
             )
-            if self._closed and not (self._news or self._pending):
+            if self._closed and not (self._new_calls or self._pending):
                 return None
             joins = None
             if self._join is not None:
                 joins, self._join.since = self._join.since, None
             awaited = [handle for thread, handle in self._awaited.items() if _is_alive(thread)]
             return {
-                "calls": self._enlist_news(),
+                "calls": self._announce_new_calls(),
                 "joins": joins,
                 "releases": [self._released.popleft() for _ in range(len(self._released))],
                 "stuck": bool(awaited) and not any(handle.done.is_set() for handle in awaited),
                 "waits": bool(self._pending or self._join),
                 "last": self._closed is not None,
                 "clock": time.monotonic(),
-                "timeout": self._wire.timeout_seconds,
+                "timeout": self._transport.timeout_seconds,
             }
 
-    def _enlist_news(self) -> list[Any]:
+    def _announce_new_calls(self) -> list[Any]:
         calls = []
-        for handle in self._news:
+        for handle in self._new_calls:
             key = key_of(handle.name, handle.signature)
             self._pending.setdefault(key, deque()).append(handle)
-            calls.append([key, handle.signature, handle.detail])
-        self._news.clear()
+            calls.append([key, handle.signature, handle.metadata])
+        self._new_calls.clear()
         return calls
 
-    def _take(self, messages: list[Any]) -> None:
+    def _run_matches(self, messages: list[Any]) -> None:
         for rank, message in enumerate(messages):
             for call in message["calls"]:
                 self._table.add(rank, *call)
@@ -189,12 +190,12 @@ class Coordinator:
             self._run(match)
         for number in itertools.chain.from_iterable(m["releases"] for m in messages):
             self._releases[number] += 1
-            if self._releases[number] == self._wire.size:
+            if self._releases[number] == self._transport.size:
                 del self._releases[number], self.shared[number]
-        if len(self._table.joined) == self._wire.size and self._join is not None:
+        if len(self._table.joined) == self._transport.size and self._join is not None:
             with self._lock:
                 handle, self._join = self._join.handle, None
-            handle.run(self._wire, self._table.joined, None)
+            handle.run(self._transport, self._table.joined, None)
             self._table.joined.clear()
 
     def _run(self, match: Match) -> None:
@@ -203,7 +204,7 @@ class Coordinator:
             if match.error is None and self._join is not None:
                 self._run_on_its_stream(self._join.stand_in(match.signature), match)
             return
-        # It stays pending meanwhile, so that a failure reaches it.
+        # The handle stays pending while it runs, so that `_fail_all` reaches it if it raises.
         if match.error is None:
             self._run_on_its_stream(queue[0], match)
         else:
@@ -215,25 +216,25 @@ class Coordinator:
     def _run_on_its_stream(self, handle: Handle, match: Match) -> None:
         if handle.device != CPU and handle.device not in self._streams:
             self._streams[handle.device] = torch.cuda.Stream(handle.device)
-        handle.run(self._wire, match.details, self._streams.get(handle.device))
+        handle.run(self._transport, match.all_metadata, self._streams.get(handle.device))
 
-    def _watch(self, messages: list[Any], quiet: bool) -> None:
-        """Rank 0's clock decides, so that all ranks give up in the same round.
+    def _detect_stalls(self, messages: list[Any], quiet: bool) -> None:
+        """Fail everything after a deadlock or a timeout, by rank 0's clock, so all ranks agree.
 
         A rank whose script hangs with an operation pending still takes part in the rounds, so the
-        wire's own timeout never passes.
+        transport's own timeout never passes.
         """
         clock, timeout = messages[0]["clock"], messages[0]["timeout"]
-        for who_waits, holds, limit in (
+        for reason, holds, limit in (
             ("every rank waits", all(m["stuck"] for m in messages), _DEADLOCK_SECONDS),
             (f"a rank has waited {timeout:g} s", any(m["waits"] for m in messages), timeout),
         ):
             if not (quiet and holds):
-                self._stuck_since.pop(who_waits, None)
-            elif clock - self._stuck_since.setdefault(who_waits, clock) > limit:
+                self._stuck_since.pop(reason, None)
+            elif clock - self._stuck_since.setdefault(reason, clock) > limit:
                 self._stuck_since.clear()
                 with self._lock:
-                    self._fail_all(self._table.give_up(who_waits))
+                    self._fail_all(self._table.give_up(reason))
                 return
 
     def _fail_all(self, message: str) -> None:
@@ -246,9 +247,9 @@ class Coordinator:
 
 
 def _is_alive(thread: threading.Thread) -> bool:
-    # Autograd's threads are not Python's. They wait only while backward's caller does.
+    # Autograd's threads appear as dummy threads, and wait only while backward's caller does.
     return not isinstance(thread, threading._DummyThread) and thread.is_alive()
 
 
-_NOTHING = Handle(None, {}, lambda *_: None)
-_NOTHING.done.set()
+_NOT_WAITING = Handle(None, {}, lambda *_: None)
+_NOT_WAITING.done.set()

@@ -16,7 +16,7 @@ from atomo.horovod._handles import (
     write,
 )
 from atomo.horovod._runtime import rank, size, submit, wait
-from atomo.horovod._transport import Wire
+from atomo.horovod._transport import Transport
 from atomo.horovod._unsupported import check_process_set, global_process_set
 
 
@@ -38,15 +38,15 @@ def allgather_async(
 
 
 def start_allgather(tensor: torch.Tensor, name: str | None, rows: list[int]) -> Handle:
-    """`rows` is filled with each rank's first dimension."""
+    """Submit an allgather, which fills `rows` with each rank's first dimension when it runs."""
     own = torch.atleast_1d(snapshot(tensor))
 
-    def action(wire: Wire, details: list[Any]) -> torch.Tensor:
-        rows[:] = details
-        return wire.concatenate(own, rows)
+    def action(transport: Transport, all_metadata: list[Any]) -> torch.Tensor:
+        rows[:] = all_metadata
+        return transport.all_gather_rows(own, rows)
 
     signature = {"operation": "allgather", "rows": [describe(own.dtype, own.shape[1:])]}
-    return submit(Handle(name, signature, action, own.device, detail=len(own)))
+    return submit(Handle(name, signature, action, own.device, metadata=len(own)))
 
 
 def broadcast(
@@ -93,11 +93,11 @@ def broadcast_async_(
     check_writable(tensor)
     root = check_root(root_rank)
 
-    def action(wire: Wire, _: list[Any]) -> torch.Tensor:
+    def action(transport: Transport, _: list[Any]) -> torch.Tensor:
         direct = is_plain(tensor)
         values = tensor.detach() if direct else snapshot(tensor)
-        wire.broadcast(values, root)
-        if not direct and wire.rank != root:
+        transport.broadcast(values, root)
+        if not direct and transport.rank != root:
             write(tensor, values)
         return tensor
 
@@ -115,7 +115,7 @@ def check_root(root_rank: Any) -> int:
     return operator.index(root_rank)
 
 
-# As in Horovod, both gradients are those of the mean of the ranks' losses.
+# As in Horovod, allgather and broadcast give the gradient of the mean of the ranks' losses.
 
 
 class _Allgather(torch.autograd.Function):

@@ -12,19 +12,21 @@ from typing import Any
 import torch
 from torch.utils.weak import WeakIdKeyDictionary
 
+from atomo._compat.tensors import sparse_parts, version_of
 from atomo._core.buckets import Bucket, as_reals
 from atomo._core.settings import Settings as StateSettings
 from atomo._core.state import State
+from atomo._dist.groups import backend_for
 from atomo._loader import native
 from atomo.horovod._fusion import Contents, Fusion, split_into_buckets
 from atomo.horovod._handles import Handle, describe
 from atomo.horovod._runtime import coordinator, rank, size
-from atomo.horovod._transport import Wire
+from atomo.horovod._transport import Transport
 
 _DEFAULT_BUCKET_BYTES = 25 << 20
 
-# A parameter has the hook of the newest optimizer alone, so one that was replaced stays quiet. An
-# older one that is still in use sends that gradient when it synchronizes.
+# Only the newest optimizer keeps its hook on a parameter, so a discarded one sends nothing. An
+# older optimizer that is still in use sends that parameter's gradient when it synchronizes.
 _hooks = WeakIdKeyDictionary()
 
 
@@ -39,7 +41,7 @@ class Settings:
 
 
 @dataclass
-class _Run:
+class _BucketStep:
     """The parameters of one bucket, and how far this step has come with them."""
 
     index: int
@@ -49,7 +51,8 @@ class _Run:
     contents: Contents = field(default_factory=Contents)
     taken: dict[int, tuple[torch.Tensor | None, int]] = field(default_factory=dict)
     """Each gradient that has been read, with its version at the time."""
-    peaks: dict[int, torch.Tensor] = field(default_factory=dict)
+    maxima: dict[int, torch.Tensor] = field(default_factory=dict)
+    """The largest magnitude in each sent gradient, from `record_maxima`."""
     handle: Handle | None = None
 
 
@@ -58,20 +61,20 @@ class Gradients:
         self.passes_per_step = passes_per_step
         self.synchronized = False
         """Whether the gradients hold the exchange's result, with no backward pass since."""
-        self._peaks_noted = False
+        self._maxima_recorded = False
         self.settings = settings
         self._coordinator = coordinator()
         self._collectives = native.Collectives(settings.seed, False, False)
         checked = StateSettings.checked(settings.compression, settings.seed)
-        self.state = State(self._collectives.session, checked, (rank(), size()))
+        self.state = State(self._collectives.session, checked, rank(), size())
         self._fusion: Fusion | None = None
-        self._runs: list[_Run] = []
+        self._steps: list[_BucketStep] = []
         self._known: set[torch.Tensor] = set()
         self._lock = threading.Lock()  # Several threads may run backward passes.
 
     @property
     def in_flight(self) -> bool:
-        return any(run.passes for run in self._runs)
+        return any(step.passes for step in self._steps)
 
     def knows(self, parameter: torch.Tensor) -> bool:
         return parameter in self._known
@@ -79,7 +82,7 @@ class Gradients:
     def adopt(self, named: Sequence[tuple[str, torch.Tensor]]) -> None:
         """Add parameters, given in the model's order. All ranks add the same."""
         names, parameters = [n for n, _ in reversed(named)], [p for _, p in reversed(named)]
-        likes = [self._as_sent(name, p) for name, p in zip(names, parameters, strict=True)]
+        templates = [self._template(name, p) for name, p in zip(names, parameters, strict=True)]
         if len(devices := {str(p.device) for p in [*self._known, *parameters]}) > 1:
             raise ValueError(
                 f"the optimizer's parameters must be on one device, and are on {sorted(devices)}"
@@ -95,19 +98,19 @@ class Gradients:
         handle = Handle("parameters", signature, functools.partial(self._connect, device))
         fusion = self._fusion = self._coordinator.wait(self._coordinator.submit(handle))
         for part in split_into_buckets(parameters, limit):
-            run = _Run(len(self._runs), names[part], parameters[part])
-            bucket = Bucket(likes[part], device)
-            bucket.declare(fusion.collectives, run.names, self.settings.compression)
+            step = _BucketStep(len(self._steps), names[part], parameters[part])
+            bucket = Bucket(templates[part], device)
+            bucket.declare(fusion.collectives, step.names, self.settings.compression)
             fusion.buckets.append(bucket)
-            self._runs.append(run)
-            for place, parameter in enumerate(run.parameters):
+            self._steps.append(step)
+            for slot, parameter in enumerate(step.parameters):
                 if parameter in _hooks:
                     _hooks[parameter].remove()
-                hook = functools.partial(_on_gradient, weakref.ref(self), run.index, place)
+                hook = functools.partial(_on_gradient, weakref.ref(self), step.index, slot)
                 _hooks[parameter] = parameter.register_post_accumulate_grad_hook(hook)
         self._known.update(parameters)
 
-    def _as_sent(self, name: str, parameter: torch.Tensor) -> torch.Tensor:
+    def _template(self, name: str, parameter: torch.Tensor) -> torch.Tensor:
         native.require_supported_device(parameter.device)
         half = self.settings.fp16 and parameter.is_floating_point()
         dtype = torch.float16 if half else parameter.dtype
@@ -120,93 +123,94 @@ class Gradients:
             )
         return like
 
-    def _connect(self, device: torch.device, wire: Wire, _: list[Any]) -> Fusion:
+    def _connect(self, device: torch.device, transport: Transport, _: list[Any]) -> Fusion:
         if self._fusion is not None:
             return self._fusion
         settings = self.settings
-        self.state._connect(wire.group, device)
+        self.state._connect(backend_for(transport.group, device), device)
         fusion = Fusion(self._collectives, settings.mean, settings.sparse_as_dense)
         fusion.number = self._coordinator.share(fusion)
         weakref.finalize(self, self._coordinator.release, fusion.number)
         return fusion
 
-    def count_pass(self, index: int, place: int) -> None:
-        run = self._runs[index]
+    def count_pass(self, index: int, slot: int) -> None:
+        step = self._steps[index]
         with self._lock:
-            if place in run.taken:
+            if slot in step.taken:
                 raise AssertionError(
-                    f"the gradient of {run.names[place]!r} was computed more than "
+                    f"the gradient of {step.names[slot]!r} was computed more than "
                     f"backward_passes_per_step={self.passes_per_step} times before step() or "
                     "synchronize(); raise that number to accumulate gradients"
                 )
-            self.synchronized = self._peaks_noted = False
-            run.passes[place] = run.passes.get(place, 0) + 1
-            if run.passes[place] >= self.passes_per_step:
-                self._take(run, place)
-                self._send_if_full(run)
+            self.synchronized = self._maxima_recorded = False
+            step.passes[slot] = step.passes.get(slot, 0) + 1
+            if step.passes[slot] >= self.passes_per_step:
+                self._read_gradient(step, slot)
+                self._send_if_full(step)
 
-    def note_peaks(self) -> None:
-        """For when `param_groups` is read, as `GradScaler.unscale_` does to find the gradients.
+    def record_maxima(self) -> None:
+        """Record the sent gradients' maxima, to detect a later `GradScaler.unscale_`.
 
-        That then changes them and leaves their versions alone, so only their values can show it.
+        That call reads `param_groups`, and then changes the gradients without raising their
+        versions, so only their values can show it.
         """
         with self._lock:
-            for run in [] if self._peaks_noted else self._runs:
-                for place, (gradient, _) in run.taken.items():
-                    if gradient is not None and place not in run.peaks:
-                        run.peaks[place] = _peak(gradient)
-            self._peaks_noted = True
+            for step in [] if self._maxima_recorded else self._steps:
+                for slot, (gradient, _) in step.taken.items():
+                    if gradient is not None and slot not in step.maxima:
+                        step.maxima[slot] = _max_abs(gradient)
+            self._maxima_recorded = True
 
     def synchronize(self) -> None:
         try:
-            for run in self._runs:
-                for place in range(len(run.parameters)):
-                    if place not in run.taken:
-                        self._take(run, place)
-                self._send_if_full(run)
-            results = [self._coordinator.wait(run.handle) for run in self._runs if run.handle]
-            # Before any is written: gradients that are views of one tensor share its version.
-            for run in self._runs:
-                for place in run.taken:
-                    _require_untouched(run, place)
-            for run, gradients in zip(self._runs, results, strict=True):
-                for place, gradient in enumerate(gradients):
+            for step in self._steps:
+                for slot in range(len(step.parameters)):
+                    if slot not in step.taken:
+                        self._read_gradient(step, slot)
+                self._send_if_full(step)
+            results = [self._coordinator.wait(step.handle) for step in self._steps if step.handle]
+            # All are checked before any is written, since views of one tensor share its version.
+            for step in self._steps:
+                for slot in step.taken:
+                    _require_untouched(step, slot)
+            for step, gradients in zip(self._steps, results, strict=True):
+                for slot, gradient in enumerate(gradients):
                     if gradient is not None:
-                        self._give(run.parameters[place], gradient)
+                        self._write_gradient(step.parameters[slot], gradient)
             self.synchronized = True
         finally:
-            self._runs = [_Run(run.index, run.names, run.parameters) for run in self._runs]
+            self._steps = [_BucketStep(s.index, s.names, s.parameters) for s in self._steps]
 
     @torch.no_grad()
-    def _take(self, run: _Run, place: int) -> None:
+    def _read_gradient(self, step: _BucketStep, slot: int) -> None:
         assert self._fusion is not None
-        gradient = run.parameters[place].grad
-        run.taken[place] = (gradient, 0 if gradient is None else gradient._version)
+        gradient = step.parameters[slot].grad
+        step.taken[slot] = (gradient, 0 if gradient is None else version_of(gradient))
         if gradient is None:
             return
-        bucket = self._fusion.buckets[run.index]
+        bucket = self._fusion.buckets[step.index]
         if gradient.device != bucket.device:
             raise ValueError(
-                f"parameter {run.names[place]!r} has moved from {bucket.device} to "
+                f"parameter {step.names[slot]!r} has moved from {bucket.device} to "
                 f"{gradient.device}; move the model before making the DistributedOptimizer"
             )
         factor = self.settings.gradient_predivide_factor
         if gradient.is_sparse:
-            run.contents.sparse[place] = gradient / factor
+            step.contents.sparse[slot] = gradient / factor
             return
         if factor == 1:
-            bucket.views[place].copy_(gradient)
+            bucket.views[slot].copy_(gradient)
         else:
-            torch.div(gradient, factor, out=bucket.views[place])
-        run.contents.dense.add(place)
+            torch.div(gradient, factor, out=bucket.views[slot])
+        step.contents.dense.add(slot)
 
-    def _send_if_full(self, run: _Run) -> None:
+    def _send_if_full(self, step: _BucketStep) -> None:
         assert self._fusion is not None
-        if run.handle is None and len(run.taken) == len(run.parameters):
-            run.handle = self._coordinator.submit(self._fusion.exchange(run.index, run.contents))
+        if step.handle is None and len(step.taken) == len(step.parameters):
+            step.handle = self._coordinator.submit(self._fusion.exchange(step.index, step.contents))
 
     @torch.no_grad()
-    def _give(self, parameter: torch.Tensor, gradient: torch.Tensor) -> None:
+    def _write_gradient(self, parameter: torch.Tensor, gradient: torch.Tensor) -> None:
         if gradient.is_sparse:
             parameter.grad = gradient.to(parameter.dtype)
         elif parameter.grad is None:
@@ -217,28 +221,28 @@ class Gradients:
             parameter.grad.mul_(self.settings.gradient_predivide_factor)
 
 
-def _on_gradient(owner: "weakref.ref[Gradients]", index: int, place: int, _: torch.Tensor) -> None:
+def _on_gradient(owner: "weakref.ref[Gradients]", index: int, slot: int, _: torch.Tensor) -> None:
     if (gradients := owner()) is not None:
-        gradients.count_pass(index, place)
+        gradients.count_pass(index, slot)
 
 
-def _require_untouched(run: _Run, place: int) -> None:
-    gradient, version = run.taken[place]
-    now = run.parameters[place].grad
-    if now is not None and (now is not gradient or now._version != version):
+def _require_untouched(step: _BucketStep, slot: int) -> None:
+    gradient, version = step.taken[slot]
+    now = step.parameters[slot].grad
+    if now is not None and (now is not gradient or version_of(now) != version):
         raise RuntimeError(
-            f"the gradient of {run.names[place]!r} was changed after it had been sent, so the "
+            f"the gradient of {step.names[slot]!r} was changed after it had been sent, so the "
             "change would be lost; call optimizer.synchronize() before clipping or scaling it"
         )
-    if now is not None and place in run.peaks and not _peak(now).equal(run.peaks[place]):
+    if now is not None and slot in step.maxima and not _max_abs(now).equal(step.maxima[slot]):
         raise RuntimeError(
             "the gradients may have been unscaled after they were sent; call "
             "optimizer.synchronize() between the backward pass and scaler.unscale_()"
         )
 
 
-def _peak(gradient: torch.Tensor) -> torch.Tensor:
-    values = gradient._values() if gradient.is_sparse else gradient.detach()
+def _max_abs(gradient: torch.Tensor) -> torch.Tensor:
+    values = sparse_parts(gradient)[1] if gradient.is_sparse else gradient.detach()
     if not values.numel():
         return torch.zeros(())
     peak: torch.Tensor = torch.linalg.vector_norm(values, math.inf).nan_to_num()

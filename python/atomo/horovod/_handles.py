@@ -5,16 +5,17 @@ from typing import Any
 
 import torch
 
+from atomo._compat.tensors import sparse_parts
 from atomo._core.checks import check_tensor
 from atomo._loader import native
 from atomo.horovod._latch import Latch
-from atomo.horovod._transport import Wire
+from atomo.horovod._transport import Transport
 
 Signature = dict[str, Any]
 """What all ranks must agree on, in JSON's types. It holds at least the "operation"."""
 
-Action = Callable[[Wire, list[Any]], Any]
-"""Does the operation, given every rank's detail, which is None for a rank that has joined."""
+Action = Callable[[Transport, list[Any]], Any]
+"""Does the operation, given each rank's metadata, or None for a rank that has joined."""
 
 CPU = torch.device("cpu")
 
@@ -24,7 +25,10 @@ class HorovodInternalError(RuntimeError):
 
 
 class Handle:
-    """The caller makes this and waits for it. The coordinator's thread runs it in between."""
+    """An operation that a caller submits and waits for, and that the coordinator's thread runs.
+
+    Unlike the `signature`, the `metadata` may differ between ranks, as a number of rows does.
+    """
 
     def __init__(
         self,
@@ -32,13 +36,13 @@ class Handle:
         signature: Signature,
         action: Action,
         device: torch.device = CPU,
-        detail: Any = None,
+        metadata: Any = None,
     ) -> None:
         if name is not None and not isinstance(name, str):
             raise ValueError(f"name must be a string or None, not {name!r}")
         self.name = name
         self.signature = {**signature, "device": device.type}
-        self.detail = detail
+        self.metadata = metadata
         self.device = device
         self.unwrap = False
         """Whether the caller wants the result's one item, and not the list."""
@@ -49,13 +53,15 @@ class Handle:
         # On a GPU this marks where the inputs are ready and, after `run`, where the result is.
         self._event = None if device == CPU else torch.cuda.current_stream(device).record_event()
 
-    def run(self, wire: Wire, details: list[Any], stream: "torch.cuda.Stream | None") -> None:
+    def run(
+        self, transport: Transport, all_metadata: list[Any], stream: "torch.cuda.Stream | None"
+    ) -> None:
         if stream is None or self._event is None:
-            self._result = self._action(wire, details)
+            self._result = self._action(transport, all_metadata)
         else:
             with torch.cuda.device(self.device), torch.cuda.stream(stream):
                 stream.wait_event(self._event)
-                self._result = self._action(wire, details)
+                self._result = self._action(transport, all_metadata)
                 self._event = stream.record_event()
         self.done.set()
 
@@ -69,7 +75,7 @@ class Handle:
         self.done.set()
 
     def result(self) -> Any:
-        """Call this once it is done. On a GPU, the current stream then waits for the result."""
+        """Return a finished operation's result. On a GPU, the current stream waits for it."""
         if self._error is not None:
             raise HorovodInternalError(self._error)
         if self._event is not None:
@@ -77,7 +83,7 @@ class Handle:
             stream.wait_event(self._event)
             for item in self._result if isinstance(self._result, list) else [self._result]:
                 if isinstance(item, torch.Tensor):
-                    for part in [item._indices(), item._values()] if item.is_sparse else [item]:
+                    for part in sparse_parts(item) if item.is_sparse else [item]:
                         part.record_stream(stream)
         return self._result
 
@@ -105,7 +111,7 @@ def check_writable(tensor: object) -> torch.Tensor:
 
 
 def snapshot(tensor: object) -> torch.Tensor:
-    """What an operation that is not in place works on, so that the input is free at once."""
+    """A contiguous copy for an operation to work on, so that the caller may reuse the input."""
     return check_dense(tensor).detach().clone(memory_format=torch.contiguous_format)
 
 
@@ -116,7 +122,7 @@ def is_plain(tensor: torch.Tensor) -> bool:
 
 
 def write(target: torch.Tensor, source: torch.Tensor) -> None:
-    with torch.inference_mode():  # The one mode in which every tensor may be written.
+    with torch.inference_mode():  # Only in this mode may every kind of tensor be written.
         target.copy_(source)
 
 

@@ -4,7 +4,7 @@ import threading
 
 
 class Latch:
-    """As threading.Event, which a KeyboardInterrupt can leave locked, so that `set` never ends."""
+    """Replaces threading.Event, whose `set` hangs if a KeyboardInterrupt has left it locked."""
 
     def __init__(self) -> None:
         self._is_set = False

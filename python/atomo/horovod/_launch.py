@@ -24,10 +24,10 @@ class Launch:
     local_rank: int | None = None
     local_size: int | None = None
     job: str | None = None
-    """Where all ranks are known to share a host: a text that they share with no other job there."""
+    """An id that is unique to the job on its host. None unless all ranks are on one host."""
 
 
-# The variables for the rank, the size, the local rank and the local size.
+# Each launcher has variables for the rank, the size, the local rank and the local size.
 _TORCH = ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE")
 _OPEN_MPI = tuple(f"OMPI_COMM_WORLD_{x}" for x in ("RANK", "SIZE", "LOCAL_RANK", "LOCAL_SIZE"))
 _HYDRA = ("PMI_RANK", "PMI_SIZE", "MPI_LOCALRANKID", "MPI_LOCALNRANKS")
@@ -69,7 +69,7 @@ def _number(env: Mapping[str, str], name: str) -> int:
 
 
 def _launcher_process() -> str:
-    """MPICH names no job, but one proxy starts all ranks of a host, perhaps through wrappers."""
+    """Identify the job by the ancestor that started the host's ranks, since MPICH gives no id."""
     ancestors = []
     process = os.getppid()
     while process > 0:
@@ -78,7 +78,7 @@ def _launcher_process() -> str:
         except OSError:
             break
         fields = tail.split()
-        ancestors.append(f"process {process} since {fields[19]}")  # Numbers alone are reused.
+        ancestors.append(f"process {process} since {fields[19]}")  # Process ids are reused.
         if head.partition("(")[2] in _HYDRA_PROXIES:
             return ancestors[-1]
         process = int(fields[1])
@@ -87,20 +87,18 @@ def _launcher_process() -> str:
 
 def open_store(launch: Launch) -> Store:
     """A store with none of the keys that an earlier init() or an earlier attempt has left."""
-    store: Store = rendezvous(
-        _lasting_store(launch), launch.rank, launch.size, default_pg_timeout
-    ).store
-    return store
+    store = _persistent_store(launch)
+    return rendezvous(store, launch.rank, launch.size, default_pg_timeout).store
 
 
-# It outlives shutdown(), or a quick rank's next init() could reach a store that is about to close.
+# The store outlives shutdown(), or a quick rank's next init() could reach one that is closing.
 @functools.cache
-def _lasting_store(launch: Launch) -> Store:
+def _persistent_store(launch: Launch) -> Store:
     if launch.size == 1:
         return HashStore()
     if launch.job is not None:
         name = hashlib.sha256(f"{socket.gethostname()} {launch.job}".encode()).hexdigest()[:32]
-        return FileStore(str(_private_folder() / name), launch.size)  # Its last user removes it.
+        return FileStore(str(_private_folder() / name), launch.size)  # It deletes its own file.
     if not (os.environ.get("MASTER_ADDR") and os.environ.get("MASTER_PORT")):
         raise ValueError(
             f"the {launch.size} ranks may be on several hosts, so hvd.init() needs two variables "

@@ -1,19 +1,20 @@
-"""Pairs the ranks' operations by name. Every rank keeps one table, and feeds it the same news."""
+"""Pairs the ranks' operations by name. Every rank keeps one table, and feeds it the same calls."""
 
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from atomo._core.checks import first_difference
 from atomo.horovod._handles import Signature
 
-# Those to which a rank that has joined can add nothing, without being asked.
+# A rank that has joined can take part in these operations, by adding zeros.
 _JOINABLE = ("allreduce", "sparse_allreduce", "gradients", "barrier")
 _UNNAMED = "an unnamed operation"
 
 
 def key_of(name: str | None, signature: Signature) -> str:
-    """Operations with one key pair in the order of their calls."""
+    """The key under which the ranks' calls are matched, in the order in which they were made."""
     if signature["operation"] == "barrier":
         return "barrier"
     return _UNNAMED if name is None else f"{signature['operation']} {name!r}"
@@ -23,22 +24,22 @@ def key_of(name: str | None, signature: Signature) -> str:
 class Match:
     key: str
     signature: Signature
-    details: list[Any]
+    all_metadata: list[Any]
     error: str | None
 
 
-class Table:
+class MatchTable:
     def __init__(self, size: int) -> None:
         self._size = size
         self._queues: dict[str, dict[int, deque[tuple[Signature, Any]]]] = {}
         self.joined: list[int] = []
-        """In the order in which they joined."""
+        """The ranks that have called `join`, in the order of their calls."""
 
-    def add(self, rank: int, key: str, signature: Signature, detail: Any) -> None:
-        self._queues.setdefault(key, {}).setdefault(rank, deque()).append((signature, detail))
+    def add(self, rank: int, key: str, signature: Signature, metadata: Any) -> None:
+        self._queues.setdefault(key, {}).setdefault(rank, deque()).append((signature, metadata))
 
     def take_matches(self) -> Iterator[Match]:
-        """Those that every rank has either called or joined before."""
+        """Remove and yield the operations that all ranks, but those that joined, have called."""
         active = set(range(self._size)).difference(self.joined)
         for key, queues in list(self._queues.items()):
             while queues and queues.keys() >= active:
@@ -50,14 +51,14 @@ class Table:
             if not queues:
                 del self._queues[key]
 
-    def give_up(self, who_waits: str) -> str:
+    def give_up(self, reason: str) -> str:
         """Forget what is unmatched, and say what that was."""
         parts = [f"{key} on ranks {sorted(queues)}" for key, queues in self._queues.items()]
         joined = [f"join on ranks {sorted(self.joined)}"] if self.joined else []
         self._queues.clear()
         self.joined.clear()
         return (
-            f"{who_waits} for an operation that another has not called: "
+            f"{reason} for an operation that another has not called: "
             f"{'; '.join(parts[:8] + ['...'] * (len(parts) > 8) + joined)}. All ranks must call "
             "the same operations with the same names, or call hvd.join() when they finish early"
         )
@@ -65,12 +66,14 @@ class Table:
     def _match(self, key: str, calls: dict[int, tuple[Signature, Any]]) -> Match:
         first = min(calls)
         signature = calls[first][0]
-        details = [calls[rank][1] if rank in calls else None for rank in range(self._size)]
+        all_metadata = [calls[rank][1] if rank in calls else None for rank in range(self._size)]
         error = None
         if odd := [rank for rank in calls if calls[rank][0] != signature]:
             other = calls[odd[0]][0]
             field = next(field for field in signature if signature[field] != other.get(field))
-            ours, theirs = _first_difference(signature[field], other.get(field))
+            ours, theirs = signature[field], other.get(field)
+            if isinstance(ours, list) and isinstance(theirs, list):
+                ours, theirs = first_difference(ours, theirs) or (ours, theirs)
             error = (
                 f"the ranks disagree on the {field} of {key}: "
                 f"rank {first} has {ours} where rank {odd[0]} has {theirs}"
@@ -80,11 +83,4 @@ class Table:
                 f"{signature['operation']} needs every rank, and ranks {sorted(self.joined)} have "
                 "joined; until all have, only allreduce, barrier and the optimizer's step are valid"
             )
-        return Match(key, signature, details, error)
-
-
-def _first_difference(ours: Any, theirs: Any) -> tuple[Any, Any]:
-    if not (isinstance(ours, list) and isinstance(theirs, list)):
-        return ours, theirs
-    pairs = zip([*ours, "nothing more"], [*theirs, "nothing more"], strict=False)
-    return next((a, b) for a, b in pairs if a != b)
+        return Match(key, signature, all_metadata, error)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_map_only
 
+from atomo._compat.tensors import map_leaves
 from atomo.horovod._gather_broadcast import (
     broadcast_,
     broadcast_async_,
@@ -18,7 +18,7 @@ from atomo.horovod._gather_broadcast import (
 )
 from atomo.horovod._handles import Handle
 from atomo.horovod._runtime import rank, submit, wait
-from atomo.horovod._transport import Wire
+from atomo.horovod._transport import Transport
 from atomo.horovod._unsupported import check_process_set, global_process_set
 
 
@@ -30,13 +30,13 @@ def broadcast_object(
     root = check_root(root_rank)
     own = _pickled(obj) if rank() == root else bytearray()
 
-    def action(wire: Wire, lengths: list[Any]) -> bytearray:
+    def action(transport: Transport, lengths: list[Any]) -> bytearray:
         data = own or bytearray(lengths[root])
-        wire.broadcast(torch.frombuffer(data, dtype=torch.uint8), root)
+        transport.broadcast(torch.frombuffer(data, dtype=torch.uint8), root)
         return data
 
     signature = {"operation": "broadcast_object", "root_rank": root}
-    data = wait(submit(Handle(name, signature, action, detail=len(own))))
+    data = wait(submit(Handle(name, signature, action, metadata=len(own))))
     return obj if rank() == root else pickle.loads(data)
 
 
@@ -53,7 +53,7 @@ def allgather_object(obj: Any, name: str | None = None) -> list[Any]:
 
 
 def _pickled(obj: Any) -> bytearray:
-    # Horovod's choice, which also takes lambdas and local classes. Plain pickle reads its output.
+    # Horovod uses cloudpickle, which also takes lambdas and local classes. pickle reads its output.
     module = "cloudpickle" if importlib.util.find_spec("cloudpickle") else "pickle"
     return bytearray(importlib.import_module(module).dumps(obj))
 
@@ -79,8 +79,8 @@ def broadcast_parameters(params: Mapping[str, Any] | Iterable[Any], root_rank: i
 
 
 @dataclass
-class _Blank:
-    """Stands for a tensor that follows on its own, unpickled and to the receiver's own GPU."""
+class _Placeholder:
+    """Stands for a tensor that is broadcast apart, so that it lands on the receiver's own GPU."""
 
     shape: torch.Size
     dtype: torch.dtype
@@ -98,30 +98,30 @@ def broadcast_optimizer_state(
         raise ValueError(f"optimizer must be a torch optimizer, not {type(optimizer).__name__}")
     tensors: list[torch.Tensor] = []
 
-    def blank(tensor: torch.Tensor) -> object:
+    def set_aside(tensor: torch.Tensor) -> object:
         if tensor.layout != torch.strided:
-            return tensor.cpu()  # load_state_dict moves it to its parameter.
+            return tensor.cpu()  # load_state_dict moves a tensor to its parameter's device.
         tensors.append(tensor)
-        return _Blank(tensor.shape, tensor.dtype, tensor.device.type)
+        return _Placeholder(tensor.shape, tensor.dtype, tensor.device.type)
 
-    def fill(blank: _Blank) -> torch.Tensor:
-        tensor = torch.empty(blank.shape, dtype=blank.dtype, device=blank.device)
+    def fill(placeholder: _Placeholder) -> torch.Tensor:
+        tensor = torch.empty(placeholder.shape, dtype=placeholder.dtype, device=placeholder.device)
         return broadcast_(tensor, root_rank, "optimizer state")
 
     if rank() == check_root(root_rank):
-        outline = tree_map_only(torch.Tensor, blank, optimizer.state_dict())
+        outline = map_leaves(torch.Tensor, set_aside, optimizer.state_dict())
         broadcast_object(outline, root_rank, "optimizer state")
         for tensor in tensors:
             broadcast_(tensor, root_rank, "optimizer state")
     else:
         outline = broadcast_object(None, root_rank, "optimizer state")
-        optimizer.load_state_dict(tree_map_only(_Blank, fill, outline))
+        optimizer.load_state_dict(map_leaves(_Placeholder, fill, outline))
         for parameter, state in optimizer.state.items():
             _lay_out_like(parameter, state)
 
 
 def _lay_out_like(parameter: torch.Tensor, state: dict[str, Any]) -> None:
-    """Fused optimizers walk a parameter and its state together, in the order of their memory."""
+    """Give the state its parameter's strides, which fused optimizers assume that it has."""
     for key, value in state.items():
         dense = isinstance(value, torch.Tensor) and value.layout == torch.strided
         if dense and value.shape == parameter.shape and not parameter.is_contiguous():

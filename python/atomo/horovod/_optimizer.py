@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import torch
 
+from atomo._compat.tensors import HANDLES_SCALING
 from atomo._core.checks import check_unsigned
 from atomo._core.state import State
 from atomo._core.stats import Stats
@@ -28,7 +29,7 @@ from atomo.horovod._unsupported import check_process_set, global_process_set, re
 
 
 class _Distributed(torch.optim.Optimizer):
-    """A front for the script's optimizer, which keeps all its state and takes the steps.
+    """A proxy for the script's optimizer, which still holds all state and takes the steps.
 
     So a scheduler or a hook works whichever of the two it was given.
     """
@@ -46,7 +47,7 @@ class _Distributed(torch.optim.Optimizer):
 
     def __getattr__(self, name: str) -> Any:
         if name == "param_groups":
-            self._gradients.note_peaks()
+            self._gradients.record_maxima()
         return getattr(vars(self)["_inner"], name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -97,7 +98,7 @@ class _Distributed(torch.optim.Optimizer):
         if closure is not None:
             kwargs["closure"] = functools.partial(self._evaluate, closure)
         if closure is None or self._gradients.in_flight:
-            self._settle()
+            self._synchronize_if_needed()
         try:
             return self._inner.step(**kwargs)
         finally:
@@ -118,27 +119,26 @@ class _Distributed(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._inner.load_state_dict(state_dict)
 
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
+    def _handles_scaling(self) -> bool:
         """GradScaler.step reads this before it looks for overflow, which all ranks must see."""
         if self._gradients.in_flight and not self._skipping:
             self.synchronize()
-        return bool(getattr(self._inner, "_step_supports_amp_scaling", False))
+        return bool(getattr(self._inner, HANDLES_SCALING, False))
 
-    def _settle(self) -> None:
+    def _synchronize_if_needed(self) -> None:
         if not self._skipping and not self._gradients.synchronized:
             self.synchronize()
 
     def _evaluate(self, closure: Callable[[], Any]) -> Any:
         loss = closure()
-        self._settle()
-        if isinstance(self._inner, torch.optim.LBFGS):  # Ranks must agree on when it stops.
+        self._synchronize_if_needed()
+        if isinstance(self._inner, torch.optim.LBFGS):  # Its line search must see one loss.
             op = Average if self._gradients.settings.mean else Sum
             return allreduce(torch.as_tensor(loss).detach(), name="LBFGS loss", op=op)
         return loss
 
     def _adopt_new_parameters(self) -> None:
-        """Those that were unfrozen or added after the start are sent too."""
+        """Start averaging the trained parameters that are new, such as those that were unfrozen."""
         new = {
             parameter: self._names.get(parameter, f"{number}.{place}")
             for number, group in enumerate(self._inner.param_groups)
@@ -148,6 +148,9 @@ class _Distributed(torch.optim.Optimizer):
         if new:
             ordered = {parameter: new[parameter] for parameter in self._names if parameter in new}
             self._gradients.adopt([(name, p) for p, name in (ordered | new).items()])
+
+
+setattr(_Distributed, HANDLES_SCALING, property(_Distributed._handles_scaling))
 
 
 def DistributedOptimizer(
@@ -185,7 +188,7 @@ def DistributedOptimizer(
 
     settings = Settings(
         compression=method or "dense",
-        fp16=compressor is Compression.fp16,
+        fp16=compressor == Compression.fp16,
         mean=op is Average,
         gradient_predivide_factor=float(factor),
         sparse_as_dense=bool(sparse_as_dense),

@@ -1,6 +1,8 @@
 """The values of `op=` and `compression=`."""
 
 import enum
+import pkgutil
+from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 import torch
@@ -16,6 +18,9 @@ class Op(enum.Enum):
     Min = enum.auto()
     Max = enum.auto()
     Product = enum.auto()
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (f"atomo.horovod:{self.name}",)
 
 
 Average, Sum, Adasum, Min, Max, Product = Op
@@ -40,11 +45,14 @@ class Compressor(Protocol):
     def decompress(self, tensor: torch.Tensor, ctx: Any) -> torch.Tensor: ...
 
 
+@dataclass(frozen=True)
 class _Cast:
-    """Sends floating-point tensors in another dtype, or with None as they are."""
+    """Sends floating-point tensors in `dtype`, or unchanged if that is None."""
 
-    def __init__(self, dtype: torch.dtype | None) -> None:
-        self.dtype = dtype
+    dtype: torch.dtype | None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (Compression, "none" if self.dtype is None else "fp16")
 
     def compress(self, tensor: torch.Tensor) -> tuple[torch.Tensor, Any]:
         if self.dtype is None or not tensor.is_floating_point():

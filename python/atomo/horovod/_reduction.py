@@ -12,7 +12,7 @@ import torch.distributed as dist
 from atomo._loader import native
 from atomo.horovod._handles import Handle, Signature, describe, is_plain, write
 from atomo.horovod._options import Average, Max, Min, Op, Product, Sum
-from atomo.horovod._transport import Wire
+from atomo.horovod._transport import Transport
 
 _TORCH_OPS = {
     Average: dist.ReduceOp.SUM,
@@ -33,7 +33,7 @@ def dense_reduction(
     scales: tuple[float, float],
     method: str | None = None,
 ) -> Handle:
-    """Reduces the tensors in place, and yields them as a list. `scales` is (before, after)."""
+    """A handle that reduces the tensors in place. `scales` has the prescale and postscale."""
     if len(devices := {str(tensor.device) for tensor in tensors}) != 1:
         raise ValueError(f"a group needs tensors, all on one device; it has {sorted(devices)}")
     if not all(isinstance(scale, numbers.Real) and math.isfinite(scale) for scale in scales):
@@ -61,16 +61,16 @@ def dense_reduction(
 
 
 def dense_stand_in(signature: Signature, device: torch.device) -> Handle:
-    """Zeros, or for another op than a sum whatever leaves the others' result as it is."""
+    """A joined rank's part in an allreduce: the op's neutral value, such as zeros for a sum."""
 
-    def action(wire: Wire, details: list[Any]) -> None:
+    def action(transport: Transport, all_metadata: list[Any]) -> None:
         tensors = [
             torch.empty(shape, dtype=getattr(torch, dtype), device=device)
             for dtype, shape in signature["tensors"]
         ]
         for tensor in tensors:
             tensor.fill_(_neutral(Op[signature["op"]], tensor.dtype))
-        _reduce(tensors, {**signature, "prescale_factor": 1.0}, wire, details)
+        _reduce(tensors, {**signature, "prescale_factor": 1.0}, transport, all_metadata)
 
     return Handle(None, signature, action, device)
 
@@ -84,16 +84,17 @@ def _neutral(op: Op, dtype: torch.dtype) -> float:
 
 
 def _reduce(
-    tensors: list[torch.Tensor], signature: Signature, wire: Wire, _: list[Any]
+    tensors: list[torch.Tensor], signature: Signature, transport: Transport, _: list[Any]
 ) -> list[torch.Tensor]:
     op, method = Op[signature["op"]], signature["compression"]
     fused: dict[object, list[torch.Tensor]] = {}
     for index, tensor in enumerate(tensors):
-        coded = method is not None and tensor.is_floating_point()  # A method needs the shape.
+        # Exact tensors are fused by dtype. A compressed one goes alone, since its shape matters.
+        coded = method is not None and tensor.is_floating_point()
         fused.setdefault(index if coded else tensor.dtype, []).append(tensor)
 
     for key, members in fused.items():
-        dtype = _wire_dtype(members[0].dtype, op)
+        dtype = _transfer_dtype(members[0].dtype, op)
         direct = len(members) == 1 and is_plain(members[0]) and members[0].dtype == dtype
         if direct:
             values = members[0].detach()
@@ -101,9 +102,9 @@ def _reduce(
             values = torch.cat([member.reshape(-1) for member in members]).to(dtype)
         _scale(values, signature["prescale_factor"])
         if isinstance(key, int):
-            wire.all_reduce_coded(values.view(members[0].shape), method, op is Average)
+            transport.all_reduce_compressed(values.view(members[0].shape), method, op is Average)
         else:
-            _reduce_exactly(values, op, wire)
+            _reduce_exactly(values, op, transport)
         _scale(values, signature["postscale_factor"])
         if not direct:
             parts = values.split([member.numel() for member in members])
@@ -112,20 +113,20 @@ def _reduce(
     return tensors
 
 
-def _wire_dtype(dtype: torch.dtype, op: Op) -> torch.dtype:
+def _transfer_dtype(dtype: torch.dtype, op: Op) -> torch.dtype:
     """Gloo and NCCL have no int16, and a mean of bytes should not wrap around on the way."""
     narrow = dtype == torch.int16 or (op is Average and dtype in (torch.uint8, torch.int8))
     return torch.int32 if narrow else dtype
 
 
-def _reduce_exactly(values: torch.Tensor, op: Op, wire: Wire) -> None:
+def _reduce_exactly(values: torch.Tensor, op: Op, transport: Transport) -> None:
     if op is Average and values.dtype not in _INTEGERS:
-        wire.all_reduce(values.div_(wire.headroom), _TORCH_OPS[op])
-        values.div_(wire.size / wire.headroom)
+        transport.all_reduce(values.div_(transport.predivisor), _TORCH_OPS[op])
+        values.div_(transport.size / transport.predivisor)
         return
-    wire.all_reduce(values, _TORCH_OPS[op])
+    transport.all_reduce(values, _TORCH_OPS[op])
     if op is Average:
-        values.div_(wire.size, rounding_mode="trunc")
+        values.div_(transport.size, rounding_mode="trunc")
 
 
 def _scale(values: torch.Tensor, factor: float) -> None:
@@ -138,7 +139,7 @@ def _scale(values: torch.Tensor, factor: float) -> None:
 
 
 def sparse_reduction(tensor: torch.Tensor, name: str | None, op: Op) -> Handle:
-    """Yields a new sparse tensor."""
+    """A handle whose result is a new sparse tensor."""
     if op not in (Average, Sum):
         raise ValueError(f"a sparse tensor needs op=hvd.Average or hvd.Sum, not {op.name}")
     signature = {
@@ -156,10 +157,10 @@ def sparse_handle(
     own: torch.Tensor | None = None,
     name: str | None = None,
 ) -> Handle:
-    def action(wire: Wire, _: list[Any]) -> torch.Tensor:
+    def action(transport: Transport, _: list[Any]) -> torch.Tensor:
         [(dtype, shape)] = signature["tensors"]
         like = torch.empty(shape, dtype=getattr(torch, dtype), device="meta")
         mean = Op[signature["op"]] is Average
-        return wire.sum_sparse(own, like, signature["sparse_dim"], device, mean)
+        return transport.sum_sparse(own, like, signature["sparse_dim"], device, mean)
 
     return Handle(name, signature, action, device)

@@ -1,4 +1,4 @@
-"""Starting and stopping, and where this rank stands among the others."""
+"""`init` and `shutdown`, and this process's ranks and sizes."""
 
 import atexit
 import os
@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 
 from atomo._dist.groups import (
+    is_live,
     new_threads_block_sigpipe,
     new_threads_do_not_preempt,
     rendezvous_in,
@@ -20,17 +21,17 @@ from atomo.horovod._built import nccl_built
 from atomo.horovod._coordinator import Coordinator
 from atomo.horovod._handles import Handle, HorovodInternalError
 from atomo.horovod._launch import open_store, read_launch
-from atomo.horovod._transport import Wire
+from atomo.horovod._transport import Transport
 from atomo.horovod._unsupported import refuse
 
 
 @dataclass
 class _Runtime:
     group: dist.ProcessGroup
-    owned_world: dist.ProcessGroup | None  # The default group, where init() made it.
+    owned_world: dist.ProcessGroup | None  # This is the default group, if init() made it.
     coordinator: Coordinator
-    places: list[list[int]]  # Each rank's local rank and local size.
-    process: int
+    places: list[list[int]]  # Each rank has its local rank and local size here.
+    pid: int
 
 
 _runtime: _Runtime | None = None
@@ -56,22 +57,23 @@ def init(comm: object = None, process_sets: object = None) -> None:
     world = dist.group.WORLD
     assert world is not None
     if not owns_world:
-        rendezvous_in(world)  # To compare versions, as open_store does.
-    # A group apart, so that the script's own torch.distributed calls cannot cut in.
+        rendezvous_in(world)  # This compares Atomo's versions, as open_store does.
+    # On a separate group, the script's own collectives cannot be reordered with Horovod's.
     with new_threads_do_not_preempt(), new_threads_block_sigpipe():
         group = dist.new_group(backend=backend, timeout=timeout_of(world))
     assert isinstance(group, dist.ProcessGroup)
-    wire = Wire(group)
+    transport = Transport(group)
 
-    told = (launch.rank, launch.size) == (wire.rank, wire.size)
-    hosts = wire.swap(socket.gethostname())
-    local = [hosts[: wire.rank].count(hosts[wire.rank]), hosts.count(hosts[wire.rank])]
+    launcher_agrees = (launch.rank, launch.size) == (transport.rank, transport.size)
+    hosts = transport.all_gather_json(socket.gethostname())
+    host = hosts[transport.rank]
+    local = [hosts[: transport.rank].count(host), hosts.count(host)]
     for index, value in enumerate([launch.local_rank, launch.local_size]):
-        if told and value is not None:
+        if launcher_agrees and value is not None:
             local[index] = value
-    places = wire.swap(local)
+    places = transport.all_gather_json(local)
     with new_threads_block_sigpipe():
-        started = Coordinator(wire)
+        started = Coordinator(transport)
     _runtime = _Runtime(group, world if owns_world else None, started, places, os.getpid())
 
 
@@ -80,12 +82,12 @@ def shutdown() -> None:
     """Close this rank's connections. What the others call from now on fails, and does not hang."""
     global _runtime
     runtime, _runtime = _runtime, None
-    if runtime is None or runtime.process != os.getpid():
+    if runtime is None or runtime.pid != os.getpid():
         return
     runtime.coordinator.stop()
     if runtime.owned_world is not None and runtime.owned_world is dist.group.WORLD:
         dist.destroy_process_group()
-    elif runtime.group in dist.distributed_c10d._world.pg_map:
+    elif is_live(runtime.group):
         dist.destroy_process_group(runtime.group)
 
 
@@ -101,7 +103,7 @@ def _current() -> _Runtime:
 
 def coordinator() -> Coordinator:
     runtime = _current()
-    if runtime.process != os.getpid():
+    if runtime.pid != os.getpid():
         raise HorovodInternalError("a forked child is not a rank, and cannot take part")
     return runtime.coordinator
 

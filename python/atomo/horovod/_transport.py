@@ -10,34 +10,34 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from atomo._core.buckets import open_collectives
-from atomo._dist.collectives import fresh_seed
+from atomo._dist.collectives import fresh_seed, open_collectives
 from atomo._dist.groups import timeout_of
+from atomo._loader import native
 
 _LENGTH_BYTES = 8
 _FIRST_PART_BYTES = 1024  # Most messages fit, and then take one all-gather.
 
 
-class Wire:
+class Transport:
     def __init__(self, group: dist.ProcessGroup) -> None:
         self.group = group
         self.rank = group.rank()
         self.size = group.size()
         self.timeout_seconds = timeout_of(group).total_seconds()
-        self._reducers: dict[torch.device, Any] = {}
+        self._reducers: dict[torch.device, native.Collectives] = {}
 
-    def swap(self, message: Any) -> list[Any]:
+    def all_gather_json(self, message: Any) -> list[Any]:
         """Every rank's message, which is anything that JSON can hold."""
         text = json.dumps(message, separators=(",", ":")).encode()
         own = len(text).to_bytes(_LENGTH_BYTES, "little") + text
-        parts = self._swap_bytes(own[:_FIRST_PART_BYTES], _FIRST_PART_BYTES)
+        parts = self._all_gather_bytes(own[:_FIRST_PART_BYTES], _FIRST_PART_BYTES)
         ends = [_LENGTH_BYTES + int.from_bytes(part[:_LENGTH_BYTES], "little") for part in parts]
         if max(ends) > _FIRST_PART_BYTES:
-            rests = self._swap_bytes(own[_FIRST_PART_BYTES:], max(ends) - _FIRST_PART_BYTES)
+            rests = self._all_gather_bytes(own[_FIRST_PART_BYTES:], max(ends) - _FIRST_PART_BYTES)
             parts = [part + rest for part, rest in zip(parts, rests, strict=True)]
         return [json.loads(part[_LENGTH_BYTES:end]) for part, end in zip(parts, ends, strict=True)]
 
-    def _swap_bytes(self, own: bytes, width: int) -> list[bytearray]:
+    def _all_gather_bytes(self, own: bytes, width: int) -> list[bytearray]:
         parts = [bytearray(width) for _ in range(self.size)]
         padded = torch.frombuffer(bytearray(own.ljust(width)), dtype=torch.uint8)
         outputs = [torch.frombuffer(part, dtype=torch.uint8) for part in parts]
@@ -45,7 +45,7 @@ class Wire:
         return parts
 
     def interrupt(self) -> None:
-        """From another thread: make the collective that is waiting fail, and all later ones.
+        """Make the waiting collective fail, and all later ones. Any thread may call this.
 
         Gloo has no abort, but closes all of a group's connections when a receive times out.
         """
@@ -58,18 +58,18 @@ class Wire:
         if tensor.numel():
             dist.all_reduce(tensor, op, self.group)
 
-    def all_reduce_coded(self, tensor: torch.Tensor, method: str, mean: bool) -> None:
+    def all_reduce_compressed(self, tensor: torch.Tensor, method: str, mean: bool) -> None:
         if (device := tensor.device) not in self._reducers:
             seed = fresh_seed(self.group)
             self._reducers[device] = open_collectives(self.group, device, seed, compare=False)
         self._reducers[device].all_reduce(tensor, method, mean).wait()
 
     def broadcast(self, tensor: torch.Tensor, root: int) -> None:
-        """The tensor is contiguous. As bytes, every dtype can travel."""
+        """Broadcast a contiguous tensor as bytes, so that every dtype can travel."""
         if tensor.numel():
             dist.broadcast(_bytes_of(tensor), root, self.group)
 
-    def concatenate(self, tensor: torch.Tensor, rows: Sequence[int]) -> torch.Tensor:
+    def all_gather_rows(self, tensor: torch.Tensor, rows: Sequence[int]) -> torch.Tensor:
         """Every rank's tensor, end to end, where rank r has rows[r] in its first dimension."""
         padded = tensor.new_empty(self.size, max(rows), *tensor.shape[1:])
         if padded.numel():
@@ -81,7 +81,7 @@ class Wire:
         return torch.cat([part[:count] for part, count in zip(padded, rows, strict=True)])
 
     @property
-    def headroom(self) -> int:
+    def predivisor(self) -> int:
         """What a mean's terms are divided by, so that their sum cannot overflow.
 
         It is a power of two, since terms that were rounded up could still overflow together.
@@ -103,11 +103,11 @@ class Wire:
         else:
             own = own.coalesce()
             indices, values = own.indices().t(), own.values().to(like.dtype)
-        rows = self.swap(len(values))
-        indices, values = self.concatenate(indices, rows), self.concatenate(values, rows)
+        rows = self.all_gather_json(len(values))
+        indices, values = self.all_gather_rows(indices, rows), self.all_gather_rows(values, rows)
         total = torch.sparse_coo_tensor(indices.t(), values, like.shape, check_invariants=False)
         if mean:
-            return (total / self.headroom).coalesce() / (self.size / self.headroom)
+            return (total / self.predivisor).coalesce() / (self.size / self.predivisor)
         return total.coalesce()
 
 

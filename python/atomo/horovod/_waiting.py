@@ -34,7 +34,8 @@ def barrier(process_set: object = global_process_set) -> None:
 
 
 def _barrier() -> Handle:
-    return Handle(None, {"operation": "barrier"}, lambda *_: None)  # The match is all it takes.
+    """A barrier needs no action, since it is matched only once every rank has called it."""
+    return Handle(None, {"operation": "barrier"}, lambda *_: None)
 
 
 def join(device: int = -1) -> int:

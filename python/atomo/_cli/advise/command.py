@@ -15,7 +15,7 @@ from atomo._core.settings import canonical_method, is_auto
 from atomo._loader import native
 
 METHODS = ["qsgd:bits=4", "hadamard:bits=2", "tight", "lowrank:rank=4", "spectral:s=3"]
-_PAYLOAD_SHARE = 0.95  # Of a link's nominal rate, after TCP's and Ethernet's headers.
+_PAYLOAD_SHARE = 0.95  # TCP's and Ethernet's headers take the rest of a link's nominal rate.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +46,7 @@ def run(options: argparse.Namespace) -> int:
 def forecast(
     job: measure.Job, methods: list[str], ranks: int, link: Link | None
 ) -> tuple[list[Profile], Link]:
-    """Plain DDP's, the fp16 hook's and each method's. All ranks of the world call this."""
+    """Profile plain DDP, the fp16 hook and each method. All ranks of the world call this."""
     timeline = measure.find_timeline(job)
     names = [measure.PLAIN, measure.FP16, *methods]
     profiles = [measure.profile(job, timeline, name, ranks) for name in names]

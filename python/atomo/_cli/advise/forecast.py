@@ -1,4 +1,4 @@
-"""From one rank's step without a link, to the step of many ranks with one."""
+"""Predicts the step time of many ranks on a link from that of one rank alone."""
 
 import math
 import re
@@ -8,7 +8,7 @@ _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
 def bits_per_second(rate: str) -> float:
-    # Not MB/s or Mb/s, which people use for bytes and for bits alike.
+    # MB/s and Mb/s are refused, because people use them for bytes and for bits alike.
     match = re.fullmatch(r"(\d+(?:\.\d+)?)([kmg]?)(bit|bit/s|bps)", rate.lower().replace(" ", ""))
     if not match or not 0 < float(match[1]) < math.inf:
         raise ValueError(f"a rate looks like 100mbit or 1gbit, not {rate!r}")
@@ -18,18 +18,18 @@ def bits_per_second(rate: str) -> float:
 @dataclass(frozen=True)
 class Link:
     bytes_a_second: float
-    """That a rank receives, while it sends as many."""
+    """The rate at which a rank receives, while it sends at the same rate."""
     core_seconds_a_byte: float = 0.0
-    """What moving them takes from the backward pass, where no core is idle."""
+    """The CPU time that a byte takes from the backward pass, if no core is idle."""
 
 
 @dataclass(frozen=True)
 class Bucket:
     ready: float
-    """Seconds into the step."""
+    """The seconds from the start of the step until the bucket's gradients are computed."""
     wire_bytes: float
     coding: float
-    """Its seconds of coding on one rank, behind which its own bytes can move."""
+    """The seconds of encoding and decoding on one rank, which overlap the bucket's transfer."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Profile:
     alone: float
     """The seconds of a whole step with one rank: all but the link."""
     further_coding: float
-    """What more ranks add to that."""
+    """The seconds of coding that the other ranks' payloads add to a step."""
     buckets: list[Bucket]
     ratio: float
     variance: float | None

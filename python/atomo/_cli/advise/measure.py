@@ -22,7 +22,7 @@ from atomo._core.parameters import trained_parameters
 from atomo._loader import native
 
 PLAIN, FP16 = "plain DDP", "fp16 hook"
-_WARM_UP_STEPS = 3  # DDP rebuilds its buckets in the second.
+_WARM_UP_STEPS = 3  # DDP rebuilds its buckets in the second step.
 
 
 @dataclass
@@ -48,7 +48,7 @@ class Job:
         )
 
     def steps(self, ddp: DistributedDataParallel, count: int) -> list[tuple[float, float]]:
-        """When each began and ended. The ranks go together, as they would share a host's cores."""
+        """Return each step's start and end. Ranks step together, to compete for cores as usual."""
         optimizer = torch.optim.SGD(ddp.parameters(), lr=1e-12)
         times = []
         for _ in range(count):
@@ -126,14 +126,14 @@ def profile(job: Job, timeline: Timeline, name: str, ranks: int) -> Profile:
 
 
 def _variance(layers: Sequence[atomo.LayerStats]) -> float | None:
-    """The layers' mean, by size."""
+    """The mean of the layers' variances, weighted by their sizes."""
     known = [(own["dense_bytes"], own["variance"]) for own in layers if own["variance"] is not None]
     total = sum(size for size, _ in known)
     return sum(size * (variance or 0) for size, variance in known) / total if total else None
 
 
 def measure_link(job: Job) -> Link:
-    """By plain all-reduces, which grow until one takes a fifth of a second."""
+    """Time plain all-reduces of growing size, until one takes a fifth of a second."""
     ranks = dist.get_world_size()
     for entries in (2**power for power in range(16, 25, 2)):
         values = torch.zeros(entries, device=job.device)

@@ -9,13 +9,14 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.utils._pytree import tree_leaves, tree_map_only
+
+from atomo._compat.tensors import leaves_of, map_leaves
 
 
 def load(
     name: str, input_shape: list[int] | None, device: torch.device
 ) -> tuple[nn.Module, Callable[[nn.Module], torch.Tensor]]:
-    """The model, and what takes it, or a wrapper of it, to a loss."""
+    """Return the model, and a function that computes a loss from it or from a wrapper of it."""
     made = _find(name)()
     model, batch = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
     if not isinstance(model, nn.Module):
@@ -28,7 +29,7 @@ def load(
         batch = torch.randn(input_shape)
     if batch is None:
         raise ValueError(f"{name} returned no batch; give --input, such as --input 8,3,32,32")
-    batch = tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), batch)
+    batch = map_leaves(torch.Tensor, lambda tensor: tensor.to(device), batch)
 
     def loss(wrapped: nn.Module) -> torch.Tensor:
         if isinstance(batch, Mapping):
@@ -59,7 +60,7 @@ def _find(name: str) -> Callable[[], Any]:
 def _loss_in(output: Any) -> torch.Tensor:
     if isinstance(output, Mapping) and isinstance(output.get("loss"), torch.Tensor):
         output = output["loss"]
-    tensors = [own for own in tree_leaves(output) if getattr(own, "requires_grad", False)]
+    tensors = [own for own in leaves_of(output) if getattr(own, "requires_grad", False)]
     if not tensors:
         raise ValueError("the model's output holds no tensor that requires a gradient")
     return torch.stack([tensor.abs().float().square().mean() for tensor in tensors]).sum()

@@ -9,7 +9,7 @@ from atomo._core.stats import aligned
 
 
 def table(profiles: Sequence[Profile], link: Link) -> str:
-    """The first is the one to compare with."""
+    """A row for each profile, with its speed-up over the first."""
     plain = profiles[0].step_seconds(link)
     rows = [["method", "step, ms", "speed-up", "ratio", "variance"]]
     for profile in profiles:

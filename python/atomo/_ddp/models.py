@@ -1,0 +1,47 @@
+"""Finds the DistributedDataParallel model behind a hook, and checks that it will call the hook."""
+
+import gc
+
+import torch
+from torch.nn.parallel import DistributedDataParallel
+
+from atomo._compat.features import PYTHON_HOOK
+from atomo._compat.modules import delays_all_reduce, hook_states, uses_python_reducer
+
+PYTHON_REDUCER = (
+    'torch.compile\'s optimize_ddp="python_reducer" ignores what a communication hook returns, '
+    'so nothing would be compressed; use the default, "ddp_optimizer"'
+)
+
+
+def find_model(parameter: torch.Tensor | None, state: object) -> DistributedDataParallel | None:
+    """The model that calls a Python hook with `state`, on a bucket with `parameter` if known.
+
+    A bucket does not reveal its group, the order and kind of the model's layers, or the number of
+    ranks that have not joined. So the model is looked up, once, among the live objects. After
+    `gc.freeze()` it may not be there.
+    """
+    models: list[DistributedDataParallel] = [
+        model
+        for model in gc.get_objects()
+        # isinstance would wake lazy proxies, by asking for their __class__.
+        if issubclass(type(model), DistributedDataParallel)
+        and hook_states(model)
+        and (parameter is None or any(parameter is own for own in model.parameters()))
+    ]
+    if parameter is None or len(models) > 1:  # One module may be wrapped several times.
+        models = [model for model in models if hook_states(model)[0] is state]
+    if parameter is not None and not models and (missing := PYTHON_HOOK.missing()):
+        raise PYTHON_HOOK.error(", ".join(missing))
+    return models[0] if len(models) == 1 else None
+
+
+def refuse_bypass(model: DistributedDataParallel) -> None:
+    """Raise if DDP would reduce some gradients without calling the hook."""
+    if uses_python_reducer(model):
+        raise ValueError(PYTHON_REDUCER)
+    if delays_all_reduce(model):
+        raise ValueError(
+            "DDP sends the parameters in delay_all_reduce_named_params past any communication "
+            "hook, so they would not be compressed; build the model without that argument"
+        )

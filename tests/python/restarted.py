@@ -63,6 +63,13 @@ if __name__ == "__main__":
     folder, attempt = Path(sys.argv[1]), int(os.environ["TORCHELASTIC_RESTART_COUNT"])
     # Whichever rank comes second finds the other's fresh address, and the first a stale one.
     time.sleep(0.1 * ((int(os.environ["RANK"]) + attempt) % 2))
+    make_group = dist.new_group
+
+    def late_on_rank_1(*args, **kwargs):
+        time.sleep(0.1 * dist.get_rank())
+        return make_group(*args, **kwargs)
+
+    dist.new_group = late_on_rank_1
     dist.init_process_group("atomo", timeout=timedelta(seconds=30))
     torch.save((attempt, run(folder, attempt)), folder / f"result-{dist.get_rank()}.pt")
     dist.barrier()

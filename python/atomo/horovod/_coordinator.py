@@ -127,6 +127,7 @@ class Coordinator:
 
     def _serve(self) -> None:
         torch.set_grad_enabled(False)
+        native.set_exact(True)  # The group may be on the "atomo" backend.
         pause = _SHORTEST_PAUSE_SECONDS
         try:
             while (message := self._next_message(pause)) is not None:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from atomo._dist.backend import NAME as ATOMO_BACKEND
 from atomo._dist.groups import (
     is_live,
     new_threads_block_sigpipe,
@@ -58,6 +59,10 @@ def init(comm: object = None, process_sets: object = None) -> None:
     assert world is not None
     if not owns_world:
         rendezvous_in(world)  # This compares Atomo's versions, as open_store does.
+        # After a restart by torchrun, a new Gloo group could read dead ranks' addresses from the
+        # store. The "atomo" backend cannot, and the coordinator runs it with compression off.
+        if dist.get_backend(world) == ATOMO_BACKEND:
+            backend = ATOMO_BACKEND
     # On a separate group, the script's own collectives cannot be reordered with Horovod's.
     with new_threads_do_not_preempt(), new_threads_block_sigpipe():
         group = dist.new_group(backend=backend, timeout=timeout_of(world))

@@ -262,7 +262,7 @@ def our_frames_in_a_step(form):
     sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
     train(model, 2)
     sys.setprofile(None)
-    return [file for file in files if Path(file).parent == Path(atomo.__file__).parent]
+    return [file for file in files if Path(file).is_relative_to(Path(atomo.__file__).parent)]
 
 
 def test_register_leaves_no_python_in_a_step():

@@ -1,5 +1,3 @@
-find_package(GTest REQUIRED)
-
 # Test code is slow to compile and quick to run, so it is optimised little.
 add_library(atomo_test_options INTERFACE)
 target_include_directories(atomo_test_options INTERFACE "${CMAKE_CURRENT_SOURCE_DIR}/cpp")

@@ -277,5 +277,5 @@ def test_a_dependency_that_is_neither_installed_nor_at_its_url(tmp_path):
     )
     message = " ".join(done.stderr.split())
     assert done.returncode != 0
-    assert f"Atomo needs Highway, which is not installed, and downloading {url} gave" in message
+    assert f"Atomo needs Highway, which is not installed, and takes it from {url}" in message
     assert "apt-get install libhwy-dev" in message

@@ -30,11 +30,11 @@ def compare(options: argparse.Namespace) -> None:
     state = atomo.register(automatic, "auto")
     while state.choice() is None:
         automatic.zero_grad()
-        hooks.train(automatic, options.batch_size)
+        hooks.training_step(automatic, options.batch_size)()
     # A slow link is a steady one, and its steps are long.
     repeats = 3 if link.bytes_a_second < 5e7 else options.repeats
     seconds = hooks.median_seconds(
-        models, lambda model: partial(hooks.train, model, options.batch_size), repeats
+        models, partial(hooks.training_step, batch_size=options.batch_size), repeats
     )
     for name, model in models.items():
         hooks.shared_gradient(name, model)

@@ -10,6 +10,7 @@ import time
 import zlib
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -101,22 +102,45 @@ def verified_error(contender: str, model: nn.Module, exact: torch.Tensor) -> flo
     return error
 
 
-def train(model: DistributedDataParallel, batch_size: int) -> None:
-    resnet.loss_of(model, batch_size, seed=dist.get_rank()).backward()
-    torch.optim.SGD(model.parameters(), lr=1e-3).step()
+def training_step(model: DistributedDataParallel, batch_size: int) -> Callable[[], None]:
+    optimizer = torch.optim.SGD(model.parameters(), lr=1e-3)
+
+    def step() -> None:
+        resnet.loss_of(model, batch_size, seed=dist.get_rank()).backward()
+        optimizer.step()
+
+    return step
 
 
-def measure(options: argparse.Namespace) -> None:
-    device = launcher.join(options.cuda)
+class Figures(NamedTuple):
+    """Each maps a contender to a number."""
+
+    exchange_seconds: dict[str, float]
+    squared_errors: dict[str, float]
+    step_seconds: dict[str, float]
+
+
+def compare(
+    options: argparse.Namespace, device: torch.device, make_model: Callable[[], nn.Module]
+) -> Figures:
     contenders = [PLAIN, FP16, POWER_SGD, *options.methods, NOTHING]
-    stored = [gradient.to(device) for gradient in resnet.gradients(seed=dist.get_rank())]
+    stored = [gradient.to(device) for gradient in resnet.gradients(dist.get_rank(), make_model())]
     exact = flat([*stored]) / dist.get_world_size()
     dist.all_reduce(exact)
 
     models = {name: wrap(resnet.Replay(stored), name, options.bucket_view) for name in contenders}
     exchange = median_seconds(models, lambda model: model(None).backward, options.repeats)
     errors = {name: verified_error(name, models[name], exact) for name in contenders[:-1]}
+    if options.batch_size <= 0:
+        return Figures(exchange, errors, {})
 
+    models = {name: wrap(make_model().to(device), name, options.bucket_view) for name in contenders}
+    prepare = partial(training_step, batch_size=options.batch_size)
+    return Figures(exchange, errors, median_seconds(models, prepare, max(options.repeats // 3, 1)))
+
+
+def measure(options: argparse.Namespace) -> None:
+    exchange, errors, whole = compare(options, launcher.join(options.cuda), resnet.resnet18)
     header = ["", "Exchange, ms", "vs plain", "vs fp16", "vs PowerSGD", "Squared error"]
     rows = [
         [
@@ -125,16 +149,9 @@ def measure(options: argparse.Namespace) -> None:
             *(f"{exchange[peer] / exchange[name]:.2f}" for peer in (PLAIN, FP16, POWER_SGD)),
             f"{errors[name]:.2g}" if name in errors else "",
         ]
-        for name in contenders
+        for name in exchange
     ]
-
-    if options.batch_size > 0:
-        models = {n: wrap(resnet.resnet18().to(device), n, options.bucket_view) for n in contenders}
-        whole = median_seconds(
-            models,
-            lambda model: partial(train, model, options.batch_size),
-            max(options.repeats // 3, 1),
-        )
+    if whole:
         header.append("Whole step, ms")
         for row in rows:
             row.append(f"{whole[row[0]] * 1e3:.0f}")

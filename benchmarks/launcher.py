@@ -61,7 +61,7 @@ def join(cuda: bool = False) -> torch.device:
     torch.set_num_threads(1)
     device = torch.device("cpu")
     if cuda:
-        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
         torch.cuda.set_device(device)
     dist.init_process_group(
         "nccl" if cuda else "gloo",

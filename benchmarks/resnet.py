@@ -1,6 +1,7 @@
 """The paper's ResNet-18 for 32x32 images: 11.17 M parameters, 44.7 MB of gradients."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import torch
@@ -38,17 +39,21 @@ def resnet18() -> nn.Module:
     return resnet((2, 2, 2, 2), width=64, channels=3)
 
 
+@cache  # A timed step must not include drawing its batch on the host, or copying it to the device.
+def _batch(size: int, seed: int, device: torch.device) -> tuple[torch.Tensor, torch.Tensor]:
+    generator = torch.Generator().manual_seed(seed)
+    images = torch.randn(size, 3, 32, 32, generator=generator)
+    return images.to(device), torch.randint(10, (size,), generator=generator).to(device)
+
+
 def loss_of(model: nn.Module, batch_size: int, seed: int) -> torch.Tensor:
     """On a batch of noise: the cost of a step does not depend on what the images show."""
-    generator = torch.Generator().manual_seed(seed)
-    device = next(model.parameters()).device
-    images = torch.randn(batch_size, 3, 32, 32, generator=generator).to(device)
-    labels = torch.randint(10, (batch_size,), generator=generator).to(device)
+    images, labels = _batch(batch_size, seed, next(model.parameters()).device)
     return nn.functional.cross_entropy(model(images), labels)
 
 
-def gradients(seed: int) -> list[torch.Tensor]:
-    model = resnet18()
+def gradients(seed: int, model: nn.Module | None = None) -> list[torch.Tensor]:
+    model = resnet18() if model is None else model
     return list(torch.autograd.grad(loss_of(model, 8, seed), list(model.parameters())))
 
 

@@ -9,13 +9,7 @@ import torch
 
 import atomo
 from atomo._loader import native
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [header, *rows]
-    widths = [max(len(line[column]) for line in lines) for column in range(len(header))]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+from tabular import table
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -83,8 +83,14 @@ class Cnn(Task):
         return score - dense
 
 
+def language_reference() -> str:
+    """Python's own, which comes with Python. A paragraph that it repeats is kept once."""
+    paragraphs = dict.fromkeys("\n\n".join(topics.values()).split("\n\n"))
+    return re.sub(" +", " ", "\n".join(paragraphs))
+
+
 class Language(Task):
-    """Predicts the next token of Python's language reference, which comes with Python."""
+    """Predicts the next token of a text, which by default is Python's language reference."""
 
     measure = "Loss"
     gap_measure = "Loss above dense, %"
@@ -92,9 +98,8 @@ class Language(Task):
     vocabulary: int
     learning_rate: float
 
-    def __init__(self) -> None:
-        paragraphs = [*dict.fromkeys("\n\n".join(topics.values()).split("\n\n"))]
-        pieces = self.split(re.sub(" +", " ", "\n".join(paragraphs)))
+    def __init__(self, text: str | None = None) -> None:
+        pieces = self.split(text or language_reference())
         common = Counter(pieces).most_common(self.vocabulary - 1)
         numbers = {piece: number for number, (piece, _) in enumerate(common, 1)}
         tokens = torch.tensor([numbers.get(piece, 0) for piece in pieces])
@@ -120,14 +125,16 @@ class Language(Task):
 
 
 class Block(nn.Module):
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, heads: int) -> None:
         super().__init__()
+        self.heads = heads
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
         self.attend, self.mix = nn.Linear(width, 3 * width), nn.Linear(width, width)
         self.up, self.down = nn.Linear(width, 4 * width), nn.Linear(4 * width, width)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        heads = self.attend(self.norms[0](x)).unflatten(-1, (3, 4, -1)).permute(2, 0, 3, 1, 4)
+        heads = self.attend(self.norms[0](x)).unflatten(-1, (3, self.heads, -1))
+        heads = heads.permute(2, 0, 3, 1, 4)
         attended = scaled_dot_product_attention(heads[0], heads[1], heads[2], is_causal=True)
         x = x + self.mix(attended.transpose(1, 2).flatten(2))
         result: torch.Tensor = x + self.down(gelu(self.up(self.norms[1](x))))
@@ -135,12 +142,12 @@ class Block(nn.Module):
 
 
 class Gpt(nn.Module):
-    def __init__(self, vocabulary: int, context: int, width: int, depth: int) -> None:
+    def __init__(self, vocabulary: int, context: int, width: int, depth: int, heads: int) -> None:
         super().__init__()
         self.tokens = nn.Embedding(vocabulary, width)
         self.places = nn.Parameter(0.1 * torch.randn(context, width))
         nn.init.normal_(self.tokens.weight, std=0.1)
-        blocks = [Block(width) for _ in range(depth)]
+        blocks = [Block(width, heads) for _ in range(depth)]
         self.body = nn.Sequential(*blocks, nn.LayerNorm(width), nn.Linear(width, vocabulary))
 
     def forward(self, tokens: torch.Tensor) -> torch.Tensor:
@@ -160,7 +167,7 @@ class Transformer(Language):
         return list(text)
 
     def model(self) -> nn.Module:
-        return Gpt(self.vocabulary, self.context, width=128, depth=2)
+        return Gpt(self.vocabulary, self.context, width=128, depth=2, heads=4)
 
 
 class Lstm(nn.Module):

@@ -6,7 +6,7 @@ from statistics import fmean
 from paper import claims
 from paper.outcomes import Arrival, Experiment, Outcomes, Run, seconds_to
 from paper.sizes import CONTENDERS, DENSE, PEER_EXCHANGES
-from report import table
+from tabular import table
 
 PARTS = ("compute", "encode", "communicate", "decode")
 

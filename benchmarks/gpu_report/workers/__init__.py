@@ -1,0 +1,1 @@
+"""The programs that the report starts as ranks. The first argument of each is `cuda` or `cpu`."""

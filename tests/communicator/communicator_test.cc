@@ -187,7 +187,7 @@ TEST_P(Communicators, ServeFromADedicatedRank) {
   });
 }
 
-INSTANTIATE_TEST_SUITE_P(Ranks, Communicators, testing::Values(1, 2, 4, 7),
+INSTANTIATE_TEST_SUITE_P(Ranks, Communicators, testing::Values(1, 2, 3, 4, 7),
                          testing::PrintToStringParamName());
 
 TEST(CommunicatorPair, StartedCallsRunInOrderAndGiveTheBitsOfBlockingOnes) {
@@ -366,10 +366,12 @@ TEST(CommunicatorPair, AMetricThatIsNotFiniteLeavesTheResidualsAlone) {
 TEST(CommunicatorPair, ASilentPeerGivesAnErrorAndNoHang) {
   for (const bool compare : {true, false}) {
     on_members(2, [=](Member& member) {
+      // A first call may connect the ranks and load kernels, which can outlast the short timeout.
+      const Array array(member, {700}, 0);
+      member.connect("qsgd").all_reduce(array.tensor(), array.tensor());
       member.wait_for_all();
       Communicator communicator = member.connect(
           "qsgd", {.timeout = std::chrono::milliseconds(1500), .compare_every_call = compare});
-      const Array array(member, {700}, communicator.rank());
       const auto reduce = [&] { communicator.all_reduce(array.tensor(), array.tensor()); };
       reduce();
       if (communicator.rank() == 0) {

@@ -1,7 +1,5 @@
 #include "nccl/gpu.h"
 
-#include <gtest/gtest.h>
-
 #include "codec/cuda_engine.h"
 #include "support/ranks.h"
 #include "transport/nccl.h"
@@ -13,31 +11,20 @@ constexpr std::chrono::minutes kTimeout(2);
 
 }  // namespace
 
-Gpu::Gpu(ncclComm_t comm, int rank, std::barrier<>& barrier)
-    : comm_(comm), rank_(rank), barrier_(barrier) {
-  const OnDevice on_device(rank);
+Gpu::Gpu(ncclComm_t comm, int rank, int device, std::function<void()> barrier)
+    : comm_(comm), rank_(rank), barrier_(std::move(barrier)) {
+  const OnDevice on_device(device);
   stream_ = make_cuda_stream();
-  engine_ = make_cuda_engine({rank, stream_.get(), {}});
+  engine_ = make_cuda_engine({device, stream_.get(), {}});
 }
 
 Communicator Gpu::connect(const char* method, CommunicatorOptions options) {
-  courted_failure_ |= options.timeout < kTimeout;
+  may_have_aborted_ |= options.timeout < kTimeout;
   options.timeout = std::min<std::chrono::milliseconds>(options.timeout, kTimeout);
   return {comm_, stream(), Method(method), options};
 }
 
-void on_each_comm(std::span<const ncclComm_t> comms, const std::function<void(Gpu&)>& body) {
-  std::barrier barrier(std::ssize(comms));
-  std::vector<std::jthread> threads(comms.size());
-  for (int rank = 0; rank < std::ssize(comms); ++rank) {
-    threads[rank] = std::jthread([&, rank] {
-      Gpu gpu(comms[rank], rank, barrier);
-      EXPECT_NO_THROW(body(gpu));
-    });
-  }
-}
-
-// The two suites take one kind of communicator each.
+// The collectives' suite gets blocking communicators, and the Communicator's non-blocking ones.
 
 // NOLINTNEXTLINE(performance-unnecessary-value-param)
 void on_ranks(int count, RankBody body) {

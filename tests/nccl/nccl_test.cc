@@ -3,6 +3,9 @@
 
 #include <gtest/gtest.h>
 
+#include <barrier>
+#include <thread>
+
 #include "nccl/gpu.h"
 #include "nccl/stand_in.h"
 #include "shim/shim.h"
@@ -15,9 +18,14 @@ namespace {
 using testing::IsSubstring;
 
 void on_stand_ins(const NcclClique& clique, int count, const std::function<void(Gpu&)>& body) {
-  std::vector<ncclComm_t> comms(count);
-  for (int rank = 0; rank < count; ++rank) comms[rank] = clique.comm(rank);
-  on_each_comm(comms, body);
+  std::barrier barrier(count);
+  std::vector<std::jthread> threads(count);
+  for (int rank = 0; rank < count; ++rank) {
+    threads[rank] = std::jthread([&, rank] {
+      Gpu gpu(clique.comm(rank), rank, /*device=*/rank, [&] { barrier.arrive_and_wait(); });
+      EXPECT_NO_THROW(body(gpu));
+    });
+  }
 }
 
 TEST(Nccl, AStartedCallIsOrderedByTheStreamAndNeverWaitsForIt) {

@@ -146,7 +146,12 @@ def ctrl_c(trainer, repeat):
 def ctrl_c_with_a_frozen_peer(trainer, _):
     freeze_rank_1(trainer)
     ctrl_c_after(0.5)
-    trainer.step()
+    try:
+        trainer.step()
+    finally:
+        # Python raises KeyboardInterrupt at its next call. The step ends with a RuntimeError, and
+        # older versions of torch make no call while that unwinds.
+        time.sleep(0)
 
 
 @ending([BY_CTRL_C], [])

@@ -61,6 +61,7 @@ def run(folder, attempt):
 
 if __name__ == "__main__":
     folder, attempt = Path(sys.argv[1]), int(os.environ["TORCHELASTIC_RESTART_COUNT"])
+    torch.set_num_threads(1)  # After a fork, autograd's threads would race to renew torch's pool.
     # Whichever rank comes second finds the other's fresh address, and the first a stale one.
     time.sleep(0.1 * ((int(os.environ["RANK"]) + attempt) % 2))
     make_group = dist.new_group

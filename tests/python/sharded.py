@@ -8,6 +8,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import (
+    FSDPModule,
     FullyShardedDataParallel,
     MixedPrecision,
     MixedPrecisionPolicy,
@@ -16,10 +17,15 @@ from torch.distributed.fsdp import (
 )
 from torch.distributed.tensor import DTensor
 
+from ranks import rank_device
 from training import batch, noise
 
 FORMS = ("fully_shard", "flat")
 HYBRID_FORMS = ("fully_shard, hybrid", "flat, hybrid")
+# Without this, atomo.register refuses `fully_shard` on a mesh with replicas.
+HAS_CUSTOM_ALL_REDUCE = hasattr(FSDPModule, "set_custom_all_reduce")
+if not HAS_CUSTOM_ALL_REDUCE:
+    HYBRID_FORMS = ("flat, hybrid",)
 
 
 class Model(nn.Module):
@@ -35,9 +41,10 @@ class Model(nn.Module):
         self.again = nn.Linear(64, 127)
         self.again.weight = self.first.weight
         self.head = nn.Linear(127, 2)
+        self.to(rank_device())
 
     def forward(self, seed, extra=True):
-        inputs = noise((32, 2, 64), seed).to(self.first.weight.dtype)
+        inputs = noise((32, 2, 64), seed).to(rank_device(), self.first.weight.dtype)
         hidden = self.body(self.norm(self.first(inputs)))
         outputs = self.head(self.again(self.extra(hidden) if extra else hidden))
         return (outputs - inputs[..., :2]).float().square().mean()
@@ -49,7 +56,7 @@ NAMES = [name for name, _ in Model().named_parameters()]
 @functools.cache
 def mesh_of(*shape):
     names = ("replicas", "shards")[-len(shape) :]
-    return init_device_mesh("cpu", shape, mesh_dim_names=names)
+    return init_device_mesh(rank_device().type, shape, mesh_dim_names=names)
 
 
 def shard(form, model=None, dtype=None, replicas=2, **options):
@@ -64,7 +71,7 @@ def shard(form, model=None, dtype=None, replicas=2, **options):
     if "hybrid" in form:
         options["sharding_strategy"] = ShardingStrategy.HYBRID_SHARD
         options["process_group"] = (mesh.get_group("shards"), mesh.get_group("replicas"))
-    options.update(device_id=torch.device("cpu"), mixed_precision=MixedPrecision(None, dtype))
+    options.update(device_id=rank_device(), mixed_precision=MixedPrecision(None, dtype))
     model.body = FullyShardedDataParallel(model.body, **options)
     return FullyShardedDataParallel(model, **options)
 

@@ -1,5 +1,6 @@
 """What the "atomo" backend compresses, and how that keeps its place among other operations."""
 
+import contextlib
 import os
 import threading
 import time
@@ -16,7 +17,17 @@ from torch.nn.parallel import DistributedDataParallel
 
 import atomo
 from ranks import run_ranks, shared_launch
-from training import Given, backward, batch, bits, noise, relative_error, same_bits, wrap
+from training import (
+    Given,
+    backward,
+    batch,
+    bits,
+    noise,
+    relative_error,
+    same_bits,
+    split_group,
+    wrap,
+)
 
 SHAPE = (192, 128)
 Op = dist.ReduceOp
@@ -133,15 +144,17 @@ def an_overflow_on_one_rank_reaches_all():
 
 
 def subgroups_code_with_other_random_words():
-    everyone = list(range(dist.get_world_size()))
-    groups = [dist.new_group(), dist.new_group(), dist.split_group(split_ranks=[everyone])]
+    groups = [dist.new_group(), dist.new_group()]
+    with contextlib.suppress(pytest.skip.Exception):
+        groups.append(split_group([list(range(dist.get_world_size()))]))
     estimates = [own() for _ in groups]
     for estimate, group in zip(estimates, groups, strict=True):
         dist.all_reduce(estimate, group=group)
         assert_coded(estimate, total())
         assert coded_bytes(group) == estimate.nbytes
     once = relative_error(estimates[:1], [total()])
-    assert relative_error([sum(estimates) / 3], [total()]) < 1.1 * once / 3**0.5
+    count = len(groups)
+    assert relative_error([sum(estimates) / count], [total()]) < 1.1 * once / count**0.5
     alone, _ = dist.new_subgroups(1)
     values = own()
     dist.all_reduce(values, group=alone)
@@ -314,6 +327,8 @@ def start_late_work():
 
 
 def timeouts_apply():
+    if not hasattr(dist, "set_timeout"):
+        pytest.skip("this torch cannot change a group's timeout")
     moment = timedelta(seconds=0.1)
     groups, watcher = [dist.new_group(), dist.new_group()], dist.new_group()
     dist.set_timeout(moment, groups[0])

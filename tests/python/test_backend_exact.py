@@ -1,5 +1,6 @@
 """What the "atomo" backend does not compress is what Gloo gives."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from torch.distributed.tensor import DTensor, Partial, Shard
 import atomo
 from atomo._dist import backend as _backend
 from ranks import run_ranks, shared_launch
-from training import Cnn, noise, same_bits, train, wrap
+from training import Cnn, noise, same_bits, split_group, train, wrap
 
 RANKS = 3
 ENTRIES = 3 * 8192  # Above the default threshold.
@@ -81,6 +82,16 @@ def point_to_point():
     return [*got, torch.tensor(source)]
 
 
+def unless_torch_says(refusal, operation, *args, **options):
+    """The result, or None where this version of torch lacks the operation."""
+    try:
+        return operation(*args, **options)
+    except (RuntimeError, ValueError) as error:
+        if refusal not in str(error):
+            raise
+    return None
+
+
 def objects():
     rank = dist.get_rank()
     everyone, first, mine = [None] * RANKS, [rank + 5], [None]
@@ -95,10 +106,11 @@ def subgroups():
     pair = dist.new_group([0, 2])
     if rank != 1:
         results.append(filled(dist.all_reduce, own(), Op.MAX, pair))
-    part = dist.split_group(split_ranks=[[2, 1]], timeout=timedelta(seconds=50))
-    if rank != 0:
-        results.append(filled(dist.all_reduce, own(), Op.MIN, part))
-        results.append(torch.tensor([part.rank(), part.size()]))
+    with contextlib.suppress(pytest.skip.Exception):
+        part = split_group([[2, 1]], timeout=timedelta(seconds=50))
+        if rank != 0:
+            results.append(filled(dist.all_reduce, own(), Op.MIN, part))
+            results.append(torch.tensor([part.rank(), part.size()]))
     mesh = init_device_mesh("cpu", (1, RANKS), mesh_dim_names=("a", "b"))
     return results + [filled(dist.all_reduce, own(), Op.MAX, mesh.get_group(d)) for d in "ab"]
 
@@ -115,7 +127,7 @@ def all_but_large_sums():
     at_root = empties() if rank == 1 else None
     dist.gather(own(), at_root, 1)
     reduced = filled(dist.reduce, own(), 2)
-    dist.monitored_barrier(timeout=timedelta(seconds=50))
+    unless_torch_says("only implemented for GLOO", dist.monitored_barrier)
     dist.barrier()
     return [
         *(filled(dist.all_reduce, own(), op) for op in (Op.MAX, Op.MIN, Op.PRODUCT)),
@@ -132,7 +144,13 @@ def all_but_large_sums():
         at_root,
         filled(dist.scatter, own(), [own(i) for i in range(RANKS)] if rank == 0 else None, 0),
         filled(dist.reduce_scatter_tensor, torch.zeros(ENTRIES // RANKS), own(), Op.MAX),
-        filled(dist.all_to_all, empties(), [own(i) for i in range(RANKS)]),
+        unless_torch_says(
+            "gloo does not support",
+            filled,
+            dist.all_to_all,
+            empties(),
+            [own(i) for i in range(RANKS)],
+        ),
         filled(dist.all_to_all_single, torch.zeros(ENTRIES), own()),
         filled(
             dist.all_to_all_single,

@@ -12,6 +12,7 @@ import atomo
 from ranks import run_ranks, shared_launch
 from sharded import (
     FORMS,
+    HAS_CUSTOM_ALL_REDUCE,
     HYBRID_FORMS,
     NAMES,
     Model,
@@ -26,12 +27,19 @@ from sharded import (
 from training import Given, batch, bits, noise, relative_error, same_bits
 
 ALL_FORMS = FORMS + HYBRID_FORMS
+# The last is the hybrid one, where this torch allows it.
+FULLY_SHARD_FORMS = [form for form in ALL_FORMS if "fully_shard" in form]
 MATRICES = ["first.weight", "body.0.weight", "body.2.weight", "extra.weight"]
 
 
 def registered(form, method, **options):
     model = shard(form, **options)
     return model, atomo.register(model, method)
+
+
+def require_custom_all_reduce():
+    if not HAS_CUSTOM_ALL_REDUCE:
+        pytest.skip("this torch's fully_shard takes no other all-reduce")
 
 
 def error(estimate, truth, names=NAMES):
@@ -108,7 +116,8 @@ def every_stage_and_replica_has_its_own_random_words():
 def replicas_end_with_the_same_bits():
     unsharded = {"sharding_strategy": ShardingStrategy.NO_SHARD}
     models = [shard(form) for form in HYBRID_FORMS] + [shard("flat", **unsharded)]
-    models += [shard("fully_shard, hybrid", replicas=4)]
+    if HAS_CUSTOM_ALL_REDUCE:
+        models += [shard("fully_shard, hybrid", replicas=4)]
     truth = true_mean()
     for model in models:
         state = atomo.register(model, "qsgd:bits=4")
@@ -133,6 +142,7 @@ def groups_side_by_side_keep_a_shared_weight_the_same():
 
 
 def auto_reports_its_choice_between_replicas():
+    require_custom_all_reduce()
     model, state = registered("fully_shard, hybrid", "auto", replicas=4)
     for step in range(13):
         model(batch(step), extra=False).backward()
@@ -161,7 +171,7 @@ def a_frozen_parameter_may_thaw():
         model, state = registered(form, "dense", model=frozen(), **options)
         assert error(one_pass(model), true_mean(frozen())) < 1e-5
         assert "extra.weight" not in by_name(state)
-    model, state = registered("fully_shard, hybrid", "dense", model=frozen())
+    model, state = registered(FULLY_SHARD_FORMS[-1], "dense", model=frozen())
     model.extra.requires_grad_(True)
     assert error(one_pass(model), true_mean()) < 1e-5
     assert by_name(state)["extra.weight"]["steps"] == 1
@@ -174,10 +184,11 @@ def passes_may_skip_the_exchange():
             (model(batch(0)) / 2).backward()
 
     truth = true_mean()
-    model, state = registered("fully_shard, hybrid", "dense")
-    mean = gradient_of(model, lambda: two_passes(model, model.set_requires_all_reduce))
-    assert error(mean, truth) < 1e-5
-    assert (state.stats()["steps"], state.between_replicas.stats()["steps"]) == (2, 1)
+    if HAS_CUSTOM_ALL_REDUCE:
+        model, state = registered("fully_shard, hybrid", "dense")
+        mean = gradient_of(model, lambda: two_passes(model, model.set_requires_all_reduce))
+        assert error(mean, truth) < 1e-5
+        assert (state.stats()["steps"], state.between_replicas.stats()["steps"]) == (2, 1)
     model, state = registered("fully_shard", "dense")
     mean = gradient_of(model, lambda: two_passes(model, model.set_requires_gradient_sync))
     assert error(mean, truth) < 1e-5
@@ -207,7 +218,7 @@ def other_divisors_and_dimensions_are_followed():
         return Shard(1) if parameter.shape[1:] == (64,) else None
 
     truth = true_mean()
-    for form in ("fully_shard", "fully_shard, hybrid"):
+    for form in FULLY_SHARD_FORMS:
         model, _ = registered(form, "dense", shard_placement_fn=columns)
         for unit in (model, model.body):
             unit.set_gradient_divide_factor(8)
@@ -281,6 +292,9 @@ def what_cannot_be_done_is_refused():
     fully_shard([model.body, model.extra], mesh=mesh_of(4))
     with pytest.raises(ValueError, match="the whole model"):
         atomo.register(model.body)
+    if not HAS_CUSTOM_ALL_REDUCE:
+        with pytest.raises(ValueError, match=r'another all-reduce; init_process_group\("atomo"\)'):
+            atomo.register(shard("fully_shard, hybrid"))
 
 
 def ranks_that_disagree_raise():

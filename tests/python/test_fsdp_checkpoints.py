@@ -12,6 +12,7 @@ from sharded import FORMS, HYBRID_FORMS, Model, shard, train, weights
 from training import same_bits
 
 ALL_FORMS = FORMS + HYBRID_FORMS
+AFTER_HYBRID = {"fully_shard, hybrid": "flat", "flat, hybrid": "fully_shard"}
 WAYS = ("torch.load", "dcp")
 
 
@@ -73,7 +74,8 @@ def steps_in(state):
 
 
 def load_on_other_ranks(folder):
-    for saved_form, form in zip(ALL_FORMS, [*FORMS, *reversed(FORMS)], strict=True):
+    for saved_form in ALL_FORMS:
+        form = AFTER_HYBRID.get(saved_form, saved_form)
         for way in WAYS:
             model, state = resume(folder, saved_form, form, way)
             train(model, [5])

@@ -38,6 +38,8 @@ def mean_loss(model, step):
 def start():
     os.environ["HOROVOD_FUSION_THRESHOLD"] = "6000"  # Several buckets, one of them oversized.
     warnings.simplefilter("error")
+    # Torch 2.11 says this even to a caller that has chosen.
+    warnings.filterwarnings("ignore", "Sparse invariant checks are implicitly disabled")
     hvd.init()
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from ranks import RankError, run_ranks
+from ranks import RankError, SharedLaunch, run_ranks
 
 
 def sum_of_ranks(offset):
@@ -36,3 +36,37 @@ def on_rank_one(action, *args):
 def test_a_failure_is_reported(call, timeout, message):
     with pytest.raises(RankError, match=message):
         run_ranks(2, on_rank_one, *call, timeout=timeout)
+
+
+def passes():
+    assert sum_of_ranks(0)[1] == 1
+
+
+def raises():
+    on_rank_one(int, "x")
+
+
+def skips():
+    pytest.skip("for a reason")
+
+
+def hangs():
+    on_rank_one(time.sleep, 600)
+
+
+def test_each_check_of_a_shared_launch_has_its_own_outcome():
+    launch = SharedLaunch(2, [raises, skips, hangs, passes], check_timeout=1)
+    launch.report(passes)
+    with pytest.raises(RankError, match=r"(?s)rank 1 raised.*ValueError"):
+        launch.report(raises)
+    with pytest.raises(pytest.skip.Exception, match="for a reason"):
+        launch.report(skips)
+    with pytest.raises(RankError, match=r"(?s)rank 1: Timeout.*in hangs"):
+        launch.report(hangs)
+
+
+def test_a_shared_launch_that_cannot_start_fails_every_check():
+    launch = SharedLaunch(1, [skips, passes], backend="absent")
+    for check in (skips, passes):
+        with pytest.raises(RankError, match=r"(?i)absent"):
+            launch.report(check)

@@ -1,11 +1,13 @@
 """Small models, and steps on them, for tests of the hook. All but the checks run on the ranks."""
 
+import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 import atomo
+from ranks import rank_device
 
 FORMS = ("register", "hook")
 TINY_BUCKETS = {"bucket_cap_mb": 0.001}
@@ -25,7 +27,7 @@ class Cnn(nn.Sequential):
         )
 
     def forward(self, seed):
-        return super().forward(noise((4, 3, 8, 8), seed).to(self[0].weight.dtype)).square().mean()
+        return super().forward(noise((4, 3, 8, 8), seed).to(self[0].weight)).square().mean()
 
 
 class Given(nn.Module):
@@ -50,13 +52,14 @@ def noise(shape, seed, dtype=torch.float32):
 
 
 def gradient(parameter, seed):
-    return noise(parameter.shape, 1000 * seed + parameter.numel(), parameter.dtype)
+    values = noise(parameter.shape, 1000 * seed + parameter.numel(), parameter.dtype)
+    return values.to(parameter.device)
 
 
 def wrap(build, method, form="register", seed=0, **options):
     """A DDP model and its state. The method None gives plain DDP."""
     torch.manual_seed(0)
-    model = DistributedDataParallel(build(), **options)
+    model = DistributedDataParallel(build().to(rank_device()), **options)
     if method is None:
         return model, None
     if form == "register":
@@ -104,6 +107,18 @@ def relative_error(estimates, truths):
     pairs = [(a, b) for a, b in zip(estimates, truths, strict=True) if b is not None]
     error = sum((a - b).abs().double().square().sum() for a, b in pairs)
     return float(error / sum(b.abs().double().square().sum() for _, b in pairs)) ** 0.5
+
+
+def split_group(split_ranks, **options):
+    """Some versions of torch split only a world that is bound to a GPU. There the check skips."""
+    if not hasattr(dist, "split_group"):
+        pytest.skip("this torch has no split_group")
+    try:
+        return dist.split_group(split_ranks=split_ranks, **options)
+    except RuntimeError as error:
+        if "No device associated with the default pg" in str(error):
+            pytest.skip("this torch splits only a world that is bound to a GPU")
+        raise
 
 
 def error_of(action, *args, **options):

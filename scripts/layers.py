@@ -19,6 +19,10 @@ STANDS_ON = {
     "torch": ["reducer"],
 }
 OF_PYTORCH = ("torch/", "ATen/", "c10/", "pybind11/")
+# The adapter is compiled where these are not installed, and it includes the headers of core.
+OF_DEPENDENCIES = ("hwy/", "Eigen/", "xxhash", "cuda", "curand", "cusolver")
+# A method's folder spans two layers. These files are in core, and the rest are in codec.
+METHOD_HEADERS = re.compile(r"methods/(all|\w+/method|\w+/layout)\.h")
 NOT_SHIPPED = ("tests", "benchmarks", "examples")
 
 Graph = dict[str, set[str]]
@@ -28,6 +32,12 @@ def below(layer: str) -> set[str]:
     return {layer}.union(*map(below, STANDS_ON[layer]))
 
 
+def layer_of(name: str) -> str:
+    if name.startswith("methods/"):
+        return "core" if METHOD_HEADERS.fullmatch(name) else "codec"
+    return name.split("/")[0]
+
+
 def cpp_faults(root: Path) -> Iterator[str]:
     graph: Graph = {}
     for folder in ("include", "src"):
@@ -35,7 +45,7 @@ def cpp_faults(root: Path) -> Iterator[str]:
             if path.suffix not in (".h", ".cc", ".cu"):
                 continue
             name = path.relative_to(root / folder).as_posix()
-            layer = name.split("/")[0]
+            layer = layer_of(name)
             if folder == "src" and layer not in STANDS_ON:
                 yield f"src/{name} is in no layer; the layers are {', '.join(STANDS_ON)}"
                 continue
@@ -43,10 +53,12 @@ def cpp_faults(root: Path) -> Iterator[str]:
             for mark, header in re.findall(r'^#include (["<])(.+?)[">]', path.read_text(), re.M):
                 if mark == '"':
                     graph.setdefault(name, set()).add(header)
-                    if header.split("/")[0] not in allowed:
+                    if layer_of(header) not in allowed:
                         yield f"{folder}/{name} includes {header}, which is not below it"
                 elif header.startswith(OF_PYTORCH) and layer != "torch":
                     yield f"{folder}/{name} includes {header}, and only src/torch sees PyTorch"
+                elif header.startswith(OF_DEPENDENCIES) and (layer, path.suffix) == ("core", ".h"):
+                    yield f"{folder}/{name} includes {header}, which the adapter may not find"
     yield from circles(graph)
 
 

@@ -11,7 +11,7 @@ struct Codec::Impl {
   CpuEngine engine;
   std::unique_ptr<CodecMemory> memory;
 
-  CodecContext place() { return {engine, true, memory}; }
+  CodecContext context() { return {engine, true, memory}; }
 };
 
 Codec::Codec(Method method, uint64_t max_decoded_bytes)
@@ -29,7 +29,7 @@ size_t Codec::max_payload_bytes(DType dtype, const Shape& shape) const {
 }
 
 size_t Codec::encode(const Tensor& tensor, uint64_t seed, std::span<std::byte> payload) {
-  return encode_stored(impl_->place(), impl_->method, tensor, seed, payload);
+  return encode_stored(impl_->context(), impl_->method, tensor, seed, payload);
 }
 
 std::vector<std::byte> Codec::encode(const Tensor& tensor, uint64_t seed) {
@@ -39,7 +39,7 @@ std::vector<std::byte> Codec::encode(const Tensor& tensor, uint64_t seed) {
 }
 
 void Codec::decode(std::span<const std::byte> payload, const Destination& destination) {
-  decode_stored(impl_->place(), impl_->method, impl_->max_decoded_bytes, payload, destination);
+  decode_stored(impl_->context(), impl_->method, impl_->max_decoded_bytes, payload, destination);
 }
 
 void Codec::decode(std::span<const std::byte> payload, const Tensor& out) {

@@ -12,7 +12,7 @@
 
 namespace atomo {
 
-/// One method, on one piece, on the CPU. It holds no state between calls.
+/// A coder encodes and decodes one piece on the CPU. It holds no state between calls.
 class Coder {
  public:
   explicit Coder(const Piece& piece) : piece_(piece) {}
@@ -20,14 +20,14 @@ class Coder {
 
   const Piece& piece() const { return piece_; }
 
-  /// The room that `encode` needs.
+  /// Returns the room that `encode` needs.
   virtual size_t capacity() const { return piece_.planned_bytes(); }
   /// Returns the payload's size.
   virtual size_t encode(const std::byte* data, const PieceRng& rng, std::byte* payload,
                         ThreadPool& pool) const = 0;
-  /// The size of a trusted payload.
+  /// Returns the size of a trusted payload.
   virtual size_t measure(const std::byte* /*payload*/) const { return piece_.planned_bytes(); }
-  /// How much of a payload `measure` reads.
+  /// Returns how much of a payload `measure` reads.
   virtual size_t head_bytes() const { return sizeof(PieceHeader); }
   /// Throws InvalidArgument unless `bytes` start with a payload that is safe to decode, and returns
   /// its size.
@@ -46,15 +46,7 @@ inline void require_bytes(std::span<const std::byte> bytes, size_t needed) {
   }
 }
 
-// One for each file of this folder that holds a method.
-std::unique_ptr<Coder> make_coder(const Piece& piece, const DenseLayout& layout);
-std::unique_ptr<Coder> make_coder(const Piece& piece, const QuantisedLayout& layout);
-std::unique_ptr<Coder> make_coder(const Piece& piece, const EntryLayout& layout);
-std::unique_ptr<Coder> make_coder(const Piece& piece, const SpectralLayout& layout);
-std::unique_ptr<Coder> make_coder(const Piece& piece, const HadamardLayout& layout);
-std::unique_ptr<Coder> make_coder(const Piece& piece, const FourierLayout& layout);
-std::unique_ptr<Coder> make_coder(const Piece& piece, const LowRankLayout& layout);
-
+/// Each method.h declares the overload for its own layout.
 inline std::unique_ptr<Coder> make_coder(const Piece& piece) {
   return std::visit([&](const auto& layout) { return make_coder(piece, layout); }, piece.layout);
 }

@@ -5,9 +5,9 @@
 #include <limits>
 
 #include "codec/cpu_engine.h"
-#include "codec/source.h"
-#include "kernels/cpu/carry.h"
+#include "codec/piece_reader.h"
 #include "kernels/cpu/convert.h"
+#include "kernels/cpu/feedback.h"
 #include "kernels/cpu/matrix.h"
 
 namespace atomo {
@@ -39,31 +39,32 @@ void rescale(std::byte* data, int64_t count, double factor) {
   }
 }
 
-// Part of a piece that stays in the first-level cache through the kernels that work on it.
+// A tile is a part of a piece that stays in the first-level cache through the kernels that work on
+// it.
 struct Tile {
   const Piece& piece;
   int64_t first;
   int64_t count;
-  float* scratch;  // For two tiles.
+  float* scratch;  // This has room for two tiles.
 
   DType kept_type() const { return residual_type(piece.dtype); }
   size_t kept_bytes() const { return count * size_of(kept_type()); }
   std::byte* settled() const { return piece.feedback.settled + first * size_of(kept_type()); }
   std::byte* pending() const { return piece.feedback.pending + first * size_of(kept_type()); }
 
-  // pending += weight * the same tile of `data`.
+  // Adds `weight` times the same tile of `data` to the pending copy.
   void add(const std::byte* data, DType dtype, double weight, bool saturate) const {
     const cpu::ConvertKernels& convert = cpu::convert_kernels();
     if (dtype == DType::kFloat64) {
       return convert.add_double(reinterpret_cast<const double*>(data) + first, count, weight,
                                 saturate, reinterpret_cast<double*>(pending()));
     }
-    convert.add_float(Source(dtype, count, data).read(first, count, scratch), count,
+    convert.add_float(PieceReader(dtype, count, data).read(first, count, scratch), count,
                       static_cast<float>(weight), saturate, reinterpret_cast<float*>(pending()));
   }
 
-  // The tile is brought near 1 first. Else the squares of a tiny error would vanish, or those of a
-  // huge gradient overflow, and either looks like a method without variance.
+  // The tile is brought near 1 first. Otherwise the squares of a tiny error would vanish, or those
+  // of a huge gradient overflow, and either looks like a method without variance.
   CodingError compare(const std::byte* given, const std::byte* reconstruction, DType dtype) const {
     const cpu::ConvertKernels& convert = cpu::convert_kernels();
     const cpu::MatrixKernels& kernels = cpu::matrix_kernels();
@@ -126,17 +127,17 @@ class CpuResidualOps final : public ResidualOps {
     for (const Piece& piece : pieces_) {
       const std::byte* gradient = gradients + piece.offset;
       FeedbackStatus& status = *piece.feedback.status;
-      const bool accepted = status.phase == Phase::kAccepted;
+      const bool accepted = status.phase == FeedbackPhase::kAccepted;
       const float scale = usable_scale(loss_scale != nullptr ? *loss_scale : 1, status.scale);
       const double factor = static_cast<double>(scale) / status.scale;
-      status = {is_zero(gradient, piece) ? 0U : 1U, scale, Phase::kPending};
+      status = {is_zero(gradient, piece) ? 0U : 1U, scale, FeedbackPhase::kPending};
       std::copy_n(accepted ? piece.feedback.warm : piece.feedback.settled_warm, piece.warm_floats(),
                   accepted ? piece.feedback.settled_warm : piece.feedback.warm);
-      if (piece.dtype == DType::kFloat32 && accepted && factor == 1 && status.live != 0) {
+      if (piece.dtype == DType::kFloat32 && accepted && factor == 1 && status.non_zero != 0) {
         for_each_task(piece, [&](int64_t first, int64_t count) {
-          cpu::carry_kernels().accept_and_add(floats(gradient) + first, count,
-                                              floats(piece.feedback.pending) + first,
-                                              floats(piece.feedback.settled) + first);
+          cpu::feedback_kernels().accept_and_add(floats(gradient) + first, count,
+                                                 floats(piece.feedback.pending) + first,
+                                                 floats(piece.feedback.settled) + first);
         });
         continue;
       }
@@ -147,7 +148,7 @@ class CpuResidualOps final : public ResidualOps {
           (wide ? rescale<double> : rescale<float>)(from, tile.count, factor);
         }
         std::memcpy(accepted ? tile.settled() : tile.pending(), from, tile.kept_bytes());
-        if (status.live != 0) return tile.add(gradient, piece.dtype, 1, true);
+        if (status.non_zero != 0) return tile.add(gradient, piece.dtype, 1, true);
         std::memset(tile.pending(), 0, tile.kept_bytes());
       });
     }
@@ -156,7 +157,7 @@ class CpuResidualOps final : public ResidualOps {
   void subtract(const std::byte* reconstruction, uint64_t* overflow) override {
     for (size_t i = 0; i < pieces_.size(); ++i) {
       const Piece& piece = pieces_[i];
-      if (piece.feedback.status->live == 0) {
+      if (piece.feedback.status->non_zero == 0) {
         std::copy_n(piece.feedback.settled_warm, piece.warm_floats(), piece.feedback.warm);
         std::copy_n(piece.feedback.settled, piece.entries * size_of(residual_type(piece.dtype)),
                     piece.feedback.pending);
@@ -169,8 +170,8 @@ class CpuResidualOps final : public ResidualOps {
       }
       for_each_task(piece, [&](int64_t first, int64_t count) {
         const float* reconstructed = floats(reconstruction + reconstruction_offsets_[i]) + first;
-        if (!cpu::carry_kernels().subtract(reconstructed, count,
-                                           floats(piece.feedback.pending) + first))
+        if (!cpu::feedback_kernels().subtract(reconstructed, count,
+                                              floats(piece.feedback.pending) + first))
           raise(overflow);
       });
     }
@@ -189,7 +190,8 @@ class CpuResidualOps final : public ResidualOps {
   void judge(const uint64_t* overflow, const float* loss_scale) override {
     for (const Piece& piece : pieces_) {
       FeedbackStatus& status = *piece.feedback.status;
-      status = judged(status, *overflow != 0, loss_scale != nullptr ? *loss_scale : status.scale);
+      status =
+          after_step(status, *overflow != 0, loss_scale != nullptr ? *loss_scale : status.scale);
     }
   }
 

@@ -17,7 +17,7 @@ constexpr uint32_t kFormatVersion = 1;
 struct Preamble {
   std::array<char, 4> magic;
   uint32_t version;
-  uint64_t checksum;  // Of everything after it.
+  uint64_t checksum;  // The checksum covers every byte after it.
   uint64_t total_bytes;
   uint8_t dtype;
   uint8_t dimensions;

@@ -1,4 +1,5 @@
-// What a stored payload has around its pieces. docs/payload-format.md gives the bytes.
+// The envelope is what a stored payload has before its pieces. docs/payload-format.md gives the
+// bytes.
 #pragma once
 
 #include <span>

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <functional>
 
-#include "codec/source.h"
+#include "codec/piece_reader.h"
 #include "kernels/cpu/bitpack.h"
 #include "kernels/cpu/matrix.h"
 #include "kernels/cpu/random.h"
@@ -12,15 +12,15 @@
 namespace atomo {
 namespace {
 
-// A factor's codes pass through the stack, so many at a time.
+// A factor's codes pass through the stack in chunks of this many.
 constexpr int64_t kChunk = 1024;
 
 const float* words_of(const std::byte* payload) {
   return reinterpret_cast<const float*>(payload + sizeof(PieceHeader));
 }
 
-// A range of one factor of each atom, as floats. `first` is the first atom's, and `sizes` null or
-// their LineSizes.
+// Returns a range of one factor of each atom, as floats. `first` points at the first atom's factor,
+// and `sizes` at the LineSizes if there are any.
 cpu::Rows<const float> open_factors(const FactorLayout& layout, cpu::Rows<const float> first,
                                     int64_t atoms, int64_t room, Range range, Arena& arena,
                                     const float* sizes = nullptr) {
@@ -33,7 +33,7 @@ cpu::Rows<const float> open_factors(const FactorLayout& layout, cpu::Rows<const 
     std::fill(values[atom] + skipped + range.count, values[atom + 1], 0.0F);
   }
   const cpu::Rows<float> opened = {values.data + skipped, stride};
-  if (sizes != nullptr) weigh(opened, atoms, sizes, range, Weighing::kMultiply, arena);
+  if (sizes != nullptr) scale_lines(opened, atoms, sizes, range, Scaling::kMultiply, arena);
   return opened;
 }
 
@@ -63,14 +63,14 @@ void write_factor(const FactorLayout& layout, const float* values, const RandomW
   }
 }
 
-void weigh(cpu::Rows<float> factors, int64_t count, const float* sizes, Range range, Weighing how,
-           Arena& arena) {
+void scale_lines(cpu::Rows<float> factors, int64_t count, const float* sizes, Range range,
+                 Scaling how, Arena& arena) {
   auto* weights = arena.take<float>(range.count);
   for (int64_t i = 0; i < range.count; ++i) {
     const int64_t line = range.first + i;
     const float size = LineSizes::size(bit_cast<uint32_t>(sizes[line / LineSizes::kInWord]),
                                        static_cast<int>(line));
-    weights[i] = how == Weighing::kMultiply ? size : 1 / size;
+    weights[i] = how == Scaling::kMultiply ? size : 1 / size;
   }
   for (int64_t k = 0; k < count; ++k) {
     std::transform(weights, weights + range.count, factors[k], factors[k], std::multiplies());
@@ -89,7 +89,7 @@ void read_factor(const FactorLayout& layout, const float* words, Range range, fl
 }
 
 // A tile takes whole rows, in multiples that the kernels' register tiles divide. Rounded factors
-// are expanded for each tile, which therefore has more of them.
+// are expanded for each tile, so their tiles take more rows.
 int64_t FactorCoder::tile_entries() const {
   const bool rounded = layout_.left().rounded();
   const auto rows = round_up<int64_t>(ceil_div<int64_t>(rounded ? 8192 : 2048, layout_.columns),

@@ -1,8 +1,9 @@
-// What `spectral` and `lowrank` share: a payload of outer products.
+// `spectral` and `lowrank` share this payload of outer products.
 #pragma once
 
 #include "codec/lossy_coder.h"
 #include "kernels/cpu/matrix.h"
+#include "methods/spectral/layout.h"
 
 namespace atomo {
 
@@ -11,14 +12,15 @@ namespace atomo {
 void write_factor(const FactorLayout& layout, const float* values, const RandomWords* noise,
                   int64_t first_noise, float* words);
 
-/// The values of a range of a rounded factor. It starts at a multiple of eight.
+/// Decodes a range of a rounded factor. The range starts at a multiple of eight.
 void read_factor(const FactorLayout& layout, const float* words, Range range, float* values);
 
-enum class Weighing { kMultiply, kDivide };
+enum class Scaling { kMultiply, kDivide };
 
-/// Applies a range of the LineSizes in `sizes` to factors that hold that range.
-void weigh(cpu::Rows<float> factors, int64_t count, const float* sizes, Range range, Weighing how,
-           Arena& arena);
+/// Multiplies or divides `count` factors, each of which holds `range`, by the LineSizes in
+/// `sizes`.
+void scale_lines(cpu::Rows<float> factors, int64_t count, const float* sizes, Range range,
+                 Scaling how, Arena& arena);
 
 class FactorCoder : public LossyCoder {
  public:

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "codec/source.h"
+#include "codec/piece_reader.h"
 #include "core/text.h"
 #include "kernels/cpu/convert.h"
 

@@ -13,8 +13,8 @@ inline const PieceHeader& header_of(const std::byte* payload) {
   return *reinterpret_cast<const PieceHeader*>(payload);
 }
 
-/// A method whose payload opens with a PieceHeader. Decoding sums all ranks' payloads in a tile
-/// that stays in cache, and writes the gradient once.
+/// This is the base of coders whose payloads open with a PieceHeader. Decoding sums all ranks'
+/// payloads in a tile that stays in cache, and writes the gradient once.
 class LossyCoder : public Coder {
  public:
   using Coder::Coder;
@@ -24,23 +24,23 @@ class LossyCoder : public Coder {
               ThreadPool& pool) const final;
 
  protected:
-  /// Ranges given to `add` start at multiples of this, and are no longer.
+  /// Each range given to `add` starts at a multiple of this, and is at most this long.
   virtual int64_t tile_entries() const = 0;
-  /// sum += weight * the body's values in the range.
+  /// Adds `weight` times the body's values in the range to `sum`.
   virtual void add(const std::byte* payload, Range range, float weight, float* sum,
                    Arena& arena) const = 0;
-  /// The same, where `sum` holds nothing yet.
+  /// Does what `add` does, where `sum` is still uninitialised.
   virtual void start(const std::byte* payload, Range range, float weight, float* sum,
                      Arena& arena) const {
     std::memset(sum, 0, range.count * sizeof(float));
     add(payload, range, weight, sum, arena);
   }
-  /// Turns the sum of all payloads into entries, where it is in another basis.
+  /// Turns the sum of all payloads into entries, for a method that sums in another basis.
   virtual void finish(Range /*range*/, float* /*sum*/, Arena& /*arena*/) const {}
-  /// Whether values in the range may come near float32's limit. Samplers keep theirs far below it,
-  /// by the header's exponent.
+  /// Returns true if values in the range may come near float32's limit. Samplers keep theirs far
+  /// below it, by the header's exponent.
   virtual bool may_overflow(const std::byte* /*payload*/, Range /*range*/) const { return false; }
-  /// As `validate`, with the header known to be there.
+  /// Does what `validate` does, after the header has been checked.
   virtual size_t validate_body(std::span<const std::byte> bytes) const = 0;
 
   /// Writes the header, zeroes the bytes from `used` to `size`, and returns `size`.

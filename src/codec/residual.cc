@@ -7,7 +7,7 @@ namespace {
 
 using Direction = Engine::Direction;
 
-// Keeps each warm start on a 16-byte boundary.
+// The padding keeps each warm start on a 16-byte boundary.
 size_t room_for_warm(const Piece& piece) { return round_up<size_t>(piece.warm_floats(), 4); }
 
 }  // namespace
@@ -39,11 +39,11 @@ void Residual::attach(std::span<Piece> pieces) const {
 }
 
 SavedResidual Residual::save() const {
-  // All pieces of a tensor take the same steps, so the first speaks for them.
+  // All pieces of a tensor take the same steps, so they share the first one's phase and scale.
   FeedbackStatus status;
   engine_.copy(reinterpret_cast<std::byte*>(&status), statuses(), sizeof(status),
                Direction::kToHost);
-  const bool pending = status.phase == Phase::kAccepted;
+  const bool pending = status.phase == FeedbackPhase::kAccepted;
   SavedResidual saved = {dtype_, std::vector<std::byte>(value_bytes_),
                          std::vector<float>(warm_floats_), status.scale};
   engine_.copy(saved.values.data(), values(pending), value_bytes_, Direction::kToHost);

@@ -7,7 +7,7 @@
 
 namespace atomo {
 
-/// A residual in host memory. Left empty, it stands for zeros.
+/// This is a residual in host memory. Empty vectors stand for zeros.
 struct SavedResidual {
   DType dtype = DType::kFloat32;
   std::vector<std::byte> values;
@@ -15,18 +15,19 @@ struct SavedResidual {
   float loss_scale = 1;
 };
 
-/// All that error feedback keeps for one tensor.
+/// This owns all that error feedback keeps for one tensor.
 class Residual {
  public:
   /// The pieces cover the tensor, in any order, from offset 0. There is at least one.
   Residual(Engine& engine, std::span<const Piece> pieces);
 
-  /// Points the same pieces at their parts of it.
+  /// Points the `feedback` of the constructor's pieces at their parts of this memory.
   void attach(std::span<Piece> pieces) const;
 
-  /// Leaves out a step that has not been accepted.
+  /// Returns the state after the last accepted step, without a step that is still open.
   SavedResidual save() const;
-  /// Values or a warm start of another size are from another number of ranks, and start at zero.
+  /// Values or a warm start of the wrong size come from another number of ranks, and are reset to
+  /// zero.
   void restore(const SavedResidual& saved);
 
  private:

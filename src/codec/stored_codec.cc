@@ -10,7 +10,7 @@ namespace atomo {
 namespace {
 
 std::vector<Piece> pieces_of(const PayloadInfo& info) {
-  if (info.method.options().family == Family::kAuto) {
+  if (is_auto(info.method)) {
     refuse(quote(info.method.str()),
            " chooses for a link, and a codec has none; give it a method "
            "such as ",
@@ -24,19 +24,19 @@ void validate_pieces(const std::vector<Piece>& pieces, std::span<const std::byte
   if (!bytes.empty()) refuse("bad payload: ", bytes.size(), " bytes follow its last piece");
 }
 
-size_t encode_pieces(CodecContext place, const PayloadInfo& info, const std::byte* data,
+size_t encode_pieces(CodecContext context, const PayloadInfo& info, const std::byte* data,
                      uint64_t seed, std::byte* payload) {
   const auto total = [](std::span<const size_t> sizes) {
     return std::accumulate(sizes.begin(), sizes.end(), size_t{0});
   };
   std::vector<Piece> pieces = pieces_of(info);
   if (!method_for_layer(info.method, info.shape).options().feedback || pieces.empty()) {
-    return total(place.engine.prepare(std::move(pieces))->encode(data, {seed}, payload));
+    return total(context.engine.prepare(std::move(pieces))->encode(data, {seed}, payload));
   }
-  std::unique_ptr<CodecMemory>& memory = place.memory;
+  std::unique_ptr<CodecMemory>& memory = context.memory;
   if (!memory || memory->info.dtype != info.dtype || memory->info.shape != info.shape) {
     memory.reset();
-    memory = std::make_unique<CodecMemory>(place.engine, info, std::move(pieces));
+    memory = std::make_unique<CodecMemory>(context.engine, info, std::move(pieces));
   }
   memory->feedback_step.end_step();
   return total(memory->encoder->encode(data, {seed}, payload));
@@ -56,8 +56,8 @@ size_t max_stored_bytes(const PayloadInfo& info) {
   return total;
 }
 
-size_t encode_stored(CodecContext place, const Method& method, const Tensor& tensor, uint64_t seed,
-                     std::span<std::byte> payload) {
+size_t encode_stored(CodecContext context, const Method& method, const Tensor& tensor,
+                     uint64_t seed, std::span<std::byte> payload) {
   checked_bytes(tensor, "a tensor's data");
   const PayloadInfo info = {method, tensor.dtype, tensor.shape};
   const size_t needed = max_stored_bytes(info);
@@ -68,17 +68,17 @@ size_t encode_stored(CodecContext place, const Method& method, const Tensor& ten
   const size_t start = envelope_bytes(info);
   Buffer staging;
   std::byte* pieces =
-      place.is_host ? payload.data() + start : staging.reserve(place.engine, needed - start);
+      context.is_host ? payload.data() + start : staging.reserve(context.engine, needed - start);
   const size_t size =
-      encode_pieces(place, info, static_cast<const std::byte*>(tensor.data), seed, pieces);
-  if (!place.is_host) {
-    place.engine.copy(payload.data() + start, pieces, size, Engine::Direction::kToHost);
+      encode_pieces(context, info, static_cast<const std::byte*>(tensor.data), seed, pieces);
+  if (!context.is_host) {
+    context.engine.copy(payload.data() + start, pieces, size, Engine::Direction::kToHost);
   }
   seal_envelope(info, payload.first(start + size));
   return start + size;
 }
 
-void decode_stored(CodecContext place, const Method& method, uint64_t max_decoded_bytes,
+void decode_stored(CodecContext context, const Method& method, uint64_t max_decoded_bytes,
                    std::span<const std::byte> payload, const Codec::Destination& destination) {
   OpenedPayload opened = open_envelope(payload);
   const PayloadInfo& info = opened.info;
@@ -106,12 +106,12 @@ void decode_stored(CodecContext place, const Method& method, uint64_t max_decode
   }
   checked_bytes(out, "a tensor's data");
   Buffer staging;
-  if (!place.is_host) {
-    place.engine.copy(staging.reserve(place.engine, opened.pieces.size()), opened.pieces.data(),
-                      opened.pieces.size(), Engine::Direction::kFromHost);
+  if (!context.is_host) {
+    context.engine.copy(staging.reserve(context.engine, opened.pieces.size()), opened.pieces.data(),
+                        opened.pieces.size(), Engine::Direction::kFromHost);
   }
-  place.engine.prepare(std::move(pieces))
-      ->decode({place.is_host ? opened.pieces.data() : staging.data()}, Combine::mean(1),
+  context.engine.prepare(std::move(pieces))
+      ->decode({context.is_host ? opened.pieces.data() : staging.data()}, Combine::mean(1),
                static_cast<std::byte*>(out.data));
 }
 

@@ -7,35 +7,24 @@ namespace {
 
 // A long layer is cut so that its first part is on the wire while the rest is being coded.
 constexpr int64_t kGatherPieceEntries = 1 << 19;
-// A scatter moves one piece for each rank at a time, of this many entries in all, unless that would
-// make them shorter than the second figure.
+// A scatter moves one piece for each rank at a time. Those pieces have kScatterSliceEntries
+// together, but at least kShortestSlicedPiece each.
 constexpr int64_t kScatterSliceEntries = 1 << 20;
 constexpr int64_t kShortestSlicedPiece = 1 << 14;
-// Below these sizes a piece's header and padding begin to count.
-constexpr int64_t kShortestCodedPiece = 2048;
-constexpr int64_t kShortestDensePiece = 64;
-constexpr int64_t kShortestRotatedPiece = 8192;
-// A scatter cuts the sum of all ranks' `lowrank` atoms back to one rank's worth, and from a cold
-// start. Up to so many ranks, gathering 4-bit factors moves no more than a ring of float32 ones.
-// `tight`'s other layers go along, as coding a sum again at 1 bit would multiply their variance.
-constexpr int kMostRanksToGatherAtoms = 16;
+
+bool cuts_freely(const MethodOptions& options) {
+  return ask_method(options, [&](auto own) { return own.cuts_freely(options); });
+}
 
 int64_t scatter_piece_count(const MethodOptions& options, const Shape& shape, int64_t ranks) {
-  const int64_t entries = count_entries(shape);
-  int64_t most = entries / kShortestCodedPiece;
-  if (options.family == Family::kDense) most = entries / kShortestDensePiece;
-  if (options.family == Family::kHadamard) most = entries / kShortestRotatedPiece;
-  if (options.family == Family::kSpectral || options.family == Family::kLowRank) {
-    // Every piece repeats the right factors, so pieces stay much taller than they are wide.
-    const Matrix matrix = fold(shape, options.fold);
-    most = matrix.rows / (8 * matrix.columns);
-  }
+  const int64_t most =
+      ask_method(options, [&](auto own) { return own.most_scatter_pieces(options, shape); });
   const int64_t slice = std::max(kScatterSliceEntries, ranks * kShortestSlicedPiece);
-  const int64_t slices = cuts_freely(options) ? ceil_div(entries, slice) : 1;
+  const int64_t slices = cuts_freely(options) ? ceil_div(count_entries(shape), slice) : 1;
   return std::clamp<int64_t>(most, 1, ranks * slices);
 }
 
-// Bytes that a rank receives, all without the common factor (ranks - 1) / ranks.
+// Each cost is the bytes that a rank receives, without the common factor (ranks - 1) / ranks.
 double ring_cost(DType dtype, const Shape& shape) {
   return 2 * static_cast<double>(count_bytes(dtype, shape));
 }
@@ -59,8 +48,7 @@ Route route_once(const Method& asked, DType dtype, const Shape& shape) {
   const int64_t count =
       cuts_freely(options) ? ceil_div(count_entries(shape), kGatherPieceEntries) : 1;
   Route route = {method, Exchange::kAllGather, cut_layer(options, dtype, shape, count)};
-  if (options.family != Family::kDense &&
-      planned_bytes(route.pieces) >= count_bytes(dtype, shape)) {
+  if (!is_exact(method) && planned_bytes(route.pieces) >= count_bytes(dtype, shape)) {
     return route_once(method.exact(), dtype, shape);
   }
   return route;
@@ -77,7 +65,7 @@ Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, in
 
   int64_t count = scatter_piece_count(options, shape, ranks);
   Route scattered = {gathered.method, Exchange::kScatter, cut_layer(options, dtype, shape, count)};
-  if (options.family == Family::kDense) return scattered;
+  if (is_exact(gathered.method)) return scattered;
 
   // A layer with few pieces loads their owners. Where that passes a dense ring, cut it finer.
   const double ring = ring_cost(dtype, shape);
@@ -89,10 +77,10 @@ Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, in
     scattered.pieces = cut_layer(options, dtype, shape, count);
   }
   const double gather = all_gather_cost(gathered.pieces, ranks);
-  const bool keeps_atoms =
-      method.options().family == Family::kLowRank && ranks <= kMostRanksToGatherAtoms;
+  const bool prefers_gather =
+      ranks <= ask_method(method.options(), [](auto own) { return own.kMostRanksToPreferGather; });
   if (automatic && gather <= ring &&
-      (keeps_atoms || !beats_ring() || gather <= mean_scatter_cost(scattered.pieces))) {
+      (prefers_gather || !beats_ring() || gather <= mean_scatter_cost(scattered.pieces))) {
     return gathered;
   }
   return beats_ring() ? scattered : route_all_reduce(method.exact(), dtype, shape, ranks);

@@ -6,19 +6,19 @@
 
 namespace atomo {
 
-/// How one layer travels. It depends on the layer and the number of ranks alone, so gradients do
-/// not change with the bucket layout or the device.
+/// A route says how one layer travels. It depends on the layer and the number of ranks alone, so
+/// gradients do not change with the bucket layout or the device.
 struct Route {
-  Method method;      ///< The layer's own, or `dense` where that would not save bytes.
-  Exchange exchange;  ///< Never kAuto.
+  Method method;      ///< This is `dense` where the layer's own method would save no bytes.
+  Exchange exchange;  ///< This is never kAuto.
   std::vector<Piece> pieces;
-  /// Where pieces with feedback start to go round the ranks in a scatter. All ranks have the same.
+  /// In a scatter, pieces with feedback are dealt out from this rank on. All ranks agree on it.
   uint32_t first_owner = 0;
 };
 
 Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, int ranks);
 
-/// For a tensor that is sent once and not summed again: a shard of a reduce-scatter, say.
+/// Routes a tensor that is sent once and not summed again, such as a shard of a reduce-scatter.
 Route route_once(const Method& asked, DType dtype, const Shape& shape);
 
 }  // namespace atomo

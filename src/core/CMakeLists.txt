@@ -1,5 +1,5 @@
 atomo_layer(core
-  SOURCES arena.cc hash.cc method.cc option_reader.cc piece.cc probabilities.cc spelling.cc
+  SOURCES arena.cc hash.cc method.cc option_reader.cc piece.cc probabilities.cc
           thread_pool.cc tensor.cc text.cc
   PUBLIC Threads::Threads
   PRIVATE atomo_xxhash)

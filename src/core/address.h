@@ -10,7 +10,8 @@ inline bool is_aligned(const void* pointer, size_t alignment) {
   return reinterpret_cast<uintptr_t>(pointer) % alignment == 0;
 }
 
-/// A caller's tensor's size, unless its address cannot be read. `name` opens the message.
+/// Returns a tensor's size in bytes, and refuses a null or misaligned address. The error message
+/// starts with `name`.
 template <class... Parts>
 uint64_t checked_bytes(const Tensor& tensor, const Parts&... name) {
   const uint64_t num_bytes = count_bytes(tensor.dtype, tensor.shape);

@@ -7,14 +7,14 @@
 
 namespace atomo {
 
-/// Uninitialised, and aligned to a cache line.
+/// Returns uninitialised memory that is aligned to a cache line.
 std::shared_ptr<std::byte> allocate_aligned(size_t num_bytes);
 
-/// Scratch memory that is taken and returned like a stack. It only grows, so a repeated
+/// An arena is scratch memory that is taken and returned like a stack. It only grows, so a repeated
 /// computation allocates on its first run alone.
 class Arena {
  public:
-  /// Returns all that was taken during its life.
+  /// A frame's destructor gives back all that was taken from the arena since its constructor.
   class Frame {
    public:
     explicit Frame(Arena& arena) : arena_(arena), depth_(arena.depth_) {}

@@ -7,7 +7,7 @@
 
 namespace atomo {
 
-/// In the order of Exchange's values.
+/// These names are in the order of Exchange's values.
 inline constexpr std::array<std::string_view, 4> kExchangeNames = {"auto", "allgather", "scatter",
                                                                    "server"};
 

@@ -1,7 +1,8 @@
-// What error feedback keeps for one piece, in the engine's memory, for host and device code alike.
+// Error feedback keeps this state for each piece, in the engine's memory.
 //
-// There are two copies. A step works on the pending one, and only once the whole step is known to
-// count does the next one take that over. So an overflow in any bucket is undone in all of them.
+// The residual has a settled and a pending copy. A step works on the pending copy, which replaces
+// the settled one only if the whole step stayed finite. So an overflow in any bucket is undone in
+// all buckets.
 #pragma once
 
 #include "atomo/tensor.h"
@@ -9,24 +10,24 @@
 
 namespace atomo {
 
-enum class Phase : uint32_t {
+enum class FeedbackPhase : uint32_t {
   kSettled,   ///< The pending copy holds nothing.
-  kPending,   ///< Its step is still open.
-  kAccepted,  ///< It replaces the settled copy at the next use.
+  kPending,   ///< The pending copy's step has not ended.
+  kAccepted,  ///< The pending copy replaces the settled one at the next use.
 };
 
 struct FeedbackStatus {
-  uint64_t live = 0;  ///< Not zero once the open step's gradient has shown an entry that is not.
-  float scale = 1;    ///< The loss scale that both copies carry.
-  Phase phase = Phase::kSettled;
+  uint64_t non_zero = 0;  ///< This is set once the open step's gradient has shown a non-zero entry.
+  float scale = 1;        ///< Both copies are multiplied by this loss scale.
+  FeedbackPhase phase = FeedbackPhase::kSettled;
 };
 
-/// All null for a piece without feedback.
+/// Every pointer is null for a piece without feedback.
 struct FeedbackState {
-  std::byte* settled = nullptr;  ///< The residual, in residual_type.
+  std::byte* settled = nullptr;  ///< The residual's dtype is residual_type of the gradient's.
   std::byte* pending = nullptr;
-  float* settled_warm = nullptr;  ///< The coder's warm start, which is all zero at first.
-  float* warm = nullptr;          ///< The pending copy, which an encoder reads and overwrites.
+  float* settled_warm = nullptr;  ///< A coder's warm start is all zero before the first step.
+  float* warm = nullptr;          ///< An encoder reads and overwrites this pending copy.
   FeedbackStatus* status = nullptr;
 };
 
@@ -34,16 +35,17 @@ ATOMO_HD constexpr DType residual_type(DType gradient) {
   return gradient == DType::kFloat64 ? DType::kFloat64 : DType::kFloat32;
 }
 
-/// A scaler that has run down to zero, or up to inf, must not spoil a residual.
+/// A loss scale that has run down to zero, or up to inf, must not spoil a residual.
 ATOMO_HD inline float usable_scale(float scale, float fallback) {
   return scale > 0 && scale <= 0x1.fffffep127F ? scale : fallback;
 }
 
-/// A scaler lowers its scale after a step that it skipped, which under FSDP is the only sign of an
-/// overflow in another rank's shard.
-ATOMO_HD inline FeedbackStatus judged(FeedbackStatus status, bool overflow, float scale) {
-  if (status.phase != Phase::kPending) return status;
-  return {0, status.scale, overflow || scale < status.scale ? Phase::kSettled : Phase::kAccepted};
+/// Accepts or drops a pending step. GradScaler lowers its scale after a step that it skipped, and
+/// under FSDP that is the only sign of an overflow in another rank's shard.
+ATOMO_HD inline FeedbackStatus after_step(FeedbackStatus status, bool overflow, float scale) {
+  if (status.phase != FeedbackPhase::kPending) return status;
+  return {0, status.scale,
+          overflow || scale < status.scale ? FeedbackPhase::kSettled : FeedbackPhase::kAccepted};
 }
 
 }  // namespace atomo

@@ -7,7 +7,7 @@ namespace atomo {
 template <class Signature>
 class FunctionRef;
 
-/// A borrowed callable. Unlike std::function, it never allocates.
+/// This borrows a callable, which must outlive it. Unlike std::function, it never allocates.
 template <class Result, class... Arguments>
 class FunctionRef<Result(Arguments...)> {
  public:

@@ -6,7 +6,7 @@
 
 namespace atomo {
 
-/// XXH3, 64 bits, unseeded. Stored payloads hold it, so it never changes.
+/// Returns the unseeded 64-bit XXH3. Stored payloads hold this hash, so it never changes.
 uint64_t hash_bytes(std::span<const std::byte> bytes);
 
 }  // namespace atomo

@@ -4,7 +4,6 @@
 #include <charconv>
 #include <cmath>
 
-#include "core/spelling.h"
 #include "core/text.h"
 
 namespace atomo {
@@ -12,68 +11,39 @@ namespace {
 
 constexpr size_t kMaxMethodBytes = 1024;
 
-bool contains(const std::vector<std::string_view>& words, std::string_view word) {
-  return std::find(words.begin(), words.end(), word) != words.end();
-}
+// Shells, env files and word processors leave these in place of ASCII.
+constexpr std::pair<std::string_view, char> kLookalikes[] = {
+    {"\\\"", '"'},   {"\\'", '"'},    {"\u2018", '"'}, {"\u2019", '"'}, {"\u201c", '"'},
+    {"\u201d", '"'}, {"\u201e", '"'}, {"\u00ab", '"'}, {"\u00bb", '"'}, {"\u00a0", ' '},
+    {"\u202f", ' '}, {"\u2009", ' '}, {"\u200b", ' '}, {"\u3000", ' '}, {"\ufeff", ' '},
+    {"\uff1a", ':'}, {"\uff0c", ','}, {"\uff1b", ';'}, {"\uff1d", '='}};
 
-bool starts_as_number(std::string_view text) { return text.find_first_of("0123456789.") == 0; }
+// Removes the first letter, and returns it in lower case, with one kind of space and of quote.
+char take_letter(std::string_view& text) {
+  for (const auto& [typed, meant] : kLookalikes) {
+    if (!text.starts_with(typed)) continue;
+    text.remove_prefix(typed.size());
+    return meant;
+  }
+  const char letter = text.front();
+  text.remove_prefix(1);
+  if (letter >= '\t' && letter <= '\r') return ' ';
+  if (letter == '\'' || letter == '`') return '"';
+  return letter >= 'A' && letter <= 'Z' ? static_cast<char>(letter - 'A' + 'a') : letter;
+}
 
 }  // namespace
 
-std::string OptionReader::read(std::string_view text, Questions ask) {
+OptionReader::OptionReader(std::string_view text) {
   if (text.size() > kMaxMethodBytes) {
-    refuse("bad method ", quote(text), ": it has ", text.size(), " bytes, and at most ",
-           kMaxMethodBytes, " are valid");
+    refuse("it has ", text.size(), " bytes, and at most ", kMaxMethodBytes, " are valid");
   }
-  try {
-    return OptionReader().run(text, ask);
-  } catch (const InvalidArgument& fault) {
-    std::string nearest = nearest_valid(repunctuated(text), ask);
-    if (nearest.empty()) nearest = nearest_valid(std::string(text), ask);
-    refuse("bad method ", quote(text), ": ", fault.what(),
-           nearest.empty() ? "" : concat(". The nearest valid spelling is '", nearest, "'"));
-  }
-}
-
-std::string OptionReader::nearest_valid(std::string text, Questions ask) {
-  constexpr int kMostSlips = 6;
-  for (int slips = 0; slips <= kMostSlips && text.size() <= kMaxMethodBytes; ++slips) {
-    OptionReader reader;
-    try {
-      reader.run(text, ask);
-      return reader.joined();
-    } catch (const InvalidArgument&) {
-      if (!reader.mended_) break;
-      text = reader.joined();
-    }
-  }
-  return "";
-}
-
-std::string OptionReader::run(std::string_view text, Questions ask) {
-  split(text);
-  ask(*this);
-  for (Option& option : given_) {
-    if (option.key.empty()) {
-      // A number straight after the name is probably meant for the first option.
-      const bool leads = &option == &given_.front() && starts_as_number(option.value);
-      refuse_form(option, leads ? known_.front() : "");
-    }
-    if (contains(known_, option.key)) continue;
-    const std::string key = option.key;
-    mend(option.key, nearest_choice(known_, key));
-    refuse(name_, " has no option ", quote(key), "; its valid options are ",
-           list_choices(known_, key));
-  }
-  return name_ + canonical_options_;
-}
-
-void OptionReader::split(std::string_view text) {
-  constexpr std::string_view kSeparators = ":,;";
-  std::string plain = plain_form(text);
+  std::string plain;
+  while (!text.empty()) plain += take_letter(text);
   std::erase(plain, ' ');
   // A shell that splits "qsgd: bits=2" at its space leaves what would pass for another method.
   if (std::erase(plain, '"') % 2 != 0) refuse("a quote is not closed, so a part may be missing");
+  constexpr std::string_view kSeparators = ":,;";
   size_t end = plain.find_first_of(kSeparators);
   name_ = plain.substr(0, end);
   while (end != std::string::npos) {
@@ -83,8 +53,10 @@ void OptionReader::split(std::string_view text) {
     if (option.empty()) continue;
     const size_t equals = option.find('=');
     if (equals == std::string::npos || equals == 0 || equals != option.rfind('=')) {
-      given_.push_back({"", option});
-      continue;
+      const bool splits_number = !given_.empty() && option.find_first_of("0123456789") == 0;
+      refuse("option ", quote(option),
+             " must have the form key=value, as in 'qsgd:bits=4,block=64'",
+             splits_number ? "; a number holds no comma" : "");
     }
     const std::string key = option.substr(0, equals);
     for (const Option& earlier : given_) {
@@ -94,25 +66,13 @@ void OptionReader::split(std::string_view text) {
   }
 }
 
-std::string OptionReader::joined() const {
-  std::string text = name_;
+std::string OptionReader::finish() const {
   for (const Option& option : given_) {
-    text += &option == &given_.front() ? ':' : ',';
-    text += option.key.empty() ? option.value : option.key + '=' + option.value;
+    if (std::find(known_.begin(), known_.end(), option.key) != known_.end()) continue;
+    refuse(name_, " has no option ", quote(option.key), "; its valid options are ",
+           list_choices(known_, option.key));
   }
-  return text;
-}
-
-size_t OptionReader::name(const std::vector<std::string_view>& names) {
-  const auto found = std::find(names.begin(), names.end(), name_);
-  if (found != names.end()) return found - names.begin();
-  const std::string name = name_;
-  // Options that have run into the name would be lost with it.
-  if (name.find_first_of("=0123456789") == std::string::npos) {
-    mend(name_, nearest_choice(names, name));
-  }
-  refuse("unknown name ", quote(name),
-         "; the form is name[:key=value,...], and the valid names are ", list_choices(names, name));
+  return name_ + canonical_options_;
 }
 
 bool OptionReader::given_instead(std::string_view key, std::string_view usual) {
@@ -130,21 +90,23 @@ int64_t OptionReader::whole(std::string_view key, int64_t fallback, Range range,
   return static_cast<int64_t>(number(key, static_cast<double>(fallback), range, always, true));
 }
 
+int OptionReader::float_bits(int fallback, bool always) {
+  constexpr std::string_view kValid = "a whole number from 2 to 8, or 32";
+  const int64_t bits = whole("bits", fallback, {2, 32, kValid}, always);
+  if (bits > 8 && bits < 32) refuse("bits must be ", kValid, ", not '", bits, "'");
+  return static_cast<int>(bits);
+}
+
 double OptionReader::number(std::string_view key, double fallback, Range range, bool always,
                             bool whole) {
   double value = fallback;
-  if (std::string* given = find(key)) {
-    const std::string text = *given;
-    const char* end = text.data() + text.size();
-    const auto parsed = std::from_chars(text.data() + (text.starts_with('+') ? 1 : 0), end, value);
-    const bool is_number = parsed.ec == std::errc() && !std::isnan(value);
-    const std::string_view unit(parsed.ptr, end - parsed.ptr);
-    if (unit == "%") value /= 100;
-    const double valid = std::clamp(whole ? std::round(value) : value, range.least, range.most);
-    if (!is_number || !unit.empty() || value != valid) {
-      if (is_number && (unit == "%" || key.starts_with(unit))) mend(*given, spell(valid));
-      refuse(key, " must be ", range.words, ", not ", quote(text));
-    }
+  if (const std::string* text = find(key)) {
+    const char* end = text->data() + text->size();
+    const auto parsed =
+        std::from_chars(text->data() + (text->starts_with('+') ? 1 : 0), end, value);
+    const bool valid = parsed.ec == std::errc() && parsed.ptr == end && value >= range.least &&
+                       value <= range.most && (!whole || value == std::round(value));
+    if (!valid) refuse(key, " must be ", range.words, ", not ", quote(*text));
   }
   if (always || value != fallback) record(key, spell(value));
   return value;
@@ -152,32 +114,19 @@ double OptionReader::number(std::string_view key, double fallback, Range range, 
 
 size_t OptionReader::word(std::string_view key, const std::vector<std::string_view>& words,
                           bool always) {
-  std::string* given = find(key);
-  if (given == nullptr) {
-    for (Option& option : given_) {
-      const bool switches_on = option.value == key && contains(words, "on");
-      if (option.key.empty() && (switches_on || contains(words, option.value))) {
-        refuse_form(option, key);
-      }
-    }
-  }
-  if (given == nullptr || *given == words.front()) {
-    if (always) record(key, words.front());
-    return 0;
-  }
-  const auto found = std::find(words.begin(), words.end(), *given);
+  const std::string* given = find(key);
+  const auto found = given ? std::find(words.begin(), words.end(), *given) : words.begin();
   if (found == words.end()) {
-    const std::string text = *given;
-    mend(*given, nearest_choice(words, text));
-    refuse("unknown ", key, " ", quote(text), "; the valid values are ", list_choices(words, text));
+    refuse("unknown ", key, " ", quote(*given), "; the valid values are ",
+           list_choices(words, *given));
   }
-  record(key, *given);
+  if (always || found != words.begin()) record(key, *found);
   return found - words.begin();
 }
 
-std::string* OptionReader::find(std::string_view key) {
-  if (!contains(known_, key)) known_.push_back(key);
-  for (Option& option : given_) {
+const std::string* OptionReader::find(std::string_view key) {
+  if (std::find(known_.begin(), known_.end(), key) == known_.end()) known_.push_back(key);
+  for (const Option& option : given_) {
     if (option.key == key) return &option.value;
   }
   return nullptr;
@@ -185,20 +134,6 @@ std::string* OptionReader::find(std::string_view key) {
 
 void OptionReader::record(std::string_view key, std::string_view value) {
   canonical_options_ += concat(canonical_options_.empty() ? ':' : ',', key, '=', value);
-}
-
-void OptionReader::mend(std::string& part, std::string_view better) {
-  mended_ = !better.empty();
-  if (mended_) part = better;
-}
-
-void OptionReader::refuse_form(Option& option, std::string_view key) {
-  const std::string text = option.value;
-  mend(option.key, key);
-  if (text == key) option.value = "on";
-  const bool splits_number = key.empty() && starts_as_number(text);
-  refuse("option ", quote(text), " must have the form key=value, as in 'qsgd:bits=4,block=64'",
-         splits_number ? "; a number holds no comma" : "");
 }
 
 }  // namespace atomo

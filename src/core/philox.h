@@ -1,5 +1,5 @@
-// Random words. They depend on the seed, rank, parameter, step and position alone: not on threads,
-// vector width, device or bucket layout.
+// Random words depend on the seed, rank, parameter, step and position alone: not on threads, vector
+// width, device or bucket layout.
 #pragma once
 
 #include "core/portable.h"
@@ -16,7 +16,8 @@ struct PhiloxWords {
   uint32_t word[4];
 };
 
-/// Philox4x32-10: what cuRAND gives after `curand_init(key, subsequence, 4 * counter)`.
+/// Returns Philox4x32-10's words, which are what cuRAND gives after `curand_init(key, subsequence,
+/// 4 * counter)`.
 ATOMO_HD inline PhiloxWords philox(uint64_t key, uint64_t subsequence, uint64_t counter) {
   auto key0 = static_cast<uint32_t>(key);
   auto key1 = static_cast<uint32_t>(key >> 32);
@@ -36,10 +37,10 @@ ATOMO_HD inline PhiloxWords philox(uint64_t key, uint64_t subsequence, uint64_t 
   return state;
 }
 
-/// The uses of randomness within one piece, each on a subsequence of its own.
-enum class Purpose : uint32_t { kRounding = 0, kAtoms = 1, kRows = 2, kSketch = 3, kFactors = 4 };
+/// Each use of randomness within a piece has a Philox subsequence of its own.
+enum class RngStream : uint32_t { kRounding = 0, kAtoms = 1, kRows = 2, kSketch = 3, kFactors = 4 };
 
-/// One cuRAND sequence.
+/// This indexes the words of one cuRAND sequence.
 struct RandomWords {
   uint64_t key;
   uint64_t subsequence;
@@ -49,17 +50,18 @@ struct RandomWords {
   }
 };
 
-/// The randomness of one piece of one parameter, on one rank, in one step.
+/// This holds the randomness of one piece of one parameter, on one rank, in one step.
 struct PieceRng {
   uint64_t key;
   uint32_t piece;
 
-  ATOMO_HD RandomWords words(Purpose purpose) const {
-    return {key, uint64_t{piece} << 32 | static_cast<uint32_t>(purpose)};
+  ATOMO_HD RandomWords words(RngStream stream) const {
+    return {key, uint64_t{piece} << 32 | static_cast<uint32_t>(stream)};
   }
 };
 
-/// Stands for the rank when a sum is coded again, so that its owner does not affect the result.
+/// This stands for the rank when a sum is coded again, so that its owner does not affect the
+/// result.
 inline constexpr uint32_t kSumRank = 0xffffffffU;
 
 ATOMO_HD inline PieceRng make_piece_rng(uint64_t seed, uint32_t rank, uint32_t parameter,

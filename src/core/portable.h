@@ -1,5 +1,5 @@
-// What host and device code share. Arithmetic in ATOMO_HD functions gives the same bits on both,
-// because every target is built without contraction of a * b + c into a fused operation.
+// Host and device code share these helpers. Arithmetic in ATOMO_HD functions gives the same bits on
+// both, because every target is built without contraction of a * b + c into a fused operation.
 #pragma once
 
 #include <cstddef>

@@ -1,12 +1,13 @@
-// x^y from the four basic operations. A libm and a GPU round pow differently; this does not, so
-// lq's payloads are the same bytes everywhere. The relative error is about 1e-6.
+// These functions compute x^y from the four basic operations. A libm and a GPU round pow
+// differently; this does not, so lq's payloads are the same bytes everywhere. The relative error is
+// about 1e-6.
 #pragma once
 
 #include "core/portable.h"
 
 namespace atomo {
 
-/// For positive normal x. Zero and denormals give about -127.
+/// `x` must be positive. Zero and denormals give about -127.
 ATOMO_HD inline float portable_log2(float x) {
   constexpr int32_t kRootHalfBits = 0x3f3504f3;
   const auto bits = bit_cast<int32_t>(x);
@@ -18,7 +19,7 @@ ATOMO_HD inline float portable_log2(float x) {
   return static_cast<float>(exponent) + 2.8853900818F * t * series;
 }
 
-/// For y below 127. Anything under -100 counts as -100.
+/// `y` must be below 127. Anything under -100 counts as -100.
 ATOMO_HD inline float portable_exp2(float y) {
   const float bounded = y > -100 ? y : -100;
   const int32_t whole = static_cast<int32_t>(bounded + 128.5F) - 128;

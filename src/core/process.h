@@ -11,7 +11,7 @@
 
 namespace atomo {
 
-/// The process that made this object.
+/// This remembers the process that constructed it.
 class OwnerProcess {
  public:
   bool is_this_process() const { return process_ == getpid(); }
@@ -27,11 +27,12 @@ class OwnerProcess {
   pid_t process_ = getpid();
 };
 
-/// One `T` for each process, which is never destroyed. A forked child starts with a new one.
+/// Returns one `T` for each process, which is never destroyed. A forked child starts with a new
+/// one.
 template <class T>
 T& of_this_process() {
   struct Owned {
-    Owned* parents;  // Keeps it in sight of a leak checker.
+    Owned* parents;  // A leak checker can reach the parent's object through this.
     OwnerProcess owner = {};
     T value = {};
   };

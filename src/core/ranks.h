@@ -6,7 +6,7 @@
 
 namespace atomo {
 
-/// Every rank keeps a few words for each of the others, in each of its lanes.
+/// The group's size is bounded because every rank keeps buffers for each of the others.
 inline constexpr int kMaxRanks = 1 << 20;
 
 inline int checked_ranks(int64_t ranks) {

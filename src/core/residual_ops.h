@@ -19,7 +19,7 @@ struct CodingError {
   }
 };
 
-/// The entry-wise passes that compare what pieces held with what their payloads say: for error
+/// These entry-wise passes compare what pieces held with what their payloads say: for error
 /// feedback, and to measure variance. A *reconstruction* is a rank's own payload decoded, laid out
 /// by `as_reconstruction`. Pointers are into the engine's memory, and `loss_scale` may be null.
 class ResidualOps {
@@ -29,26 +29,29 @@ class ResidualOps {
   /// Measures the reconstruction against the pending copies or, without feedback, against
   /// `gradients`.
   virtual void compare(const std::byte* gradients, const std::byte* reconstruction) = 0;
-  /// Of each piece, at the last `compare`. On a GPU this waits for the stream.
+  /// Returns each piece's error at the last `compare`. On a GPU this waits for the stream.
   virtual std::span<const CodingError> errors() = 0;
   /// Sets `overflow` if an entry is not finite.
   virtual void watch(const std::byte* gradients, uint64_t* overflow) = 0;
 
-  // For pieces with feedback, in the order of a step.
+  // A step calls the functions below in order, on pieces with feedback.
 
-  /// pending = residual + gradient. A gradient that is all zero leaves zeros, and its residual
+  /// Sets pending = residual + gradient. A gradient that is all zero leaves zeros, and its residual
   /// waits: DDP sends zeros for a parameter that was not used, and may discard their mean.
   virtual void load(const std::byte* gradients, const float* loss_scale) = 0;
-  /// pending = what remains to be sent. Sets `overflow` if that is not finite.
+  /// Subtracts the reconstruction from the pending copy, and sets `overflow` if the result is not
+  /// finite.
   virtual void subtract(const std::byte* reconstruction, uint64_t* overflow) = 0;
-  /// pending += gain * (sums - reconstruction): what was lost in coding the ranks' sum again.
+  /// Adds gain * (sums - reconstruction) to the pending copy. That is what a scatter's owner lost
+  /// in coding the ranks' sum again.
   virtual void fold(const std::byte* sums, const std::byte* reconstruction, double gain,
                     uint64_t* overflow) = 0;
   /// Accepts or drops the pending copies, once their step has ended.
   virtual void judge(const uint64_t* overflow, const float* loss_scale) = 0;
 };
 
-/// The same pieces end to end, in the dtype that they are coded from, and with nothing kept.
+/// Returns the pieces laid end to end, in the dtype that they are coded from, without their
+/// feedback state.
 inline std::vector<Piece> as_reconstruction(std::vector<Piece> pieces) {
   size_t end = 0;
   for (Piece& piece : pieces) {

@@ -1,4 +1,5 @@
-// Algorithm 1 and the two draws, for lists of atoms short enough to walk on one thread.
+// This is the paper's Algorithm 1 and the two draws, for lists of atoms short enough for one
+// thread.
 #pragma once
 
 #include <cmath>
@@ -8,8 +9,9 @@
 
 namespace atomo {
 
-/// Probabilities are counted in whole tickets, so that their sums are exact. An atom is scaled by
-/// the probability that it really has, so rounding to tickets adds no bias.
+/// A ticket is a probability of 2^-30. Probabilities are counted in whole tickets, so that their
+/// sums are exact. An atom is scaled by the probability that it really has, so rounding to tickets
+/// adds no bias.
 inline constexpr int kTicketBits = 30;
 inline constexpr uint32_t kCertain = 1U << kTicketBits;
 
@@ -19,8 +21,8 @@ ATOMO_HD inline float inverse_probability(uint32_t tickets) {
   return static_cast<float>(kCertain) / static_cast<float>(tickets);
 }
 
-/// What Algorithm 1 finds: atoms above `largest` are certain, and the others share the rest of the
-/// budget in proportion. Relative to `largest`, so that no range of magnitudes overflows.
+/// Algorithm 1 makes the atoms above `largest` certain, and the others share the rest of the budget
+/// in proportion. Shares are relative to `largest`, so that no range of magnitudes overflows.
 struct Threshold {
   double largest;
   double probability_of_largest;
@@ -31,8 +33,8 @@ struct Threshold {
   }
 };
 
-/// Algorithm 1 without the sort: each turn makes certain all the atoms that the paper's loop would
-/// pass at the present sum. `magnitudes` are finite and not negative.
+/// Runs Algorithm 1 without its sort. Each turn makes certain all the atoms that the paper's loop
+/// would pass at the present sum. `magnitudes` are finite and not negative.
 template <class T>
 ATOMO_HD Threshold find_threshold(const T* magnitudes, int64_t count, double budget) {
   double ceiling = HUGE_VAL;

@@ -1,11 +1,28 @@
 #include "core/text.h"
 
+#include <algorithm>
 #include <array>
 #include <charconv>
-
-#include "core/spelling.h"
+#include <numeric>
 
 namespace atomo {
+namespace {
+
+size_t edit_distance(std::string_view a, std::string_view b) {
+  std::vector<size_t> row(b.size() + 1);
+  std::iota(row.begin(), row.end(), 0);
+  for (const char letter : a) {
+    size_t diagonal = row[0]++;
+    for (size_t j = 1; j <= b.size(); ++j) {
+      const size_t replaced = diagonal + (letter == b[j - 1] ? 0 : 1);
+      diagonal = row[j];
+      row[j] = std::min({replaced, row[j] + 1, row[j - 1] + 1});
+    }
+  }
+  return row.back();
+}
+
+}  // namespace
 
 std::string quote(std::string_view text) {
   constexpr size_t kLongest = 120;
@@ -38,8 +55,15 @@ std::string spell(const Shape& shape) {
 
 std::string list_choices(const std::vector<std::string_view>& choices, std::string_view given) {
   std::string out;
-  for (const std::string_view choice : choices) out += concat(out.empty() ? "" : ", ", choice);
-  const std::string_view nearest = nearest_choice(choices, given);
+  std::string_view nearest;
+  size_t least = std::min<size_t>(3, given.size());
+  for (const std::string_view choice : choices) {
+    out += concat(out.empty() ? "" : ", ", choice);
+    if (const size_t distance = edit_distance(given, choice); distance < least) {
+      least = distance;
+      nearest = choice;
+    }
+  }
   return nearest.empty() ? out : concat(out, " (did you mean ", quote(nearest), "?)");
 }
 

@@ -1,4 +1,4 @@
-// Helpers for error messages.
+// These functions build error messages.
 #pragma once
 
 #include <sstream>
@@ -14,7 +14,7 @@ namespace atomo {
 template <class... Parts>
 std::string concat(const Parts&... parts) {
   std::ostringstream out;
-  out.exceptions(std::ios::badbit);  // Else a failed allocation would only cut the text short.
+  out.exceptions(std::ios::badbit);  // Otherwise a failed allocation would only cut the text short.
   (out << ... << parts);
   return out.str();
 }
@@ -24,12 +24,12 @@ template <class... Parts>
   throw InvalidArgument(concat(parts...));
 }
 
-/// In quotes, cut short, and in printable ASCII whatever `text` holds.
+/// Returns `text` in quotes, cut short, and in printable ASCII whatever it holds.
 std::string quote(std::string_view text);
-/// The shortest spelling that reads back as the same double.
+/// Returns the shortest spelling that reads back as the same double.
 std::string spell(double value);
 std::string spell(const Shape& shape);
-/// "a, b, c", and then which of them `given` may be a slip for.
+/// Returns "a, b, c", and suggests the choice that `given` may be a typo for.
 std::string list_choices(const std::vector<std::string_view>& choices, std::string_view given);
 
 }  // namespace atomo

@@ -10,14 +10,14 @@
 namespace atomo {
 namespace {
 
-// The teams that have helpers. It is never destroyed, since a pool may be static.
-struct Staffed {
+// This lists the pools that have helper threads. It is never destroyed, since a pool may be static.
+struct RunningPools {
   std::mutex mutex;
   std::vector<ThreadPool*> pools;
 };
 
-Staffed& staffed() {
-  static auto* const all = new Staffed;
+RunningPools& running_pools() {
+  static auto* const all = new RunningPools;
   return *all;
 }
 
@@ -35,9 +35,9 @@ void ThreadPool::resize(int threads) {
   // In a forked child the helpers are gone, and joining or waking them would never end. So there
   // each pool starts again without them.
   [[maybe_unused]] static const int registered =
-      pthread_atfork([] { staffed().mutex.lock(); }, [] { staffed().mutex.unlock(); },
+      pthread_atfork([] { running_pools().mutex.lock(); }, [] { running_pools().mutex.unlock(); },
                      [] {
-                       for (ThreadPool* pool : staffed().pools) {
+                       for (ThreadPool* pool : running_pools().pools) {
                          for (std::thread& helper : pool->helpers_) std::construct_at(&helper);
                          pool->helpers_.clear();
                          std::construct_at(&pool->mutex_);
@@ -45,15 +45,15 @@ void ThreadPool::resize(int threads) {
                          std::construct_at(&pool->finished_);
                          pool->busy_ = 0;
                        }
-                       staffed().pools.clear();
-                       staffed().mutex.unlock();
+                       running_pools().pools.clear();
+                       running_pools().mutex.unlock();
                      });
   try {
-    const std::lock_guard lock(staffed().mutex);
-    staffed().pools.reserve(staffed().pools.size() + 1);
+    const std::lock_guard lock(running_pools().mutex);
+    running_pools().pools.reserve(running_pools().pools.size() + 1);
     while (std::ssize(helpers_) < threads - 1) {
       helpers_.emplace_back(&ThreadPool::help, this, generation_);
-      if (helpers_.size() == 1) staffed().pools.push_back(this);
+      if (helpers_.size() == 1) running_pools().pools.push_back(this);
     }
   } catch (const std::exception&) {
     // No more threads can start for now. Fewer give the same results.
@@ -108,8 +108,8 @@ void ThreadPool::work(const Task& task, Arena& arena) {
 
 void ThreadPool::stop() {
   if (helpers_.empty()) return;
-  const std::lock_guard no_fork(staffed().mutex);
-  std::erase(staffed().pools, this);
+  const std::lock_guard no_fork(running_pools().mutex);
+  std::erase(running_pools().pools, this);
   {
     const std::lock_guard lock(mutex_);
     stopping_ = true;

@@ -13,7 +13,7 @@
 
 namespace atomo {
 
-/// The threads that code a tensor, each with scratch memory of its own. Idle threads sleep, where
+/// A pool's threads code a tensor, and each has an arena of its own. Idle threads sleep, where
 /// OpenMP's would spin on the cores that the backward pass is using.
 ///
 /// One thread at a time drives a pool. Work is cut into tasks by its size alone, never by the
@@ -27,13 +27,14 @@ class ThreadPool {
   ThreadPool& operator=(const ThreadPool&) = delete;
   ~ThreadPool() { stop(); }
 
-  /// Counts the calling thread.
+  /// `threads` includes the calling thread.
   void resize(int threads);
 
-  /// Runs `task` for each index below `count`. What a task takes from its arena ends with it.
+  /// Runs `task` for each index below `count`. Memory that a task takes from its arena is given
+  /// back when the task returns.
   void run(int64_t count, Task task);
 
-  /// The driving thread's arena, for memory that tasks share.
+  /// Returns the driving thread's arena, for memory that tasks share.
   Arena& arena() { return arena_; }
 
  private:
@@ -46,7 +47,8 @@ class ThreadPool {
   std::mutex mutex_;
   std::condition_variable started_;
   std::condition_variable finished_;
-  const Task* task_ = nullptr;  // Null once the driver has run out of tasks: nobody else may join.
+  // This is null once all tasks are taken, so that no helper joins late.
+  const Task* task_ = nullptr;
   int64_t count_ = 0;
   std::atomic<int64_t> next_ = 0;
   uint64_t generation_ = 0;

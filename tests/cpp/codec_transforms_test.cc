@@ -3,7 +3,7 @@
 #include <cmath>
 #include <numbers>
 
-#include "core/normal_levels.h"
+#include "methods/hadamard/normal_levels.h"
 #include "support/moments.h"
 #include "support/paper.h"
 #include "support/rig.h"

@@ -65,46 +65,6 @@ TEST(MethodString, IsReadAsPeopleTypeIt) {
   }
 }
 
-TEST(MethodString, ASlipGetsTheNearestValidSpelling) {
-  const std::vector<std::pair<const char*, std::string>> table = {
-      {"qsdg", "qsgd"},
-      {"qsdg:bit=3,blok=64", "qsgd:bits=3,block=64"},
-      {"qsgd bits=3 block=64", "qsgd:bits=3,block=64"},
-      {"qsgd(bits=3)", "qsgd:bits=3"},
-      {"qsgd:bits:3", "qsgd:bits=3"},
-      {"qsgd:bits==3", "qsgd:bits=3"},
-      {"qsgd:bits=3 # as in the paper", "qsgd:bits=3"},
-      {"\"qsgd:bits=3", "qsgd:bits=3"},
-      {"qsgd8", "qsgd:bits=8"},
-      {"QSGD-8bit", "qsgd:bits=8"},
-      {"qsgd:bits=16", "qsgd:bits=8"},
-      {"qsgd:bits=2.9", "qsgd:bits=3"},
-      {"qsgd:elias,block_size=64", "qsgd:coding=elias,block=64"},
-      {"spectral:2.5", "spectral:s=2.5"},
-      {"entry:frac=5%", "entry:fraction=0.05"},
-      {"low-rank:rank=100", "lowrank:rank=64"},
-      {"tight:rank=8", "tight:max_rank=8"},
-      {"hadamard:feedback", "hadamard:feedback=on"},
-      {"hadamard:feedback=True", "hadamard:feedback=on"},
-      {"lowrank:feedback=no", "lowrank:feedback=off"},
-      {"dense:exchange=all_gather", "dense:exchange=allgather"},
-      // A guess at these would mislead.
-      {"topk", ""},
-      {"qsgd,hadamard", ""},
-      {"qsgd:block=1k", ""},
-      {"qsgd:block=1,024", ""},
-      {"entry:fraction=1/10", ""},
-      {"entry:feedback=yes", ""}};
-  for (const auto& row : table) {
-    const std::string message = message_of<InvalidArgument>([&] { return Method(row.first); });
-    ASSERT_PRED_FORMAT2(IsSubstring, "bad method", message);
-    const size_t advice = std::min(message.find("The nearest"), message.size());
-    EXPECT_EQ(message.substr(advice),
-              row.second.empty() ? "" : "The nearest valid spelling is " + quote(row.second))
-        << message;
-  }
-}
-
 TEST(MethodString, SetsTheOptionsItNames) {
   const std::vector<std::pair<const char*, MethodOptions>> table = {
       {"dense:exchange=allgather", {.exchange = Exchange::kAllGather}},
@@ -123,6 +83,13 @@ TEST(MethodString, SetsTheOptionsItNames) {
        {.family = Family::kEntry, .budget = 9, .draw = Draw::kIndependent}},
       {"spectral:exchange=scatter",
        {.family = Family::kSpectral, .budget = 3, .exchange = Exchange::kScatter}},
+      {"tight",
+       {.family = Family::kLowRank,
+        .budget = 32,
+        .fraction = 1.0 / 31,
+        .fold = Fold::kRows,
+        .bits = 4,
+        .feedback = true}},
       {"spectral:s=2.5,shape=rows,solver=svd",
        {.family = Family::kSpectral, .budget = 2.5, .fold = Fold::kRows, .solver = Solver::kSvd}}};
   for (const auto& [text, options] : table) EXPECT_TRUE(Method(text).options() == options) << text;
@@ -143,6 +110,10 @@ TEST(MethodString, ABadOneIsNamedWithWhatIsValid) {
       {"qsgd:bits=4 block=64", "'bits=4block=64'", "as in 'qsgd:bits=4,block=64'"},
       {"spectral:s=2,5", "option '5'", "a number holds no comma"},
       {"qsgd:4", "'4'", "key=value"},
+      {"qsgd:block=1k", "not '1k'", "whole number"},
+      {"entry:fraction=5%", "not '5%'", "up to 1"},
+      {"hadamard:feedback", "option 'feedback'", "key=value"},
+      {"tight:rank=8", "no option 'rank'", "max_rank"},
       {"qsgd:=4", "'=4'", "key=value"},
       {"qsgd:bits=", "not ''", "2 to 8"},
       {"qsgd:bits=1", "not '1'", "2 to 8"},

@@ -3,14 +3,14 @@
 #include <cmath>
 #include <numeric>
 
-#include "core/layout/level_step.h"
 #include "core/sampling.h"
 #include "kernels/cpu/bitpack.h"
 #include "kernels/cpu/matrix.h"
 #include "kernels/cpu/quantise.h"
 #include "kernels/cpu/random.h"
 #include "kernels/cpu/thin.h"
-#include "kernels/cpu/tickets.h"
+#include "methods/entry/cpu_kernels/tickets.h"
+#include "methods/quantised/layout.h"
 #include "support/targets.h"
 #include "support/values.h"
 
@@ -246,9 +246,9 @@ TEST(TicketKernel, RoundsEachShareUp) {
       if (count > 3) values[3] = 0;
       const float rate = full ? 1e30F : count % 2 == 0 ? 1e9F : 3.0F;
       std::vector<uint32_t> tickets(values.size());
-      const cpu::Tally tally =
+      const cpu::TicketCount tally =
           cpu::issue_tickets(values.data(), std::ssize(values), rate, tickets.data());
-      cpu::Tally expected;
+      cpu::TicketCount expected;
       for (size_t i = 0; i < values.size(); ++i) {
         const double share = std::min<double>(std::ceil(std::abs(values[i]) * rate), kCertain);
         ASSERT_EQ(tickets[i], share);

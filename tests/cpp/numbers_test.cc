@@ -5,6 +5,7 @@
 #include <cfloat>
 #include <random>
 
+#include "support/examples.h"
 #include "support/job.h"
 #include "support/patterns.h"
 
@@ -20,35 +21,11 @@ enum class Way { kAllGather, kScatter, kServer, kReduceScatter, kDedicatedServer
 constexpr std::array kWays = {"allgather", "scatter", "server", "reduce-scatter", "collect"};
 constexpr int kPairs = kWays.size() * kDTypes.size();
 
-// One for each route through a coder. All shrink in every dtype, and the last two are large.
 Layers every_method() {
-  const Shape tall = {48, 16};
-  const Shape wide = {16, 48};
-  return {{"dense", tall},
-          {"auto", tall},
-          {"qsgd", tall},
-          {"qsgd:levels=255,block=0", tall},
-          {"qsgd:bits=3,block=37,norm=l2", tall},
-          {"qsgd:levels=15,block=0,norm=l2,coding=elias", tall},
-          {"qsgd:bits=3,feedback=on", tall},
-          {"lq:q=3", tall},
-          {"terngrad", tall},
-          {"entry", tall},
-          {"entry:draw=independent", tall},
-          {"fourier", tall},
-          {"fourier:fraction=0.25,bits=4", tall},
-          {"hadamard", tall},
-          {"hadamard:bits=1,feedback=on", tall},
-          {"lowrank:rank=2", tall},
-          {"lowrank:rank=2,bits=32,feedback=off", wide},
-          {"tight", {64, 48}},
-          {"tight", tall},  // Too small for two atoms.
-          {"spectral:s=2", tall},
-          {"spectral:s=2,bits=5", wide},
-          {"spectral:s=2.5,draw=independent", tall},
-          {"spectral:solver=svd", {32, 32}},
-          {"spectral:s=4", {129, 130}},
-          {"spectral:s=4,bits=6,draw=independent", {130, 129}}};
+  Layers layers;
+  for (const Example& example : all_examples())
+    layers.push_back({example.text, example.layer_shape});
+  return layers;
 }
 
 /// What happens to each entry of a result, as if in the product. Empty for nothing.
@@ -283,8 +260,9 @@ class Judge {
       return false;
     }
     // An unbiased method's error lies mostly across the truth. Others send at least a part of it.
-    const MethodOptions options = Method(layer.method).options();
-    const bool biased = clamped || options.feedback || options.family == Family::kLowRank;
+    const Method method(layer.method);
+    const bool biased =
+        clamped || method.options().feedback || estimate_of(method) == Estimate::kBiased;
     const double room =
         std::max(biased ? 0.98 : 0, 0.05 + own.error() / 2 + own.rounding(turn_.dtype()));
     return require(std::abs(own.gain() - 1) <= room, subject, " has a gain of ", own.gain());
@@ -338,8 +316,9 @@ class Numbers : public testing::Test {
   static bool is_fast() { return test_rank_traits().trials >= 100; }
   static int usual_turns() { return is_fast() ? kPairs : 1; }
   static Layers small_methods() {
-    const Layers layers = every_method();
-    return {layers.begin(), layers.end() - 2};
+    Layers layers = every_method();
+    std::erase_if(layers, [](const Layer& layer) { return count_entries(layer.shape) > 10000; });
+    return layers;
   }
   static Layers usual_methods() { return is_fast() ? every_method() : small_methods(); }
   static std::vector<int64_t> lengths(int first, int stride) {

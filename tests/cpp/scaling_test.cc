@@ -1,4 +1,5 @@
 // What a rank pays as the group grows.
+#include "support/examples.h"
 #include "support/job.h"
 #include "support/paper.h"
 
@@ -44,11 +45,12 @@ TEST(Routes, NeverPassADenseRing) {
   const std::vector<Shape> shapes = {{8},         {1000},          {64, 3, 7, 7},    {96, 1, 3, 3},
                                      {10, 512},   {256, 64, 1, 1}, {512, 512, 3, 3}, {768, 3072},
                                      {50257, 768}};
-  for (const char* text :
-       {"dense", "qsgd", "qsgd:bits=8,block=8", "qsgd:coding=elias", "terngrad", "entry",
-        "entry:fraction=0.45", "entry:s=100", "spectral", "spectral:s=16,shape=rows",
-        "spectral:s=200", "spectral:exchange=scatter", "entry:exchange=scatter", "hadamard:bits=8",
-        "fourier", "lowrank", "lowrank:rank=64,bits=32"}) {
+  std::vector<const char*> methods = {
+      "qsgd:bits=8,block=8",      "entry:fraction=0.45", "entry:s=100",
+      "spectral:s=16,shape=rows", "spectral:s=200",      "spectral:exchange=scatter",
+      "entry:exchange=scatter",   "hadamard:bits=8",     "lowrank:rank=64,bits=32"};
+  for (const Example& example : all_examples()) methods.push_back(example.text);
+  for (const char* text : methods) {
     const Method method(text);
     for (const Shape& shape : shapes) {
       for (const int ranks : {1, 2, 3, 4, 7, 16, 33, 64, 100, 256, 1000, 1024}) {
@@ -57,7 +59,7 @@ TEST(Routes, NeverPassADenseRing) {
           const Traffic traffic = traffic_of(route, ranks);
           const double ring = 2.0 * count_bytes(dtype, shape) * (ranks - 1) / ranks;
           SCOPED_TRACE(concat(text, " ", name_of(dtype), " ", spell(shape), " on ", ranks));
-          if (route.method.options().family != Family::kDense) {
+          if (!is_exact(route.method)) {
             ASSERT_LE(traffic.busiest, ring);
             continue;
           }

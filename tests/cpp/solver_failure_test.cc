@@ -1,6 +1,6 @@
 // A solver that fails costs variance and nothing else. This program links its own solvers in place
 // of Eigen's, and each rank's fail in another way.
-#include "kernels/cpu/solvers.h"
+#include "methods/spectral/cpu_kernels/solvers.h"
 #include "support/job.h"
 #include "support/moments.h"
 

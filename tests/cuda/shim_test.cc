@@ -22,7 +22,7 @@ using cuda::check;
 
 TEST(CudaRandom, WordsAreThoseOfCurand) {
   for (uint64_t i = 0; i < 50; ++i) {
-    const RandomWords words = make_piece_rng(i, 1, 2, 3, i).words(Purpose::kRows);
+    const RandomWords words = make_piece_rng(i, 1, 2, 3, i).words(RngStream::kRows);
     const uint64_t quad = (uint64_t{1} << i) - 1;
     curandStatePhilox4_32_10_t state;
     curand_init(words.key, words.subsequence, 4 * quad, &state);
@@ -37,7 +37,7 @@ TEST(CudaRandom, WordsAreThoseOfCurand) {
 enum class Fault { kNone, kIndex, kAlignment, kNoBarrier, kPartialBarrier };
 
 // Thread i writes i - 1, which it gets from its neighbour through shared memory.
-struct PassOn : cuda::Block {
+struct PassOn : cuda::KernelBase {
   struct Shared {
     int given[kThreads];
   };

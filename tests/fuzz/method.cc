@@ -14,12 +14,6 @@ void check_refusal(std::string_view message) {
   require(message.starts_with("bad method '") && message.size() < 2500, "a short refusal");
   require(std::all_of(message.begin(), message.end(), [](char c) { return c >= ' ' && c <= '~'; }),
           "a refusal is in printable ASCII");
-  constexpr std::string_view kLead = ". The nearest valid spelling is '";
-  const size_t lead = message.rfind(kLead);
-  if (lead == std::string_view::npos) return;
-  const std::string_view nearest = message.substr(lead + kLead.size());
-  if (nearest.find('\'') + 1 != nearest.size()) return;  // It was in the text itself.
-  const Method parsed(nearest.substr(0, nearest.size() - 1));
 }
 
 void check_accepted(const Method& method) {

@@ -42,7 +42,7 @@ def refused(*parts):
         ("lq:q=0.5", ["q must be a number from 1 up, or inf, not '0.5'"]),
         ("dense:exchange=ring", ["unknown exchange 'ring'", "allgather, scatter, server"]),
         ("qsgd\0\udc80", ["unknown name 'qsgd\\x00"]),
-        ("\u201cqsdg bit=4\u201d", ["unknown name", "valid spelling is 'qsgd:bits=4'"]),
+        ("\u201cqsdg bit=4\u201d", ["unknown name 'qsdgbit=4'", "name[:key=value,...]"]),
         pytest.param("q" * 2000, ["it has 2000 bytes, and at most 1024"], id="long"),
         (None, ["method must be a string", "not None"]),
         (b"qsgd", ["method must be a string", "not b'qsgd'"]),

@@ -1,6 +1,6 @@
 // All of a rank's threads at once, as under the hook: the caller's, the worker and its helpers.
 #include "codec/cpu_engine.h"
-#include "codec/source.h"
+#include "codec/piece_reader.h"
 #include "reducer/worker.h"
 #include "support/job.h"
 

@@ -1,7 +1,5 @@
 # The tests compile the same sources for the host.
-set(sources device_batch.cc engine.cc host_batch.cc solver.cc residual_ops.cu dense.cu entry.cu factors.cu fourier.cu
-            hadamard.cu low_rank.cu quantised.cu spectral.cu)
-list(TRANSFORM sources PREPEND "${CMAKE_CURRENT_SOURCE_DIR}/")
+file(GLOB sources CONFIGURE_DEPENDS *.cc *.cu "${PROJECT_SOURCE_DIR}/src/methods/*/*.cu")
 set_property(GLOBAL PROPERTY ATOMO_CUDA_SOURCES ${sources})
 
 if(ATOMO_WITH_CUDA)

@@ -10,31 +10,34 @@ namespace atomo::cuda {
 namespace {
 
 template <class Variant>
-struct ByMethod;
+struct ByLayout;
 template <class... Layouts>
-struct ByMethod<std::variant<Layouts...>> {
+struct ByLayout<std::variant<Layouts...>> {
   std::tuple<std::vector<Placed<Layouts>>...> lists;
 };
 
-// Pieces of fixed size, whose calls only queue kernels.
+// Kernels code every piece of this batch, so its calls only queue work on the stream.
 class DeviceBatch final : public Batch {
  public:
   DeviceBatch(const std::vector<Piece>& pieces, int device, Workspace workspace)
       : device_(device), workspace_(std::move(workspace)) {
-    ByMethod<Layout> sorted;
+    ByLayout<Layout> sorted;
     for (const Piece& piece : pieces) {
-      const Site site = {piece.offset,    capacity_,          piece.first_step,
-                         piece.parameter, piece.index,        static_cast<int>(piece.entries),
-                         piece.dtype,     piece.feedback.warm};
+      const PieceLocation location = {piece.offset,     capacity_,
+                                      piece.first_step, piece.parameter,
+                                      piece.index,      static_cast<int>(piece.entries),
+                                      piece.dtype,      piece.feedback.warm};
       std::visit(
           [&]<class Own>(const Own& layout) {
-            std::get<std::vector<Placed<Own>>>(sorted.lists).push_back({site, layout});
+            std::get<std::vector<Placed<Own>>>(sorted.lists).push_back({location, layout});
           },
           piece.layout);
       capacity_ += sizes_.emplace_back(piece.planned_bytes());
     }
-    const auto add = [&](const auto& list) {
-      if (!list.empty()) parts_.push_back(make_part(list, workspace_));
+    const auto add = [&]<class Own>(const std::vector<Placed<Own>>& list) {
+      if constexpr (HasKernels<Own>) {
+        if (!list.empty()) launchers_.push_back(make_launcher(list, workspace_));
+      }
     };
     std::apply([&](const auto&... list) { (add(list), ...); }, sorted.lists);
     workspace_.flush();
@@ -46,14 +49,14 @@ class DeviceBatch final : public Batch {
                                  std::byte* payload) override {
     require_aligned(payload, 0);
     const DeviceGuard guard(device_);
-    for (const auto& part : parts_) part->encode({base, payload, rng_context});
+    for (const auto& launcher : launchers_) launcher->encode({base, payload, rng_context});
     return sizes_;
   }
 
   void decode(const Payloads& payloads, const Combine& combine, std::byte* base) override {
     require_aligned(payloads.first, payloads.count > 1 ? payloads.stride : 0);
     const DeviceGuard guard(device_);
-    for (const auto& part : parts_) part->decode({payloads, combine, base});
+    for (const auto& launcher : launchers_) launcher->decode({payloads, combine, base});
   }
 
  private:
@@ -70,14 +73,14 @@ class DeviceBatch final : public Batch {
   Workspace workspace_;
   std::vector<size_t> sizes_;
   size_t capacity_ = 0;
-  std::vector<std::unique_ptr<Part>> parts_;
+  std::vector<std::unique_ptr<Launcher>> launchers_;
 };
 
 }  // namespace
 
 std::unique_ptr<Batch> make_batch(std::vector<Piece> pieces, Engine& engine, ThreadPool& pool,
                                   int device, Workspace workspace) {
-  if (!std::all_of(pieces.begin(), pieces.end(), std::mem_fn(&Piece::fixed_size))) {
+  if (!std::all_of(pieces.begin(), pieces.end(), runs_on_device)) {
     return make_host_batch(engine, pool, std::move(pieces));
   }
   return std::make_unique<DeviceBatch>(pieces, device, std::move(workspace));

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "codec/cuda/part.h"
+#include "codec/cuda/launcher.h"
 #include "core/thread_pool.h"
 
 namespace atomo::cuda {

@@ -1,7 +1,7 @@
 #include <algorithm>
 
 #include "codec/cuda/device_batch.h"
-#include "codec/cuda/part.h"
+#include "codec/cuda/launcher.h"
 #include "codec/cuda_engine.h"
 
 namespace atomo::cuda {

@@ -1,17 +1,18 @@
 #include "codec/cuda/factors.h"
 
 #include "codec/cuda/launch.h"
-#include "kernels/cuda/spectral/decode.h"
+#include "kernels/cuda/outer_products.h"
 
 namespace atomo::cuda {
 
-FactorPart::FactorPart(const std::vector<Placed<SpectralLayout>>& pieces, Workspace& space)
+FactorLauncher::FactorLauncher(const std::vector<Placed<SpectralLayout>>& pieces, Workspace& space)
     : stream_(space.stream()),
-      bands_(Planner(space, pieces).grid(kBlockThreads, [](const Placed<SpectralLayout>& piece) {
-        return DecodeTriplets::threads(piece.layout);
-      })) {}
+      bands_(
+          GridBuilder(space, pieces).grid(kBlockThreads, [](const Placed<SpectralLayout>& piece) {
+            return DecodeTriplets::threads(piece.layout);
+          })) {}
 
-void FactorPart::decode(const Decoding& call) const {
+void FactorLauncher::decode(const DecodeArgs& call) const {
   launch<DecodeTriplets>(stream_, bands_, call);
 }
 

@@ -1,15 +1,16 @@
 #pragma once
 
-#include "codec/cuda/part.h"
+#include "codec/cuda/launcher.h"
+#include "methods/spectral/layout.h"
 
 namespace atomo::cuda {
 
-/// What `spectral` and `lowrank` share: the decoding of outer products.
-class FactorPart : public Part {
+/// `spectral` and `lowrank` share this decoder of outer products.
+class FactorLauncher : public Launcher {
  public:
-  FactorPart(const std::vector<Placed<SpectralLayout>>& pieces, Workspace& space);
+  FactorLauncher(const std::vector<Placed<SpectralLayout>>& pieces, Workspace& space);
 
-  void decode(const Decoding& call) const final;
+  void decode(const DecodeArgs& call) const final;
 
  protected:
   cudaStream_t stream_;

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "codec/coder.h"
+#include "codec/cuda/launcher.h"
 
 namespace atomo::cuda {
 namespace {
@@ -13,13 +14,20 @@ class HostBatch final : public Batch {
  public:
   HostBatch(Engine& engine, ThreadPool& pool, std::vector<Piece> pieces)
       : engine_(engine), pool_(pool), pieces_(std::move(pieces)), sizes_(pieces_.size()) {
-    std::vector<Piece> fixed;
-    for (const Piece& piece : pieces_) {
-      if (piece.fixed_size()) fixed.push_back(piece);
-      coders_.push_back(piece.fixed_size() ? nullptr : make_coder(piece));
-      capacity_ += piece.fixed_size() ? piece.planned_bytes() : coders_.back()->capacity();
+    std::vector<Piece> on_device;
+    for (Piece piece : pieces_) {
+      if (runs_on_device(piece)) {
+        on_device.push_back(piece);
+        coders_.emplace_back();
+        capacity_ += piece.planned_bytes();
+        continue;
+      }
+      if (piece.feedback.warm != nullptr) {
+        piece.feedback.warm = warm_starts_.emplace_back(piece.warm_floats()).data();
+      }
+      capacity_ += coders_.emplace_back(make_coder(piece))->capacity();
     }
-    device_ = engine.prepare(std::move(fixed));
+    device_ = engine.prepare(std::move(on_device));
   }
 
   size_t capacity() const override { return capacity_; }
@@ -42,7 +50,12 @@ class HostBatch final : public Batch {
       engine_.copy(entries, base + piece.offset, piece.dense_bytes(), Direction::kToHost);
       const PieceRng rng = make_piece_rng(rng_context.seed, rng_context.rank, piece.parameter,
                                           piece.first_step + rng_context.steps_taken, piece.index);
+      auto* warm = reinterpret_cast<std::byte*>(piece.feedback.warm);
+      auto* host_warm = reinterpret_cast<std::byte*>(coders_[i]->piece().feedback.warm);
+      const size_t warm_bytes = warm == nullptr ? 0 : piece.warm_floats() * sizeof(float);
+      engine_.copy(host_warm, warm, warm_bytes, Direction::kToHost);
       sizes_[i] = coders_[i]->encode(entries, rng, coded, pool_);
+      engine_.copy(warm, host_warm, warm_bytes, Direction::kFromHost);
       engine_.copy(payload, coded, sizes_[i], Direction::kFromHost);
     }
     return sizes_;
@@ -95,10 +108,11 @@ class HostBatch final : public Batch {
   ThreadPool& pool_;
   std::vector<Piece> pieces_;
   std::vector<size_t> sizes_;
-  std::vector<std::unique_ptr<Coder>> coders_;  // Null for a piece that stays on the device.
+  std::vector<std::unique_ptr<Coder>> coders_;   // A device piece's coder is null.
+  std::vector<std::vector<float>> warm_starts_;  // The coders work on these host copies.
   size_t capacity_ = 0;
   std::unique_ptr<Batch> device_;
-  Buffer staging_;  // Its payloads.
+  Buffer staging_;  // This holds the payloads of `device_`.
   std::vector<const std::byte*> cursors_;
 };
 

@@ -2,7 +2,7 @@
 
 #include <typeinfo>
 
-#include "codec/cuda/part.h"
+#include "codec/cuda/launcher.h"
 #include "kernels/cuda/block.h"
 
 namespace atomo::cuda {

@@ -18,9 +18,9 @@ class DeviceResidualOps final : public ResidualOps {
                       piece.dtype});
       blocks_.push_back(ceil_div<int64_t>(piece.entries, kTile));
     }
-    const Planner planner(workspace_, jobs);
-    tiles_ = planner.grid(kTile, [](const ResidualJob& job) { return job.entries; });
-    pieces_ = planner.grid(1, [](const ResidualJob& /*job*/) { return 1; });
+    const GridBuilder grids(workspace_, jobs);
+    tiles_ = grids.grid(kTile, [](const ResidualJob& job) { return job.entries; });
+    pieces_ = grids.grid(1, [](const ResidualJob& /*job*/) { return 1; });
     of_block_ = workspace_.take<CodingError>(tiles_.blocks);
     workspace_.flush();
   }
@@ -74,7 +74,7 @@ class DeviceResidualOps final : public ResidualOps {
   Engine& engine_;
   int device_;
   Workspace workspace_;
-  std::vector<int64_t> blocks_;  // Of each piece.
+  std::vector<int64_t> blocks_;  // This holds each piece's number of blocks.
   std::vector<CodingError> errors_;
   Grid<ResidualJob> tiles_;
   Grid<ResidualJob> pieces_;

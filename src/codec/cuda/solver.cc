@@ -10,7 +10,7 @@
 namespace atomo::cuda {
 namespace {
 
-// cuSOLVER has no function for this.
+// cuSOLVER has no function that names a status.
 std::string name_of(cusolverStatus_t status) {
   switch (status) {
 #define ATOMO_NAME(name) \

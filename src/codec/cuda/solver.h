@@ -19,7 +19,8 @@ struct SolverBytes {
 
 // Matrices are column-major, and pointers are to the device. An `info` other than 0 is a failure.
 
-/// `count` symmetric matrices, end to end. Each is overwritten by its eigenvectors, one a column.
+/// `count` symmetric matrices lie end to end. Each is overwritten by its eigenvectors, one a
+/// column.
 struct EigenProblems {
   int side;
   int count;
@@ -29,19 +30,20 @@ struct EigenProblems {
   SolverBytes workspace;
 };
 
-/// A matrix with at least as many rows as columns, which is destroyed.
+/// The matrix has at least as many rows as columns, and the solver overwrites it.
 struct SvdProblem {
   int rows;
   int columns;
   float* matrix;
   float* values;
-  float* right_vectors;  ///< One a row.
+  float* right_vectors;  ///< Each row is one vector.
   int* info;
   SolverBytes workspace;
 };
 
-/// An engine's use of cuSOLVER, which starts with the first problem that needs it. All problems
-/// run on one stream, so they share one workspace. The engine's device is current in every call.
+/// This is an engine's cuSOLVER handle, which is created for the first problem that needs it. All
+/// problems run on one stream, so they share one workspace. The engine's device is current in every
+/// call.
 class SolverHandle {
  public:
   SolverHandle(Engine& engine, cudaStream_t stream) : engine_(engine), stream_(stream) {}

@@ -1,15 +1,16 @@
 #pragma once
 
-#include "core/layout/quantised.h"
 #include "core/philox.h"
+#include "methods/quantised/layout.h"
 
 namespace atomo {
 
-/// One vector of an outer product, in 4-byte words. At 32 bits it is its floats. Else it is a
-/// float32 scale for each block, and then the codes of `quantiser`, padded to a multiple of eight.
+/// A factor is one vector of an outer product, stored in 4-byte words. At 32 bits those are its
+/// floats. Otherwise they are a float32 scale for each block, and then the codes of `quantiser`,
+/// padded to a multiple of eight.
 struct FactorLayout {
   static constexpr int64_t kBlock = 128;
-  /// In place of noise, this rounds to the nearest level.
+  /// Given as the rounding noise, this word rounds to the nearest level.
   static constexpr uint32_t kNearest = 0x80000000U;
 
   int64_t length;
@@ -23,7 +24,7 @@ struct FactorLayout {
   ATOMO_HD constexpr int64_t code_words() const {
     return ceil_div<int64_t>(round_up<int64_t>(length, 8) * bits, 32);
   }
-  /// The leading words, which are floats that the vector is proportional to.
+  /// Returns how many leading words are floats. Scaling those scales the whole vector.
   ATOMO_HD constexpr int64_t floats() const { return rounded() ? blocks() : length; }
   ATOMO_HD constexpr int64_t words() const { return floats() + (rounded() ? code_words() : 0); }
   /// Factors share no noise group, so they are rounded independently.

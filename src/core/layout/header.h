@@ -15,7 +15,7 @@ static_assert(std::endian::native == std::endian::little);
 /// hold nothing are zero.
 inline constexpr size_t kPayloadAlignment = 16;
 
-/// Keeps indices within 32 bits, and leaves each entry of a piece room for a ticket.
+/// This limit keeps indices within 32 bits, and lets every entry have a non-zero probability.
 inline constexpr int64_t kMaxPieceEntries = int64_t{1} << 28;
 
 ATOMO_HD constexpr size_t aligned_size(size_t num_bytes) {
@@ -26,15 +26,15 @@ ATOMO_HD constexpr size_t aligned_size(size_t num_bytes) {
 /// set the scale on which other ranks' pieces are summed.
 inline constexpr int32_t kExponentLimit = 1100;
 
-/// Opens the payload of every method but `dense`.
+/// This header opens the payload of every method but `dense`.
 struct PieceHeader {
   /// The piece is 2^exponent times what the body says. This keeps float64 gradients, and scaled
   /// atoms near the type's limits, within float32's range.
   int32_t exponent = 0;
-  /// 1 if the piece held an inf or a NaN. It then decodes to NaN, whatever the body says.
+  /// This is 1 if the piece held an inf or a NaN. It then decodes to NaN, whatever the body says.
   uint32_t non_finite = 0;
-  uint32_t atoms = 0;  ///< Entries or singular triplets in the body.
-  uint32_t rows = 0;   ///< Rows of a spectral remainder in the body.
+  uint32_t atoms = 0;  ///< The body holds this many entries or singular triplets.
+  uint32_t rows = 0;   ///< The body holds this many rows of a spectral remainder.
 };
 static_assert(sizeof(PieceHeader) == kPayloadAlignment);
 

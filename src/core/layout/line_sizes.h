@@ -6,22 +6,22 @@
 
 namespace atomo {
 
-/// How large each row, or each column, of a matrix is beside the others: 4 bits a line, lowest
-/// first, in whole words. `tight` codes the matrix with these divided out, which is how Adam will
-/// see it. Otherwise a few loud lines would take all the atoms.
+/// A line is a row or a column of a matrix, and its size is its norm relative to the other lines.
+/// Sizes take 4 bits each, lowest first. `tight` codes a matrix with its sizes divided out, which
+/// is how Adam will see it. Otherwise a few large lines would take all the atoms.
 struct LineSizes {
   static constexpr int kInWord = 8;
-  /// A word of sizes of 1.
+  /// Every size in this word is 1.
   static constexpr uint32_t kOnes = 0x44444444U;
 
   ATOMO_HD static constexpr int64_t words(int64_t lines) {
     return ceil_div<int64_t>(lines, kInWord);
   }
-  /// 1/4, 3/8, 1/2, 3/4, 1 and so on, up to 48.
+  /// Returns a line's size, which is one of 1/4, 3/8, 1/2, 3/4, 1 and so on, up to 48.
   ATOMO_HD static float size(uint32_t word, int line) {
     return bit_cast<float>((kLeast + (word >> (line % kInWord * 4) & 15)) << 22);
   }
-  /// A line's bits in its word, from its share of the matrix's squared norm.
+  /// Returns a line's bits in its word, from its share of the matrix's squared norm.
   ATOMO_HD static uint32_t code(float share, int64_t lines, int64_t line) {
     const float size = sqrtf(share * static_cast<float>(lines) + 0.05F);
     const uint32_t nearest = (bit_cast<uint32_t>(size) + (1U << 21)) >> 22;
@@ -30,7 +30,7 @@ struct LineSizes {
   }
 
  private:
-  static constexpr uint32_t kLeast = 250;  // The top bits of 0.25F.
+  static constexpr uint32_t kLeast = 250;  // These are the top bits of 0.25F.
 };
 
 }  // namespace atomo

@@ -1,8 +1,7 @@
 atomo_layer(kernels_cpu
-  SOURCES bitpack.cc carry.cc convert.cc eigenvectors.cc factorise.cc matrix.cc quantise.cc
-          random.cc rotation.cc singular_vectors.cc thin.cc tickets.cc
+  SOURCES bitpack.cc convert.cc feedback.cc matrix.cc quantise.cc random.cc thin.cc
   PUBLIC atomo_core
-  PRIVATE hwy::hwy atomo_eigen)
+  PRIVATE hwy::hwy)
 
 # Register tiles are arrays of vectors, which the scalable targets cannot have; Arm uses NEON.
 # The mask keeps x86's targets (bits 0 to 14), NEON (28 and 29), and the portable ones.
@@ -10,6 +9,3 @@ target_compile_definitions(atomo_kernels_cpu PUBLIC
   "HWY_DISABLED_TARGETS=(HWY_SSSE3|~(0x30007fffLL|HWY_EMU128|HWY_SCALAR))")
 # Lets the compiler vectorise loops with conditions in them. It changes no result.
 target_compile_options(atomo_kernels_cpu PRIVATE -fno-trapping-math -fno-math-errno)
-# Instrumenting Eigen's solvers takes minutes, and would check little of ours.
-set_source_files_properties(eigenvectors.cc singular_vectors.cc PROPERTIES
-  COMPILE_OPTIONS "$<$<CONFIG:Sanitize>:-fno-sanitize=all;-DNDEBUG>")

@@ -12,7 +12,7 @@ HWY_BEFORE_NAMESPACE();
 namespace atomo::cpu::HWY_NAMESPACE {
 namespace {
 
-// Joins neighbouring codes of kBits into one. Works in place.
+// Joins neighbouring codes of kBits into one, in place.
 template <int kBits>
 void join_pairs(const uint8_t* from, int64_t pairs, uint8_t* to) {
   for_each_vector<uint8_t>(pairs, [=](auto d, int64_t i) HWY_ATTR {
@@ -23,7 +23,7 @@ void join_pairs(const uint8_t* from, int64_t pairs, uint8_t* to) {
   });
 }
 
-// The inverse. `from` may be the upper half of `to`.
+// Splits each code into two of kBits. `from` may be the upper half of `to`.
 template <int kBits>
 void split_pairs(const uint8_t* from, int64_t pairs, uint8_t* to) {
   for_each_vector<uint8_t>(pairs, [=](auto d, int64_t i) HWY_ATTR {

@@ -92,7 +92,8 @@ struct Float16 {
   }
 };
 
-// 2^exponent as two factors, since it may lie beyond T's range where the product does not.
+// This holds 2^exponent as two factors, since it may lie beyond T's range where the product does
+// not.
 template <class T>
 struct PowerOfTwo {
   explicit PowerOfTwo(int exponent) {

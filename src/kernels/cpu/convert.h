@@ -7,22 +7,23 @@
 
 namespace atomo::cpu {
 
-/// Between a gradient's dtype and the float32 that codecs work in.
+/// These convert between a gradient's dtype and the float32 that codecs work in.
 struct ConvertKernels {
-  /// to = from * 2^exponent.
+  /// Sets to = from * 2^exponent.
   void (*load)(const std::byte* from, DType dtype, int64_t count, int exponent, float* to);
-  /// to = from * 2^exponent, rounded to nearest. With `saturate`, only a NaN comes out non-finite.
+  /// Sets to = from * 2^exponent, rounded to nearest. With `saturate`, only a NaN comes out
+  /// non-finite.
   void (*store)(const float* from, int64_t count, int exponent, bool saturate, DType dtype,
                 std::byte* to);
-  /// The largest magnitude, which is inf or NaN if any entry is.
+  /// Returns the largest magnitude, which is inf or NaN if any entry is.
   double (*max_magnitude)(const std::byte* data, DType dtype, int64_t count);
-  /// sum += weight * values. With `saturate`, finite terms give a finite sum.
+  /// Adds weight * values to `sum`. With `saturate`, finite terms give a finite sum.
   void (*add_float)(const float* values, int64_t count, float weight, bool saturate, float* sum);
   void (*add_double)(const double* values, int64_t count, double weight, bool saturate,
                      double* sum);
 };
 
-/// For the best vector target of this machine.
+/// Returns the kernels for the best vector target of this machine.
 const ConvertKernels& convert_kernels();
 
 const char* vector_target();

@@ -1,4 +1,4 @@
-// What every kernel file needs. Like them, it is included once for each vector target.
+// Every Highway kernel file includes this header, once for each vector target.
 #if defined(ATOMO_LANES_INL_H) == defined(HWY_TARGET_TOGGLE)
 #ifdef ATOMO_LANES_INL_H
 #undef ATOMO_LANES_INL_H
@@ -16,7 +16,7 @@ namespace atomo::cpu::HWY_NAMESPACE {
 
 namespace hn = hwy::HWY_NAMESPACE;
 
-/// At most a cache line, so that padding to 16 floats suits every target.
+/// A vector is at most a cache line, so that padding to 16 floats suits every target.
 template <class T>
 using Wide = hn::CappedTag<T, 64 / sizeof(T)>;
 

@@ -10,7 +10,7 @@ inline constexpr int64_t kRowAlignment = 16;
 /// `gram` takes rows in groups of this many.
 inline constexpr int64_t kGramGroup = 3;
 
-/// Row-major.
+/// This is a view of a row-major matrix.
 template <class T>
 struct Rows {
   T* data;
@@ -36,15 +36,16 @@ struct ProductSize {
   int64_t depth;
 };
 
-/// Matrix products for thin and tiled operands. A BLAS would bring its own threads and
+/// These are matrix products for thin and tiled operands. A BLAS would bring its own threads and
 /// allocations, and results that change with the number of threads.
 ///
 /// Decoders use only `outer_products` and `add_scaled`: the others may fuse a multiply and an add.
 struct MatrixKernels {
-  /// c += a * b, where `columns` is a multiple of kRowAlignment.
+  /// Computes c += a * b, where `columns` is a multiple of kRowAlignment.
   void (*multiply_add)(ProductSize size, Strided a, Rows<const float> b, Rows<float> c);
-  /// c = a * b by separate multiplies and adds in order of depth: the same bits on every target.
-  /// Reads past each row of b, and writes past the end of c, by less than kRowAlignment floats.
+  /// Computes c = a * b by separate multiplies and adds in order of depth, so every target gives
+  /// the same bits. It reads past each row of b, and writes past the end of c, by less than
+  /// kRowAlignment floats.
   void (*outer_products)(ProductSize size, Strided a, Rows<const float> b, float* c);
   /// For j <= i, adds row i . row j to sums[i][j], which is kept as `lanes` partial sums so that
   /// many panels can share one reduction. `rows` is a multiple of kGramGroup and `length` of
@@ -52,9 +53,9 @@ struct MatrixKernels {
   void (*gram)(Rows<const float> panel, int64_t rows, int64_t length, float* sums);
   void (*transpose)(Rows<const float> from, int64_t rows, int64_t columns, Rows<float> to);
   float (*dot)(const float* a, const float* b, int64_t count);
-  /// to += factor * from.
+  /// Computes to += factor * from.
   void (*add_scaled)(float factor, const float* from, int64_t count, float* to);
-  /// out[j % width] = the sum of values[j] * signs[j], where `width` is a multiple of
+  /// Sums each values[j] * signs[j] into out[j % width], where `width` is a multiple of
   /// kRowAlignment.
   void (*sketch)(const float* values, const float* signs, int64_t count, int64_t width, float* out);
   int64_t lanes;

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "core/layout/level_step.h"
+#include "methods/quantised/layout.h"
 
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/cpu/quantise.cc"
@@ -14,7 +14,7 @@ HWY_BEFORE_NAMESPACE();
 namespace atomo::cpu::HWY_NAMESPACE {
 namespace {
 
-// In floats. Memory is read while the codes of earlier entries are worked out, and not in turns.
+// Prefetching this many floats ahead overlaps memory reads with the rounding of earlier entries.
 constexpr int64_t kPrefetchDistance = 2048;
 
 HWY_INLINE uint32_t max_magnitude_bits(const float* values, int64_t count) {
@@ -68,8 +68,8 @@ HWY_INLINE void for_each_block(int64_t block_size, Range range, const Body& body
   }
 }
 
-// For values known to fit. Highway's conversion also guards against overflow, at four times the
-// cost.
+// The values must fit in an integer. Highway's own conversion guards against overflow, at four
+// times the cost.
 template <class V>
 HWY_INLINE auto truncate(V value) {
   const auto di = as<int32_t>(hn::DFromV<V>());
@@ -126,7 +126,8 @@ HWY_INLINE void round_block(const QuantisedLayout& layout, Normaliser to_fixed, 
   for_each_vector<float>(count - done, [=](auto d, int64_t i) HWY_ATTR {
     const auto most = hn::Set(as<int32_t>(d), levels);
     const auto code = hn::Add(hn::Min(level_at(d, done + i), most), most);
-    hn::StoreU(hn::DemoteTo(as<Code>(d), code), as<Code>(d), codes + done + i);  // Saturates at 0.
+    // The demotion saturates at 0.
+    hn::StoreU(hn::DemoteTo(as<Code>(d), code), as<Code>(d), codes + done + i);
   });
 }
 
@@ -151,7 +152,7 @@ HWY_INLINE void add_block(int levels, LevelStep step, const Code* codes, int64_t
                           float* sum) {
   for_each_vector<float>(count, [=](auto d, int64_t i) HWY_ATTR {
     const auto di = as<int32_t>(d);
-    // The sum may be the gradient itself, whose next ranges then arrive meanwhile.
+    // The sum may be the gradient itself, so its next ranges are prefetched.
     if (kFromZero && i % 16 == 0) hwy::Prefetch(sum + i + kPrefetchDistance);
     const auto code = hn::PromoteTo(di, hn::LoadU(as<Code>(d), codes + i));
     const auto level = hn::ConvertTo(d, hn::Sub(code, hn::Set(di, levels)));

@@ -2,11 +2,11 @@
 
 #include <cstdint>
 
-#include "core/layout/quantised.h"
+#include "methods/quantised/layout.h"
 
 namespace atomo::cpu {
 
-/// Entries `first` to `first + count` of a piece.
+/// A range is entries `first` to `first + count` of a piece.
 struct Range {
   int64_t first;
   int64_t count;
@@ -18,18 +18,18 @@ template <class Code>
 struct LevelKernels {
   void (*round)(const QuantisedLayout& layout, Range range, const float* values,
                 const float* scales, const uint32_t* noise, Code* codes);
-  /// sum += weight * what the codes stand for.
+  /// Adds `weight` times the codes' values to `sum`.
   void (*add)(const QuantisedLayout& layout, Range range, const Code* codes, const float* scales,
               float weight, float* sum);
-  /// The same, as if `sum` held zeros.
+  /// Does what `add` does, as if `sum` held zeros.
   decltype(add) start;
 };
 
 struct QuantiseKernels {
-  /// The scale of each block of `values`, which start at a block's start.
+  /// Writes the scale of each block of `values`, which start at a block's start.
   void (*find_scales)(const QuantisedLayout& layout, const float* values, int64_t count,
                       float* scales);
-  /// The sum of norm_term over a part of a block with the given finite maximum.
+  /// Returns the sum of norm_term over a part of a block with the given finite maximum.
   uint64_t (*sum_norm_terms)(const QuantisedLayout& layout, const float* values, int64_t count,
                              float maximum);
   LevelKernels<uint8_t> narrow;

@@ -83,7 +83,7 @@ class Generator {
   using Halves = hn::Repartition<uint32_t, D>;
   using V = hn::Vec<D>;
 
-  // Independent counters in flight, to cover the multiplier's latency.
+  // Several independent counters are in flight, to cover the multiplier's latency.
   static constexpr int kChains = 2;
 
   static HWY_INLINE V multiply(V word, uint32_t factor) {
@@ -105,7 +105,7 @@ HWY_INLINE V rotate_left_bytes(V words) {
 #if HWY_TARGET == HWY_SCALAR
   return hn::RotateRight<32 - 8 * kBytes>(words);
 #else
-  // One byte shuffle, where a rotation takes three instructions before AVX-512.
+  // This takes one byte shuffle, where a rotation takes three instructions before AVX-512.
   constexpr uint32_t kOrder = std::rotl(0x03020100U, 8 * kBytes);
   alignas(16) static constexpr uint32_t kOrders[4] = {kOrder, kOrder + 0x04040404,
                                                       kOrder + 0x08080808, kOrder + 0x0c0c0c0c};

@@ -6,12 +6,12 @@
 
 namespace atomo::cpu {
 
-/// Both fill whole groups: `first` is a multiple of the group's size, and `out` has room for
-/// `count` rounded up to one.
+/// Both kernels fill whole groups: `first` is a multiple of the group's size, and `out` has room
+/// for `count` rounded up to one.
 struct RandomKernels {
-  /// out[i] = words[first + i], in groups of kNoiseRun.
+  /// Sets out[i] = words[first + i], in groups of kNoiseRun.
   void (*words)(const RandomWords& words, int64_t first, int64_t count, uint32_t* out);
-  /// out[i] = rounding_noise(words, first + i), in groups of kNoiseGroup.
+  /// Sets out[i] = rounding_noise(words, first + i), in groups of kNoiseGroup.
   void (*noise)(const RandomWords& words, int64_t first, int64_t count, uint32_t* out);
 };
 

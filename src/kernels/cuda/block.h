@@ -1,4 +1,5 @@
-// What the threads of a block do together. Every order of arithmetic is fixed, so a seed repeats.
+// The threads of a block call these functions together. Every order of arithmetic is fixed, so a
+// seed repeats.
 #pragma once
 
 #include "kernels/cuda/intrinsics.h"
@@ -10,15 +11,15 @@ inline constexpr int kLanes = 32;
 inline constexpr int kBlockThreads = 256;
 inline constexpr int kMostWarps = 32;
 
-/// The base of every kernel, with the defaults that it may hide.
-struct Block {
-  static constexpr int kThreads = kBlockThreads;  ///< Whole warps.
-  /// Blocks that must fit on one multiprocessor, which limits the registers: 3 allows 80.
+/// Every kernel derives from this, and may hide its defaults.
+struct KernelBase {
+  static constexpr int kThreads = kBlockThreads;  ///< A block has whole warps.
+  /// This many blocks must fit on one multiprocessor, which limits the registers: 3 allows 80.
   static constexpr int kLeastBlocks = 3;
-  struct Shared {};  ///< A trivial type: the block's shared memory.
+  struct Shared {};  ///< This trivial type is the block's shared memory.
 };
 
-/// Four neighbours, moved by one access (or two, for doubles).
+/// A quad is four neighbouring values, which one access moves (or two, for doubles).
 template <class T>
 struct alignas(sizeof(T) < 4 ? 4 * sizeof(T) : 16) Quad {
   T part[4];
@@ -67,13 +68,13 @@ ATOMO_DEVICE T warp_reduce(T value, Op op) {
   return value;
 }
 
-/// Shared memory for reductions and scans. Each starts with a barrier, so they may follow one
-/// another.
+/// This is shared memory for reductions and scans. Each starts with a barrier, so they may follow
+/// one another.
 template <class T>
 struct Collector {
   T of_warp[kMostWarps];
 
-  /// Every thread gets the result.
+  /// Every thread gets the result of the reduction.
   template <int kThreads = kBlockThreads, class Op>
   ATOMO_DEVICE T reduce(T value, Op op) {
     publish(warp_reduce(value, op));
@@ -82,7 +83,7 @@ struct Collector {
     return result;
   }
 
-  /// The sum over the threads before this one.
+  /// Returns the sum over the threads before this one.
   ATOMO_DEVICE T sum_before(T value, T& total) {
     ATOMO_UNROLL
     for (int distance = 1; distance < kLanes; distance *= 2) {
@@ -108,7 +109,7 @@ struct Collector {
   }
 };
 
-/// How many of `count` rising keys, `stride` apart, lie below `key`.
+/// Returns how many of `count` rising keys, `stride` apart, lie below `key`.
 template <class Key>
 ATOMO_DEVICE int count_below(const Key* keys, int stride, int count, uint32_t key) {
   int low = 0;

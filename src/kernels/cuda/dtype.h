@@ -1,5 +1,5 @@
-// The gradient's types, with the CPU's conversions bit for bit. Every NaN is stored as the positive
-// quiet one, since a GPU's arithmetic and a CPU's make different ones.
+// Conversions of the gradient's types match the CPU's bit for bit. Every NaN is stored as the
+// positive quiet one, since a GPU's arithmetic and a CPU's make different ones.
 #pragma once
 
 #include <cuda_fp16.h>
@@ -29,7 +29,7 @@ ATOMO_DEVICE double widen(double value) { return value; }
 ATOMO_DEVICE float widen(Half value) { return __half2float(__ushort_as_half(value.bits)); }
 ATOMO_DEVICE float widen(BFloat value) { return bit_cast<float>(uint32_t{value.bits} << 16); }
 
-/// What arithmetic on T is done in.
+/// Arithmetic on T is done in this type.
 template <class T>
 using Wide = std::conditional_t<std::is_same_v<T, double>, double, float>;
 
@@ -58,7 +58,7 @@ ATOMO_DEVICE Wide<T> largest_finite() {
   if constexpr (std::is_same_v<T, double>) return 0x1.fffffffffffffp1023;
 }
 
-/// Leaves a NaN as it is.
+/// Saturating leaves a NaN as it is.
 template <class T>
 ATOMO_DEVICE T clamp_magnitude(T value, T limit) {
   return value > limit ? limit : value < -limit ? -limit : value;
@@ -68,7 +68,7 @@ ATOMO_DEVICE uint32_t magnitude_bits(float value) {
   return bit_cast<uint32_t>(value) & kMagnitudeMask;
 }
 
-/// For an exponent that is not above T's range. One below it gives zero.
+/// The exponent must not be above T's range. An exponent below that range gives zero.
 template <class T>
 ATOMO_DEVICE T power_of_two(int exponent) {
   if constexpr (std::is_same_v<T, double>) {
@@ -79,7 +79,7 @@ ATOMO_DEVICE T power_of_two(int exponent) {
   }
 }
 
-/// Multiplies by 2^exponent in two factors, since that may lie beyond T's range.
+/// This multiplies by 2^exponent in two factors, since that may lie beyond T's range.
 template <class T>
 class Scaling {
  public:

@@ -1,14 +1,14 @@
-// Writing and reading one rounded factor of an outer product.
+// These functions write and read one rounded factor of an outer product.
 #pragma once
 
 #include "core/layout/factor.h"
-#include "core/layout/level_step.h"
 #include "kernels/cuda/dtype.h"
 #include "kernels/cuda/random.h"
+#include "methods/quantised/layout.h"
 
 namespace atomo::cuda {
 
-/// A thread rounds a stretch of so many entries, whose codes fill whole words.
+/// A thread rounds a stretch of this many entries, whose codes fill whole words.
 inline constexpr int kStretch = 32;
 inline constexpr int kStretchesInBlock = FactorLayout::kBlock / kStretch;
 
@@ -16,7 +16,7 @@ ATOMO_HD inline int stretches_of(const FactorLayout& layout) {
   return static_cast<int>(layout.blocks()) * kStretchesInBlock;
 }
 
-/// rounding_noise for a quad of a factor whose noise starts at `first`.
+/// This gives rounding_noise for a quad of a factor whose noise starts at `first`.
 struct FactorNoise {
   RandomWords words;
   int64_t first;
@@ -73,7 +73,7 @@ ATOMO_DEVICE void round_stretch(const FactorLayout& layout, int stretch, const f
   if (held > 0) store(out, static_cast<uint32_t>(pending));
 }
 
-/// The same for a whole factor, by one block, with a barrier before and after.
+/// One block rounds a whole factor, with a barrier before and after.
 template <class Noise>
 ATOMO_DEVICE void round_factor(const FactorLayout& layout, const float* values, const Noise& noise,
                                float* words, float* seen) {
@@ -84,10 +84,10 @@ ATOMO_DEVICE void round_factor(const FactorLayout& layout, const float* values, 
   barrier();
 }
 
-/// The eight entries of a rounded factor from a multiple of eight.
-class Octet {
+/// This decodes the eight entries of a rounded factor from a multiple of eight.
+class EightEntries {
  public:
-  ATOMO_DEVICE Octet(const FactorLayout& layout, const float* words, int first)
+  ATOMO_DEVICE EightEntries(const FactorLayout& layout, const float* words, int first)
       : quantiser_(layout.quantiser()),
         step_(LevelStep::of(quantiser_, load(words + first / FactorLayout::kBlock), 1)) {
     const int byte = first / 8 * layout.bits;
@@ -110,7 +110,7 @@ class Octet {
 };
 
 ATOMO_DEVICE float entry_of(const FactorLayout& layout, const float* words, int index) {
-  return Octet(layout, words, index / 8 * 8)[index % 8];
+  return EightEntries(layout, words, index / 8 * 8)[index % 8];
 }
 
 }  // namespace atomo::cuda

@@ -1,8 +1,9 @@
-// All that kernels need of CUDA C++ itself. The tests put another file in this one's place, to run
-// the same kernels on the host, so no other file may use threadIdx, __shared__ or an intrinsic.
+// This file has all that kernels need of CUDA C++ itself. The tests put another file in this one's
+// place, to run the same kernels on the host, so no other file may use threadIdx, __shared__ or an
+// intrinsic.
 //
-// A kernel is a struct of its arguments, with the members of Block (block.h) and a call operator.
-// Whole warps shuffle, and whole blocks reach a barrier.
+// A kernel is a struct of its arguments, with the members of KernelBase (block.h) and a call
+// operator. All lanes of a warp must reach a shuffle, and all threads of a block a barrier.
 #pragma once
 
 #include <cuda_runtime.h>
@@ -16,7 +17,7 @@ __device__ __forceinline__ int thread_index() { return static_cast<int>(threadId
 __device__ __forceinline__ int block_index() { return static_cast<int>(blockIdx.x); }
 __device__ __forceinline__ void barrier() { __syncthreads(); }
 
-/// The value that lane `from` of this warp gives.
+/// Returns the value that lane `from` of this warp gives.
 template <class T>
 __device__ __forceinline__ T shuffle(T value, int from) {
   uint32_t words[sizeof(T) / 4];
@@ -28,7 +29,7 @@ __device__ __forceinline__ T shuffle(T value, int from) {
   return value;
 }
 
-// Global memory, aligned as T is.
+// The functions below take addresses in global memory, aligned as T is.
 template <class T>
 __device__ __forceinline__ T load(const T* from) {
   return *from;
@@ -45,7 +46,7 @@ __device__ __forceinline__ void atomic_max(uint64_t* to, uint64_t value) {
   atomicMax(reinterpret_cast<unsigned long long*>(to), static_cast<unsigned long long>(value));
 }
 
-// Shared memory.
+// The functions below take addresses in shared memory.
 __device__ __forceinline__ void shared_add(uint32_t* to, uint32_t value) { atomicAdd(to, value); }
 __device__ __forceinline__ void shared_or(uint32_t* to, uint32_t value) { atomicOr(to, value); }
 

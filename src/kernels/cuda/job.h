@@ -1,4 +1,4 @@
-// How one launch covers all the pieces of a batch: tables on the device say what each block does.
+// One launch covers all the pieces of a batch. Tables on the device say what each block does.
 #pragma once
 
 #include "core/engine.h"
@@ -6,8 +6,8 @@
 
 namespace atomo::cuda {
 
-/// Where a piece lies, relative to the addresses that a launch is given.
-struct Site {
+/// This says where a piece lies, relative to the addresses that a launch is given.
+struct PieceLocation {
   ptrdiff_t offset;
   size_t payload_offset;
   uint64_t first_step;
@@ -15,23 +15,24 @@ struct Site {
   uint32_t index;
   int entries;
   DType dtype;
-  float* warm;  ///< FeedbackState::warm.
+  float* warm;  ///< This is the piece's FeedbackState::warm.
 };
 
 template <class Layout>
 struct Placed {
-  Site site;
+  PieceLocation location;
   Layout layout;
 };
 
-/// The `index`-th of the `count` blocks that work on a job.
+/// A task tells a block that it is the `index`-th of the `count` blocks that work on a job.
 struct alignas(16) Task {
   int job;
   int index;
   int count;
 };
 
-/// One task for each block of a launch. A job is a piece's Site with what its method needs.
+/// A grid has one task for each block of a launch. A job is a piece's PieceLocation with what its
+/// method needs.
 template <class Job>
 struct Grid {
   const Job* jobs = nullptr;
@@ -39,31 +40,31 @@ struct Grid {
   int blocks = 0;
 };
 
-struct Encoding {
+struct EncodeArgs {
   const std::byte* base;
   std::byte* payload;
   RngContext rng_context;
 
-  ATOMO_HD PieceRng rng(const Site& site) const {
-    return make_piece_rng(rng_context.seed, rng_context.rank, site.parameter,
-                          site.first_step + rng_context.steps_taken, site.index);
+  ATOMO_HD PieceRng rng(const PieceLocation& location) const {
+    return make_piece_rng(rng_context.seed, rng_context.rank, location.parameter,
+                          location.first_step + rng_context.steps_taken, location.index);
   }
-  /// So many bytes into a piece's payload.
+  /// Returns the address `offset` bytes into a piece's payload.
   template <class T>
-  ATOMO_HD T* at(const Site& site, size_t offset) const {
-    return reinterpret_cast<T*>(payload + site.payload_offset + offset);
+  ATOMO_HD T* at(const PieceLocation& location, size_t offset) const {
+    return reinterpret_cast<T*>(payload + location.payload_offset + offset);
   }
 };
 
-struct Decoding {
+struct DecodeArgs {
   Payloads payloads;
   Combine combine;
   std::byte* base;
 
   template <class T>
-  ATOMO_HD const T* at(const Site& site, int rank, size_t offset) const {
+  ATOMO_HD const T* at(const PieceLocation& location, int rank, size_t offset) const {
     return reinterpret_cast<const T*>(payloads.first + rank * payloads.stride +
-                                      site.payload_offset + offset);
+                                      location.payload_offset + offset);
   }
 };
 

@@ -1,13 +1,13 @@
-// A piece's largest magnitude, from which every later kernel derives the header's exponent for
-// itself. That is how tiny and huge gradients are scaled without the host knowing.
+// A piece's peak is its largest magnitude. Every later kernel derives the header's exponent from
+// it. That is how tiny and huge gradients are scaled without the host knowing.
 #pragma once
 
 #include "kernels/cuda/tile.h"
 
 namespace atomo::cuda {
 
-/// The bits of a magnitude as a double, so that an integer maximum finds it, with inf and NaN on
-/// top.
+/// A magnitude is kept as the bits of a double, so that an integer maximum finds it, with inf and
+/// NaN on top.
 struct Peak {
   uint64_t bits;
 
@@ -15,10 +15,11 @@ struct Peak {
   ATOMO_DEVICE static Peak of(double value) { return {bit_cast<uint64_t>(value) << 1 >> 1}; }
 
   ATOMO_DEVICE bool finite() const { return bits >> 52 < 0x7ff; }
-  /// Whether there is nothing to code: the piece is all zero, or not finite.
-  ATOMO_DEVICE bool blank() const { return bits == 0 || !finite(); }
+  /// Returns true if the piece is all zero or not finite, so that there is nothing to code.
+  ATOMO_DEVICE bool nothing_to_code() const { return bits == 0 || !finite(); }
 
-  /// As Source::normalise: brings the peak into [1, 2), unless it is within 2^slack of that.
+  /// Returns the exponent that brings the peak into [1, 2), or 0 if the peak is within 2^slack of
+  /// that. PieceReader::normalise does the same on the CPU.
   ATOMO_DEVICE int exponent(int slack = 0) const {
     if (!finite()) return 0;
     if (bits == 0) return -kExponentLimit;
@@ -33,20 +34,20 @@ struct Peak {
 
 /// Raises `job.peak`, which starts at zero, over one tile.
 template <class Job>
-struct FindPeaks : Block {
+struct FindPeaks : KernelBase {
   using Shared = Collector<uint64_t>;
   Grid<Job> grid;
-  Encoding call;
+  EncodeArgs call;
 
   ATOMO_DEVICE void operator()(Shared& shared) const {
     const Task task = own_task(grid);
     const Job& job = grid.jobs[task.job];
     uint64_t own = 0;
-    with_type(job.site.dtype, [&](auto zero) {
+    with_type(job.location.dtype, [&](auto zero) {
       using T = decltype(zero);
       Quad<T> raw[kRuns];
-      load_share(reinterpret_cast<const T*>(call.base + job.site.offset), job.site.entries,
-                 Share::coalesced(task.index), raw);
+      load_share(reinterpret_cast<const T*>(call.base + job.location.offset), job.location.entries,
+                 ThreadEntries::coalesced(task.index), raw);
       if constexpr (std::is_same_v<T, double>) {
         for_each_entry([&](int run, int j) { own = larger(own, Peak::of(raw[run][j]).bits); });
       } else {

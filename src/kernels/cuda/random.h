@@ -2,12 +2,13 @@
 
 #include "kernels/cuda/block.h"
 
-// The generator alone: curand_kernel.h would bring megabytes of tables for the others.
+// Only the generator is included, since curand_kernel.h would bring megabytes of tables for the
+// others.
 #include <curand_philox4x32_x.h>
 
 namespace atomo::cuda {
 
-/// Words 4 * index to 4 * index + 3 of a sequence, from cuRAND's device generator.
+/// Returns words 4 * index to 4 * index + 3 of a sequence, from cuRAND's device generator.
 ATOMO_DEVICE Quad<uint32_t> four_words(const RandomWords& words, uint64_t index) {
   const auto low = [](uint64_t value) { return static_cast<uint32_t>(value); };
   const uint4 result = curand_Philox4x32_10(
@@ -16,7 +17,8 @@ ATOMO_DEVICE Quad<uint32_t> four_words(const RandomWords& words, uint64_t index)
   return {{result.x, result.y, result.z, result.w}};
 }
 
-/// The words behind rounding_noise for four entries from a multiple of four, before rotation.
+/// Returns the words behind rounding_noise for four entries from a multiple of four, before
+/// rotation.
 ATOMO_DEVICE Quad<uint32_t> noise_words(const RandomWords& words, uint64_t entry) {
   return four_words(words, (entry / kNoiseGroup * kNoiseRun + entry % kNoiseRun) / 4);
 }

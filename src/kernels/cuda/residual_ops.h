@@ -1,4 +1,5 @@
-// The passes of core/residual_ops.h. A block takes a tile, and each thread one quad at a time.
+// These kernels are the passes of core/residual_ops.h. A block takes a tile, and each thread one
+// quad at a time.
 #pragma once
 
 #include "core/residual_ops.h"
@@ -15,8 +16,9 @@ struct ResidualJob {
   DType dtype;
 };
 
-/// One thread's entries `first` to `first + 3` of a piece. Those past its end read as zero.
-struct Foursome {
+/// This holds one thread's entries `first` to `first + 3` of a piece. Those past its end read as
+/// zero.
+struct ResidualQuad {
   int first;
   int entries;
 
@@ -49,14 +51,14 @@ struct Foursome {
   }
 };
 
-/// Calls `body(foursome, zero)` on this thread's share of a tile, with a zero of the dtype.
+/// Calls `body(quad, zero)` on this thread's share of a tile, with a zero of the dtype.
 template <class Body>
 ATOMO_DEVICE void for_each_foursome(DType dtype, int entries, const Task& task, const Body& body) {
   with_type(dtype, [&](auto zero) {
-    const Share share = Share::coalesced(task.index);
+    const ThreadEntries share = ThreadEntries::coalesced(task.index);
     ATOMO_NO_UNROLL
     for (int run = 0; run < kRuns && share.entry(run) < entries; ++run) {
-      body(Foursome{share.entry(run), entries}, zero);
+      body(ResidualQuad{share.entry(run), entries}, zero);
     }
   });
 }
@@ -69,7 +71,7 @@ ATOMO_DEVICE void copy_warm(const ResidualJob& job, const Task& task, const floa
   }
 }
 
-/// Sets a word that starts at zero, if any thread of the warp says so.
+/// Sets a word that starts at zero, if `condition` holds in any thread of the warp.
 ATOMO_DEVICE void raise_if(bool condition, uint64_t* word) {
   if (warp_reduce(condition ? 1 : 0, Max()) != 0 && lane_index() == 0) atomic_max(word, 1);
 }
@@ -83,7 +85,7 @@ ATOMO_DEVICE float scale_of_step(const float* loss_scale, float feedback) {
   return usable_scale(loss_scale != nullptr ? load(loss_scale) : 1, feedback);
 }
 
-struct MeasureError : Block {
+struct MeasureError : KernelBase {
   using Shared = Collector<double>;
   Grid<ResidualJob> grid;
   const std::byte* gradients;
@@ -97,10 +99,10 @@ struct MeasureError : Block {
     CodingError own;
     for_each_foursome(
         feedback ? residual_type(job.dtype) : job.dtype, job.entries, task,
-        [&]<class T>(const Foursome& at, T /*zero*/) {
+        [&]<class T>(const ResidualQuad& at, T /*zero*/) {
           const auto given = at.read<T>(feedback ? job.feedback.pending : gradients + job.offset);
           const auto reconstructed = at.read<T>(reconstruction + job.reconstruction_offset);
-          Foursome::for_each([&](int j) {
+          ResidualQuad::for_each([&](int j) {
             const double value = widen(given[j]);
             const double error = value - widen(reconstructed[j]);
             own += {error * error, value * value};
@@ -111,7 +113,7 @@ struct MeasureError : Block {
   }
 };
 
-struct WatchForOverflow : Block {
+struct WatchForOverflow : KernelBase {
   Grid<ResidualJob> grid;
   const std::byte* gradients;
   uint64_t* overflow;
@@ -120,15 +122,16 @@ struct WatchForOverflow : Block {
     const Task task = own_task(grid);
     const ResidualJob& job = grid.jobs[task.job];
     bool finite = true;
-    for_each_foursome(job.dtype, job.entries, task, [&]<class T>(const Foursome& at, T /*zero*/) {
-      const auto values = at.read<T>(gradients + job.offset);
-      Foursome::for_each([&](int j) { finite &= is_finite(widen(values[j])); });
-    });
+    for_each_foursome(
+        job.dtype, job.entries, task, [&]<class T>(const ResidualQuad& at, T /*zero*/) {
+          const auto values = at.read<T>(gradients + job.offset);
+          ResidualQuad::for_each([&](int j) { finite &= is_finite(widen(values[j])); });
+        });
     raise_if(!finite, overflow);
   }
 };
 
-struct LoadResidual : Block {
+struct LoadResidual : KernelBase {
   Grid<ResidualJob> grid;
   const std::byte* gradients;
   const float* loss_scale;
@@ -137,35 +140,36 @@ struct LoadResidual : Block {
     const Task task = own_task(grid);
     const ResidualJob& job = grid.jobs[task.job];
     const FeedbackState& feedback = job.feedback;
-    const bool accepted = load(&feedback.status->phase) == Phase::kAccepted;
+    const bool accepted = load(&feedback.status->phase) == FeedbackPhase::kAccepted;
     const float scale = load(&feedback.status->scale);
     const double factor = static_cast<double>(scale_of_step(loss_scale, scale)) / scale;
     copy_warm(job, task, accepted ? feedback.warm : feedback.settled_warm,
               accepted ? feedback.settled_warm : feedback.warm);
-    bool live = false;
-    for_each_foursome(job.dtype, job.entries, task, [&]<class T>(const Foursome& at, T /*zero*/) {
-      const auto gradient = at.read<T>(gradients + job.offset);
-      auto values = at.read<Wide<T>>(accepted ? feedback.pending : feedback.settled);
-      const Wide<T> limit = largest_finite<Wide<T>>();
-      if (factor != 1) {
-        Foursome::for_each([&](int j) {
-          values[j] = static_cast<Wide<T>>(clamp_magnitude<double>(values[j] * factor, limit));
+    bool non_zero = false;
+    for_each_foursome(
+        job.dtype, job.entries, task, [&]<class T>(const ResidualQuad& at, T /*zero*/) {
+          const auto gradient = at.read<T>(gradients + job.offset);
+          auto values = at.read<Wide<T>>(accepted ? feedback.pending : feedback.settled);
+          const Wide<T> limit = largest_finite<Wide<T>>();
+          if (factor != 1) {
+            ResidualQuad::for_each([&](int j) {
+              values[j] = static_cast<Wide<T>>(clamp_magnitude<double>(values[j] * factor, limit));
+            });
+          }
+          at.write(feedback.settled, values);
+          ResidualQuad::for_each([&](int j) {
+            const Wide<T> term = widen(gradient[j]);
+            non_zero |= term != 0;
+            values[j] = is_finite(term) ? clamp_magnitude(values[j] + term, limit) : term;
+          });
+          at.write(feedback.pending, values);
         });
-      }
-      at.write(feedback.settled, values);
-      Foursome::for_each([&](int j) {
-        const Wide<T> term = widen(gradient[j]);
-        live |= term != 0;
-        values[j] = is_finite(term) ? clamp_magnitude(values[j] + term, limit) : term;
-      });
-      at.write(feedback.pending, values);
-    });
-    raise_if(live, &feedback.status->live);
+    raise_if(non_zero, &feedback.status->non_zero);
   }
 };
 
-/// Follows LoadResidual, whose blocks could not yet know whether the whole piece was zero.
-struct OpenStep : Block {
+/// This runs after LoadResidual, whose blocks could not yet know whether the whole piece was zero.
+struct OpenStep : KernelBase {
   Grid<ResidualJob> grid;
   const float* loss_scale;
 
@@ -175,17 +179,18 @@ struct OpenStep : Block {
     FeedbackStatus* status = job.feedback.status;
     if (task.index == 0 && thread_index() == 0) {
       store(&status->scale, scale_of_step(loss_scale, load(&status->scale)));
-      store(&status->phase, Phase::kPending);
+      store(&status->phase, FeedbackPhase::kPending);
     }
-    if (load(&status->live) != 0) return;
-    for_each_foursome(job.dtype, job.entries, task, [&]<class T>(const Foursome& at, T /*zero*/) {
-      at.write(job.feedback.pending, Quad<Wide<T>>{});
-    });
+    if (load(&status->non_zero) != 0) return;
+    for_each_foursome(job.dtype, job.entries, task,
+                      [&]<class T>(const ResidualQuad& at, T /*zero*/) {
+                        at.write(job.feedback.pending, Quad<Wide<T>>{});
+                      });
   }
 };
 
-/// ResidualOps::subtract where `sums` is null, and ResidualOps::fold elsewhere.
-struct SubtractDecoded : Block {
+/// This is ResidualOps::subtract where `sums` is null, and ResidualOps::fold elsewhere.
+struct SubtractDecoded : KernelBase {
   Grid<ResidualJob> grid;
   const std::byte* sums;
   const std::byte* reconstruction;
@@ -196,30 +201,31 @@ struct SubtractDecoded : Block {
     const Task task = own_task(grid);
     const ResidualJob& job = grid.jobs[task.job];
     const FeedbackState& feedback = job.feedback;
-    const bool rests = sums == nullptr && load(&feedback.status->live) == 0;
+    const bool rests = sums == nullptr && load(&feedback.status->non_zero) == 0;
     if (rests) copy_warm(job, task, feedback.settled_warm, feedback.warm);
     bool finite = true;
-    for_each_foursome(job.dtype, job.entries, task, [&]<class T>(const Foursome& at, T /*zero*/) {
-      if (rests) return at.write(feedback.pending, at.read<Wide<T>>(feedback.settled));
-      const auto weight = static_cast<Wide<T>>(gain);
-      auto values = at.read<Wide<T>>(feedback.pending);
-      const auto reconstructed = at.read<Wide<T>>(reconstruction + job.reconstruction_offset);
-      if (sums != nullptr) {
-        const auto sum = at.read<T>(sums + job.offset);
-        Foursome::for_each([&](int j) { values[j] += weight * widen(sum[j]); });
-      }
-      Foursome::for_each([&](int j) {
-        values[j] -= weight * reconstructed[j];
-        finite &= is_finite(values[j]);
-      });
-      at.write(feedback.pending, values);
-    });
+    for_each_foursome(
+        job.dtype, job.entries, task, [&]<class T>(const ResidualQuad& at, T /*zero*/) {
+          if (rests) return at.write(feedback.pending, at.read<Wide<T>>(feedback.settled));
+          const auto weight = static_cast<Wide<T>>(gain);
+          auto values = at.read<Wide<T>>(feedback.pending);
+          const auto reconstructed = at.read<Wide<T>>(reconstruction + job.reconstruction_offset);
+          if (sums != nullptr) {
+            const auto sum = at.read<T>(sums + job.offset);
+            ResidualQuad::for_each([&](int j) { values[j] += weight * widen(sum[j]); });
+          }
+          ResidualQuad::for_each([&](int j) {
+            values[j] -= weight * reconstructed[j];
+            finite &= is_finite(values[j]);
+          });
+          at.write(feedback.pending, values);
+        });
     raise_if(!finite, overflow);
   }
 };
 
-/// One block a piece.
-struct JudgeStep : Block {
+/// One block takes each piece, and accepts or drops its pending step.
+struct JudgeStep : KernelBase {
   static constexpr int kThreads = kLanes;
   Grid<ResidualJob> grid;
   const uint64_t* overflow;
@@ -230,7 +236,7 @@ struct JudgeStep : Block {
     FeedbackStatus* at = grid.jobs[own_task(grid).job].feedback.status;
     const FeedbackStatus status = load(at);
     const float scale = loss_scale != nullptr ? load(loss_scale) : status.scale;
-    store(at, judged(status, load(overflow) != 0, scale));
+    store(at, after_step(status, load(overflow) != 0, scale));
   }
 };
 

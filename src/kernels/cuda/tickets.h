@@ -1,6 +1,7 @@
-// Algorithm 1 for long lists, as the CPU's `entry` does it: an atom gets min(1, magnitude * rate),
-// so all there is to find is the rate. The number of tickets is concave in the rate. Newton's
-// method from below therefore stays within the budget, and stopping early could only cost variance.
+// This is Algorithm 1 for long lists, as the CPU's `entry` does it. An atom gets min(1, magnitude *
+// rate), so all there is to find is the rate. The number of tickets is concave in the rate.
+// Newton's method from below therefore stays within the budget, and stopping early could only cost
+// variance.
 #pragma once
 
 #include "core/sampling.h"
@@ -14,21 +15,21 @@ ATOMO_DEVICE uint32_t tickets_at(float rate, float value) {
   return static_cast<uint32_t>(ceilf(smaller(fabsf(value) * rate, float{kCertain})));
 }
 
-struct Tally {
+struct TicketCount {
   uint64_t tickets;
-  uint64_t certain;  ///< Atoms with all of kCertain.
+  uint64_t certain;  ///< This counts the atoms whose probability is 1.
 
   ATOMO_DEVICE void count(uint32_t own) {
     tickets += own;
     certain += own >> kTicketBits;
   }
-  ATOMO_DEVICE Tally operator+(const Tally& other) const {
+  ATOMO_DEVICE TicketCount operator+(const TicketCount& other) const {
     return {tickets + other.tickets, certain + other.certain};
   }
 };
 
-/// The tickets to aim for. It leaves room for rounding each share up, and for the rounding of the
-/// rate and its products.
+/// Returns the number of tickets to aim for. That leaves room for rounding each share up, and for
+/// the rounding of the rate and its products.
 ATOMO_DEVICE double ticket_target(double budget, int64_t atoms) {
   return budget * kCertain * (1 - 0x1p-22) - static_cast<double>(atoms);
 }
@@ -37,8 +38,8 @@ ATOMO_DEVICE float bounded_rate(double rate) {
   return static_cast<float>(smaller(rate, double{kMostRate}));
 }
 
-/// One step of Newton's method. Returns `rate` itself once that is good enough.
-ATOMO_DEVICE float next_rate(float rate, const Tally& tally, double target) {
+/// Takes one step of Newton's method. Returns `rate` itself once that is good enough.
+ATOMO_DEVICE float next_rate(float rate, const TicketCount& tally, double target) {
   const uint64_t settled = tally.certain << kTicketBits;
   const double growth =
       (target - static_cast<double>(settled)) / static_cast<double>(tally.tickets - settled);

@@ -1,4 +1,5 @@
-// Reading and writing gradients. A block takes a tile of 4096 entries, and each thread four quads.
+// These functions read and write gradients. A block takes a tile of 4096 entries, and each thread
+// four quads.
 #pragma once
 
 #include "core/layout/header.h"
@@ -9,23 +10,24 @@ namespace atomo::cuda {
 inline constexpr int kRuns = 4;
 inline constexpr int kTile = kBlockThreads * kRuns * 4;
 
-/// The entries that a thread holds: entry `j` of quad `run` is first + run * stride + j.
-struct Share {
+/// This names the entries of a tile that one thread holds. Entry `j` of quad `run` is first + run *
+/// stride + j.
+struct ThreadEntries {
   int first;
   int stride;
 
   /// A warp takes one noise group, and each of its accesses one whole run of it.
-  ATOMO_DEVICE static Share coalesced(int tile) {
+  ATOMO_DEVICE static ThreadEntries coalesced(int tile) {
     return {tile * kTile + warp_index() * int{kNoiseGroup} + lane_index() * 4, int{kNoiseRun}};
   }
   /// Threads hold the tile in order.
-  ATOMO_DEVICE static Share consecutive(int tile) {
+  ATOMO_DEVICE static ThreadEntries consecutive(int tile) {
     return {tile * kTile + thread_index() * kRuns * 4, 4};
   }
   ATOMO_DEVICE int entry(int run, int j = 0) const { return first + run * stride + j; }
 };
 
-/// Calls `body(run, j)` for each entry of a share.
+/// Calls `body(run, j)` for each entry that a thread holds.
 template <class Body>
 ATOMO_DEVICE void for_each_entry(const Body& body) {
   ATOMO_UNROLL
@@ -36,14 +38,14 @@ ATOMO_DEVICE void for_each_entry(const Body& body) {
 }
 
 template <class T>
-ATOMO_DEVICE bool moves_in_quads(const T* data, int count, Share share) {
+ATOMO_DEVICE bool moves_in_quads(const T* data, int count, ThreadEntries share) {
   return reinterpret_cast<uintptr_t>(data) % alignof(Quad<T>) == 0 &&
          share.entry(kRuns - 1, 3) < count;
 }
 
 /// Entries from `count` on read as zero.
 template <class T>
-ATOMO_DEVICE void load_share(const T* data, int count, Share share, Quad<T> (&out)[kRuns]) {
+ATOMO_DEVICE void load_share(const T* data, int count, ThreadEntries share, Quad<T> (&out)[kRuns]) {
   if (moves_in_quads(data, count, share)) {
     ATOMO_UNROLL
     for (int run = 0; run < kRuns; ++run) {
@@ -57,7 +59,8 @@ ATOMO_DEVICE void load_share(const T* data, int count, Share share, Quad<T> (&ou
 }
 
 template <class T>
-ATOMO_DEVICE void store_share(T* data, int count, Share share, const Quad<T> (&values)[kRuns]) {
+ATOMO_DEVICE void store_share(T* data, int count, ThreadEntries share,
+                              const Quad<T> (&values)[kRuns]) {
   if (moves_in_quads(data, count, share)) {
     ATOMO_UNROLL
     for (int run = 0; run < kRuns; ++run) {
@@ -70,15 +73,16 @@ ATOMO_DEVICE void store_share(T* data, int count, Share share, const Quad<T> (&v
   });
 }
 
-/// Entries as the encoders see them: float32, and divided by 2^exponent.
-struct Reader {
+/// This reads entries as the encoders see them: float32, and divided by 2^exponent.
+struct EntryReader {
   const std::byte* data;
   int entries;
   DType dtype;
   int exponent;
 
-  ATOMO_DEVICE static Reader of(const Encoding& call, const Site& site, int exponent) {
-    return {call.base + site.offset, site.entries, site.dtype, exponent};
+  ATOMO_DEVICE static EntryReader of(const EncodeArgs& call, const PieceLocation& location,
+                                     int exponent) {
+    return {call.base + location.offset, location.entries, location.dtype, exponent};
   }
 
   /// Calls `body(entries, convert)`, with a typed pointer. The branch on the dtype is then outside
@@ -93,7 +97,7 @@ struct Reader {
     });
   }
 
-  ATOMO_DEVICE void read(Share share, Quad<float> (&out)[kRuns]) const {
+  ATOMO_DEVICE void read(ThreadEntries share, Quad<float> (&out)[kRuns]) const {
     open([&](const auto* from, auto convert) {
       Quad<std::remove_cvref_t<decltype(*from)>> raw[kRuns];
       load_share(from, entries, share, raw);
@@ -112,11 +116,12 @@ ATOMO_DEVICE void store_header(std::byte* payload, const PieceHeader& header) {
         {{static_cast<uint32_t>(header.exponent), header.non_finite, header.atoms, header.rows}});
 }
 
-/// The sum of a lossy piece's payloads, as LossyCoder takes it: on the scale of the one with the
-/// largest exponent, and NaN throughout if any is not finite.
-class Summation {
+/// This sums a lossy piece's payloads as LossyCoder does: on the scale of the one with the largest
+/// exponent, and NaN throughout if any is not finite.
+class PayloadSum {
  public:
-  ATOMO_DEVICE Summation(const Decoding& call, const Site& site) : call_(call), site_(site) {
+  ATOMO_DEVICE PayloadSum(const DecodeArgs& call, const PieceLocation& location)
+      : call_(call), site_(location) {
     for (int rank = 0; rank < call.payloads.count; ++rank) {
       const PieceHeader own = header(rank);
       exponent_ = larger(exponent_, own.exponent);
@@ -124,9 +129,9 @@ class Summation {
     }
   }
 
-  /// The payloads to add.
+  /// Returns how many payloads to add, which is none if any is not finite.
   ATOMO_DEVICE int ranks() const { return finite_ ? call_.payloads.count : 0; }
-  /// What the sum starts from.
+  /// Returns what the sum starts from.
   ATOMO_DEVICE float start() const { return finite_ ? 0 : bit_cast<float>(kNanBits); }
   ATOMO_DEVICE PieceHeader header(int rank) const {
     return load_header(call_.at<std::byte>(site_, rank, 0));
@@ -149,7 +154,7 @@ class Summation {
     });
   }
 
-  ATOMO_DEVICE void write(Share share, const Quad<float> (&sums)[kRuns]) const {
+  ATOMO_DEVICE void write(ThreadEntries share, const Quad<float> (&sums)[kRuns]) const {
     open([&](auto* to, auto convert) {
       Quad<std::remove_cvref_t<decltype(*to)>> raw[kRuns];
       for_each_entry([&](int run, int j) { raw[run][j] = convert(sums[run][j]); });
@@ -158,8 +163,8 @@ class Summation {
   }
 
  private:
-  const Decoding& call_;
-  const Site& site_;
+  const DecodeArgs& call_;
+  const PieceLocation& site_;
   int exponent_ = -kExponentLimit;
   bool finite_ = true;
 };

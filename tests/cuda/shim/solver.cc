@@ -14,7 +14,7 @@
 #include <stdexcept>
 #include <vector>
 
-#include "kernels/cpu/factorise.h"
+#include "methods/spectral/cpu_kernels/factorise.h"
 #include "shim/shim.h"
 
 struct cusolverDnContext {

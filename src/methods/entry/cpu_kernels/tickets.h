@@ -1,0 +1,26 @@
+#pragma once
+
+#include <cstdint>
+
+namespace atomo::cpu {
+
+struct TicketCount {
+  uint64_t tickets = 0;
+  int64_t certain = 0;
+  int64_t non_zero = 0;
+
+  TicketCount& operator+=(const TicketCount& other) {
+    tickets += other.tickets;
+    certain += other.certain;
+    non_zero += other.non_zero;
+    return *this;
+  }
+};
+
+inline constexpr int64_t kMaxTicketEntries = 1 << 16;
+
+/// Gives each finite value min(ceil(|value| * rate), kCertain) tickets. `count` is at most
+/// kMaxTicketEntries.
+TicketCount issue_tickets(const float* values, int64_t count, float rate, uint32_t* tickets);
+
+}  // namespace atomo::cpu

@@ -1,0 +1,34 @@
+#pragma once
+
+#include <cstdint>
+
+#include "methods/hadamard/layout.h"
+#include "methods/hadamard/normal_levels.h"
+
+namespace atomo::cpu {
+
+/// Each kernel takes one block of a HadamardLayout, of `size` entries. `signs` and `codes` start at
+/// its first group.
+///
+/// Decoding gives the same bits on every target and device, since its butterflies always go by the
+/// distances 512, 256, 128, then 8, 4, 2, 1, then 16, 32, 64.
+struct RotationKernels {
+  /// Applies one round of the rotation. `to` may be `from`.
+  void (*rotate)(const float* from, const uint8_t* signs, int size, float* to);
+  /// Applies the transpose of `rotate`, in place.
+  void (*unrotate)(float* block, const uint8_t* signs, int size);
+  /// Adds the transpose of `rotate` to `sum`, and overwrites `block`.
+  void (*add_unrotated)(float* block, const uint8_t* signs, int size, float* sum);
+  /// Does what `add_unrotated` does, as if `sum` held zeros.
+  decltype(add_unrotated) start_unrotated;
+  /// Codes each entry by the nearest level, in units of the block's root mean square.
+  HadamardLayout::Fit (*round)(const NormalLevels& levels, int bits, const float* block, int size,
+                               uint8_t* codes);
+  /// Sets block = step * the levels that the codes stand for.
+  void (*expand)(const NormalLevels& levels, int bits, const uint8_t* codes, float step, int size,
+                 float* block);
+};
+
+const RotationKernels& rotation_kernels();
+
+}  // namespace atomo::cpu

@@ -1,0 +1,294 @@
+// A block keeps its tile in shared memory, and a thread takes three or four stages of butterflies
+// at a time in registers.
+#pragma once
+
+#include "kernels/cuda/peak.h"
+#include "kernels/cuda/random.h"
+#include "methods/hadamard/layout.h"
+#include "methods/hadamard/normal_levels.h"
+
+namespace atomo::cuda {
+
+struct HadamardJob {
+  PieceLocation location;
+  HadamardLayout layout;
+  const NormalLevels* levels;
+  uint64_t* peak;  ///< The peak starts each step at zero.
+};
+
+/// A strip is entry j of each of a group's eight rows, which is what one byte of a plane stands
+/// for.
+struct Strip {
+  static constexpr int kRow = HadamardLayout::kRow;
+  static constexpr int kGroup = HadamardLayout::kGroup;
+  static constexpr int kInTile = kTile / 8;
+
+  int index;  ///< The index counts within the tile.
+  int tile_first;
+
+  ATOMO_DEVICE int group() const { return index / kRow; }
+  ATOMO_DEVICE int j() const { return index % kRow; }
+  ATOMO_DEVICE int place(int row) const { return group() * kGroup + row * kRow + j(); }
+  ATOMO_DEVICE int group_first() const { return tile_first + group() * kGroup; }
+};
+
+ATOMO_DEVICE float flip(float value, uint32_t plane, int row) {
+  return bit_cast<float>(bit_cast<uint32_t>(value) ^ (plane >> row << 31));
+}
+
+/// This holds one tile in shared memory. Its butterflies go in the order of cpu::RotationKernels.
+struct RotatedTile {
+  static constexpr int kGroups = kTile / Strip::kGroup;
+
+  float entries[kTile + kTile / kLanes];
+  Quad<uint32_t> signs[2][kGroups];
+
+  /// The gaps spread a warp's strided accesses over the banks.
+  ATOMO_DEVICE float& operator[](int place) { return entries[place + place / kLanes]; }
+
+  /// Calls `body(strip)` for this thread's strips within the padded piece.
+  template <class Body>
+  ATOMO_DEVICE static void for_each_strip(const HadamardLayout& layout, int tile,
+                                          const Body& body) {
+    ATOMO_NO_UNROLL
+    for (int index = thread_index(); index < Strip::kInTile; index += kBlockThreads) {
+      const Strip strip = {index, tile * kTile};
+      if (strip.group_first() < layout.entries) body(strip);
+    }
+  }
+
+  ATOMO_DEVICE void draw_signs(const HadamardLayout& layout, const PieceHeader& header, int tile) {
+    const int round = thread_index() / kGroups;
+    const int group = thread_index() % kGroups;
+    if (round >= layout.rounds() || tile * kTile + group * Strip::kGroup >= layout.entries) return;
+    signs[round][group] = four_words(HadamardLayout::signs(header, round), tile * kGroups + group);
+  }
+
+  /// Applies one round, or its transpose, with a barrier before each of its steps.
+  template <bool kTransposed>
+  ATOMO_DEVICE void rotate(const HadamardLayout& layout, int tile, int round) {
+    if (!kTransposed) mix_strips<false>(layout, tile, round);
+    const int padded = smaller(kTile, static_cast<int>(layout.padded()) - tile * kTile);
+    barrier();
+    ATOMO_NO_UNROLL
+    for (int item = thread_index(); item < kTile / 8; item += kBlockThreads) {
+      const int first = item / Strip::kGroup * HadamardLayout::kBlock + item % Strip::kGroup;
+      if (first < padded) mix_apart<8, Strip::kGroup>(first, padded);
+    }
+    barrier();
+    if (Strip::kRow * thread_index() < padded) {
+      mix_apart<Strip::kRow, 1>(Strip::kRow * thread_index(), padded);
+    }
+    if (kTransposed) mix_strips<true>(layout, tile, round);
+  }
+
+ private:
+  ATOMO_DEVICE static void butterfly(float& low, float& high) {
+    const float sum = low + high;
+    high = low - high;
+    low = sum;
+  }
+
+  // A butterfly lies within a block just if the aligned run that it spans lies within the piece.
+  template <int kCount, int kStride>
+  ATOMO_DEVICE void mix_apart(int first, int padded) {
+    float v[kCount];
+    ATOMO_UNROLL
+    for (int k = 0; k < kCount; ++k)
+      v[k] = first + k * kStride < padded ? (*this)[first + k * kStride] : 0;
+    ATOMO_UNROLL
+    for (int distance = kCount / 2; distance > 0; distance /= 2) {
+      ATOMO_UNROLL
+      for (int k = 0; k < kCount; ++k) {
+        if ((k & distance) == 0 && first + (k | (2 * distance - 1)) * kStride < padded) {
+          butterfly(v[k], v[k | distance]);
+        }
+      }
+    }
+    ATOMO_UNROLL
+    for (int k = 0; k < kCount; ++k) (*this)[first + k * kStride] = v[k];
+  }
+
+  template <bool kFlipAfter>
+  ATOMO_DEVICE void mix_strips(const HadamardLayout& layout, int tile, int round) {
+    barrier();
+    for_each_strip(layout, tile, [&](Strip strip) {
+      const uint32_t plane = signs[round][strip.group()][strip.j() / 4] >> (strip.j() % 4 * 8);
+      float v[8];
+      ATOMO_UNROLL
+      for (int k = 0; k < 8; ++k) v[k] = flip((*this)[strip.place(k)], kFlipAfter ? 0 : plane, k);
+      ATOMO_UNROLL
+      for (int distance = 1; distance < 8; distance *= 2) {
+        ATOMO_UNROLL
+        for (int k = 0; k < 8; ++k) {
+          if ((k & distance) == 0) butterfly(v[k], v[k | distance]);
+        }
+      }
+      ATOMO_UNROLL
+      for (int k = 0; k < 8; ++k) (*this)[strip.place(k)] = flip(v[k], kFlipAfter ? plane : 0, k);
+    });
+  }
+};
+
+struct EncodeRotated : KernelBase {
+  using Fit = HadamardLayout::Fit;
+  struct Shared {
+    RotatedTile tile;
+    Fit of_strip[Strip::kInTile];
+    Fit of_group[RotatedTile::kGroups];
+  };
+  Grid<HadamardJob> grid;
+  EncodeArgs call;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const Task task = own_task(grid);
+    const HadamardJob job = grid.jobs[task.job];
+    const HadamardLayout& layout = job.layout;
+    const Peak peak = Peak::at(job.peak);
+    const PieceHeader header =
+        HadamardLayout::with_key(peak.header(HadamardLayout::kSlack), call.rng(job.location));
+    auto* scales = call.at<float>(job.location, HadamardLayout::scales_offset());
+    if (task.index == 0 && thread_index() == 0) {
+      store_header(call.at<std::byte>(job.location, 0), header);
+      for (int64_t i = HadamardLayout::blocks_before(layout.padded()); i % 4 != 0; ++i) {
+        store(scales + i, 0.0F);
+      }
+    }
+    if (peak.nothing_to_code()) {
+      return zero_words(call.at<uint32_t>(job.location, 0), sizeof(PieceHeader) / 4,
+                        static_cast<int64_t>(layout.num_bytes() / 4), task);
+    }
+
+    const ThreadEntries share = ThreadEntries::coalesced(task.index);
+    Quad<float> values[kRuns];
+    EntryReader::of(call, job.location, header.exponent).read(share, values);
+    for_each_entry(
+        [&](int run, int j) { shared.tile[share.entry(run, j) % kTile] = values[run][j]; });
+    shared.tile.draw_signs(layout, header, task.index);
+    for (int round = 0; round < layout.rounds(); ++round) {
+      shared.tile.rotate<false>(layout, task.index, round);
+    }
+    barrier();
+
+    RotatedTile::for_each_strip(layout, task.index, [&](Strip strip) {
+      float yy = 0;
+      for (int k = 0; k < 8; ++k)
+        yy = fmaf(shared.tile[strip.place(k)], shared.tile[strip.place(k)], yy);
+      shared.of_strip[strip.index] = {yy, 0, 0};
+    });
+    sum_groups(layout, task.index, shared);
+    RotatedTile::for_each_strip(layout, task.index, [&](Strip strip) { code(job, strip, shared); });
+    sum_groups(layout, task.index, shared);
+    RotatedTile::for_each_strip(layout, task.index, [&](Strip strip) {
+      const int size = layout.block_size(strip.group_first());
+      if (strip.j() != 0 || strip.group_first() % size != 0) return;
+      store(scales + HadamardLayout::blocks_before(strip.group_first()),
+            layout.scale(size, of_block(strip, size, shared)));
+    });
+  }
+
+  ATOMO_DEVICE static Fit total(const Fit* parts, int count) {
+    Fit sum = {};
+    for (int i = 0; i < count; ++i) {
+      sum = {sum.yy + parts[i].yy, sum.yq + parts[i].yq, sum.qq + parts[i].qq};
+    }
+    return sum;
+  }
+  ATOMO_DEVICE static Fit of_block(Strip strip, int size, const Shared& shared) {
+    const int groups = size / Strip::kGroup;
+    return total(shared.of_group + (strip.group() & -groups), groups);
+  }
+  ATOMO_DEVICE static void sum_groups(const HadamardLayout& layout, int tile, Shared& shared) {
+    barrier();
+    const int group = thread_index();
+    if (group < RotatedTile::kGroups && tile * kTile + group * Strip::kGroup < layout.entries) {
+      shared.of_group[group] = total(shared.of_strip + group * Strip::kRow, Strip::kRow);
+    }
+    barrier();
+  }
+
+  ATOMO_DEVICE void code(const HadamardJob& job, Strip strip, Shared& shared) const {
+    const int bits = job.layout.bits;
+    const int size = job.layout.block_size(strip.group_first());
+    const float unit = sqrtf(of_block(strip, size, shared).yy / static_cast<float>(size));
+    Fit& fit = shared.of_strip[strip.index];
+    uint64_t planes = 0;  // Each plane takes one byte.
+    for (int k = 0; k < 8; ++k) {
+      const float value = shared.tile[strip.place(k)];
+      planes |= bit_cast<uint32_t>(value) >> 31 << k;
+      int node = 1;
+      for (int depth = 1; depth < bits; ++depth) {
+        const bool above = fabsf(value) > load(job.levels->threshold + node) * unit;
+        planes |= uint64_t{above} << (8 * depth + k);
+        node = 2 * node + above;
+      }
+      const float level = load(job.levels->level + node - (1 << (bits - 1)));
+      fit.yq = fmaf(fabsf(value), level, fit.yq);
+      fit.qq = fmaf(level, level, fit.qq);
+    }
+    auto* out =
+        call.at<uint8_t>(job.location, job.layout.codes_offset(strip.group_first())) + strip.j();
+    for (int depth = 0; depth < bits; ++depth) {
+      store(out + depth * Strip::kRow, static_cast<uint8_t>(planes >> (8 * depth)));
+    }
+  }
+};
+
+/// Undoes each rank's own rotation, adds in registers, and writes a tile once.
+struct DecodeRotated : KernelBase {
+  static constexpr int kLeastBlocks = 2;
+  using Shared = RotatedTile;
+  Grid<HadamardJob> grid;
+  DecodeArgs call;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const Task task = own_task(grid);
+    const HadamardJob job = grid.jobs[task.job];
+    const HadamardLayout& layout = job.layout;
+    const ThreadEntries share = ThreadEntries::coalesced(task.index);
+    const PayloadSum summation(call, job.location);
+    Quad<float> sums[kRuns];
+    for_each_entry([&](int run, int j) { sums[run][j] = summation.start(); });
+    for (int rank = 0; rank < summation.ranks(); ++rank) {
+      const PieceHeader header = summation.header(rank);
+      if (rank > 0) barrier();
+      shared.draw_signs(layout, header, task.index);
+      RotatedTile::for_each_strip(layout, task.index, [&](Strip strip) {
+        expand(job, rank, summation.weight(header), strip, shared);
+      });
+      for (int round = layout.rounds() - 1; round >= 0; --round) {
+        shared.rotate<true>(layout, task.index, round);
+      }
+      barrier();
+      for_each_entry([&](int run, int j) {
+        if (share.entry(run) < job.location.entries)
+          sums[run][j] += shared[share.entry(run, j) % kTile];
+      });
+    }
+    summation.write(share, sums);
+  }
+
+  ATOMO_DEVICE void expand(const HadamardJob& job, int rank, float weight, Strip strip,
+                           Shared& shared) const {
+    const int first = strip.group_first();
+    const auto* scales = call.at<float>(job.location, rank, HadamardLayout::scales_offset());
+    const float step =
+        load(scales + HadamardLayout::blocks_before(first & -job.layout.block_size(first))) *
+        weight;
+    const auto* planes =
+        call.at<uint8_t>(job.location, rank, job.layout.codes_offset(first)) + strip.j();
+    int indices[8] = {};
+    for (int depth = 1; depth < job.layout.bits; ++depth) {
+      const int plane = load(planes + depth * Strip::kRow);
+      ATOMO_UNROLL
+      for (int k = 0; k < 8; ++k) indices[k] = 2 * indices[k] + (plane >> k & 1);
+    }
+    const uint32_t signs = load(planes);
+    ATOMO_UNROLL
+    for (int k = 0; k < 8; ++k) {
+      shared[strip.place(k)] = flip(load(job.levels->level + indices[k]) * step, signs, k);
+    }
+  }
+};
+
+}  // namespace atomo::cuda

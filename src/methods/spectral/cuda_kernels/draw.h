@@ -1,0 +1,167 @@
+// These kernels draw a payload's atoms from a spectrum, with one block for each piece.
+#pragma once
+
+#include "kernels/cuda/tickets.h"
+#include "methods/spectral/cuda_kernels/project.h"
+
+namespace atomo::cuda {
+
+struct DrawAtoms : KernelBase {
+  static constexpr int kLeastBlocks = 1;
+  static constexpr int kMostCandidates = kMaxBasis;
+  static constexpr double kRefinedFloor = 0x1p-24;
+  static constexpr int kMostSteps = 64;
+
+  struct Shared {
+    double coefficients[kMostCandidates];
+    uint32_t tickets[kMostCandidates];
+    uint32_t drawn[kMostCandidates];
+    SpectralDraw draw;
+    Collector<float> floats;
+    Collector<double> doubles;
+    Collector<uint64_t> words;
+    Collector<TicketCount> tallies;
+  };
+  Grid<SpectralJob> grid;
+  EncodeArgs call;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const SpectralJob& job = grid.jobs[own_task(grid).job];
+    const Peak peak = Peak::at(job.peak);
+    PieceHeader header = peak.header();
+    if (!peak.nothing_to_code()) draw(job, shared, header);
+    if (thread_index() == 0) store_header(call.at<std::byte>(job.location, 0), header);
+  }
+
+  ATOMO_DEVICE void draw(const SpectralJob& job, Shared& shared, PieceHeader& header) const {
+    const bool is_short = job.coefficients == nullptr;
+    double* coefficients = is_short ? shared.coefficients : job.coefficients;
+    uint32_t* tickets = is_short ? shared.tickets : job.tickets;
+    uint32_t* drawn = is_short ? shared.drawn : job.drawn;
+    const bool solved = find_coefficients(job, shared, coefficients);
+
+    double sum_of_norms = 0;
+    const bool has_rows = job.layout.route == SpectralRoute::kSubspace;
+    if (has_rows) {
+      for (int i = thread_index(); i < job.layout.rows; i += kThreads) {
+        sum_of_norms += load(job.subspace.row_norms + i);
+      }
+      sum_of_norms = shared.doubles.reduce(sum_of_norms, Add());
+    }
+    barrier();
+    if (thread_index() == 0) {
+      shared.draw = draw_triplets(job.layout, sum_of_norms, call.rng(job.location), coefficients,
+                                  tickets, drawn);
+    }
+    barrier();
+    header.atoms = shared.draw.triplets;
+
+    const auto atoms = static_cast<int>(header.atoms);
+    const int padded = round_up(atoms, 4);
+    const Spectrum spectrum = job.spectrum;
+    float* short_factors = job.factors(call) + (job.view.vectors_are_rows ? job.layout.rows : 0);
+    for (int item = thread_index(); item < padded * job.side(); item += kThreads) {
+      const int atom = item / job.side();
+      const int d = item % job.side();
+      float value = 0;
+      if (atom < atoms) {
+        const auto k = static_cast<int>(drawn[atom]);
+        value =
+            solved ? load(spectrum.vectors + k * spectrum.vector_stride + d * spectrum.entry_stride)
+                   : static_cast<float>(k == d);
+        if (!has_rows) store(short_factors + atom * job.layout.triplet_floats() + d, value);
+        if (d == 0) store(job.gains + atom, inverse_probability(tickets[k]));
+      }
+      store(job.chosen + d * job.chosen_stride() + atom, value);
+    }
+    if (shared.draw.row_budget > 0) header.rows = draw_rows(job, shared, header, sum_of_norms);
+  }
+
+  // Returns true if cuSOLVER claims success, and the squares of its vectors add up as those of unit
+  // vectors.
+  ATOMO_DEVICE static bool library_succeeded(const SpectralJob& job, Shared& shared) {
+    double squares = 0;
+    for (int i = thread_index(); i < job.side() * job.side(); i += kThreads) {
+      const double value = load(job.spectrum.vectors + i);
+      squares += value * value;
+    }
+    squares = shared.doubles.reduce(squares, Add());
+    return load(job.spectrum.info) == 0 && fabs(squares - job.side()) < 0.5;
+  }
+
+  // Returns false if the solver has failed, which the host cannot learn without waiting. The atoms
+  // are then the coordinate axes, with equal chances: more variance, and still no bias.
+  ATOMO_DEVICE static bool find_coefficients(const SpectralJob& job, Shared& shared,
+                                             double* coefficients) {
+    const bool exact = job.layout.route == SpectralRoute::kSvd;
+    const bool refined = needs_refining(job, shared.floats);
+    const int exponent = job.view.workspace == nullptr ? 0 : Peak::at(job.view_peak).exponent();
+    const double failure = bit_cast<float>(kInfinityBits);
+    double largest = job.spectrum.info == nullptr || library_succeeded(job, shared) ? 0 : failure;
+    for (int k = thread_index(); k < job.side(); k += kThreads) {
+      double square = 0;
+      if (refined) {
+        for (int part = 0; part < job.gram_tasks; ++part) {
+          square += load(job.gram_parts + part * job.side() + k);
+        }
+      } else {
+        const double value = load(job.spectrum.values + k);
+        square = exact ? value * value : value * power_of_two<double>(2 * exponent);
+      }
+      coefficients[k] = square;
+      largest = larger(largest, square == square ? square : failure);
+    }
+    largest = shared.doubles.reduce(largest, Max());
+    const bool solved = largest > 0 && largest < failure;
+    const double floor = exact || refined ? kRefinedFloor : kCoefficientFloor;
+    for (int k = thread_index(); k < job.side(); k += kThreads) {
+      coefficients[k] = solved ? sqrt(larger(coefficients[k], largest * floor * floor)) : 1;
+    }
+    return solved;
+  }
+
+  // Runs Algorithm 1 and the fixed draw on the remainder's rows. Returns how many it keeps.
+  ATOMO_DEVICE uint32_t draw_rows(const SpectralJob& job, Shared& shared, const PieceHeader& header,
+                                  double sum_of_norms) const {
+    const auto rows = static_cast<int>(job.layout.rows);
+    const float* norms = job.subspace.row_norms;
+    const auto tally_at = [&](float rate) {
+      TicketCount tally = {};
+      for (int i = thread_index(); i < rows; i += kThreads) {
+        tally.count(tickets_at(rate, load(norms + i)));
+      }
+      return shared.tallies.reduce(tally, Add());
+    };
+    float rate = kMostRate;
+    if (static_cast<double>(tally_at(rate).certain) > shared.draw.row_budget) {
+      const double target = ticket_target(shared.draw.row_budget, rows);
+      rate = bounded_rate(target / sum_of_norms);
+      for (int step = 0; step < kMostSteps; ++step) {
+        const float next = next_rate(rate, tally_at(rate), target);
+        if (next == rate) break;
+        rate = next;
+      }
+    }
+
+    const int begin = smaller(rows, thread_index() * ceil_div(rows, kThreads));
+    const int end = smaller(rows, begin + ceil_div(rows, kThreads));
+    uint64_t own = 0;
+    for (int i = begin; i < end; ++i) own += tickets_at(rate, load(norms + i));
+    const uint64_t start = draw_ticket(call.rng(job.location).words(RngStream::kRows)[0]);
+    uint64_t total = 0;
+    uint64_t position = start + shared.words.sum_before(own, total);
+    auto* indices = reinterpret_cast<uint32_t*>(job.body(call) + job.layout.row_indices(header));
+    for (int i = begin; i < end; ++i) {
+      const uint32_t tickets = tickets_at(rate, load(norms + i));
+      const uint64_t slot = position >> kTicketBits;
+      position += tickets;
+      if (position >> kTicketBits == slot) continue;
+      store(indices + slot, static_cast<uint32_t>(i));
+      store(job.subspace.row_gains + slot,
+            static_cast<float>(shared.draw.row_gain) * inverse_probability(tickets));
+    }
+    return static_cast<uint32_t>((start + total) >> kTicketBits);
+  }
+};
+
+}  // namespace atomo::cuda

@@ -1,0 +1,180 @@
+// These kernels build Gram matrices, in one pass that also finds the peak.
+#pragma once
+
+#include "methods/spectral/cuda_kernels/job.h"
+
+namespace atomo::cuda {
+
+/// Sums the Gram matrix of a span of vectors. A thread keeps one kEdge x kEdge patch of the lower
+/// triangle in registers. Where there are few patches, several groups of threads share the vectors.
+///
+/// The span is read as it is. Only if its own peak then proves too small or too large for squares
+/// in float32 is it read again, scaled.
+template <int kEdge>
+struct GramParts : KernelBase {
+  static constexpr int kLeastBlocks = kEdge == 4 ? 2 : 1;
+  static constexpr int kQuads = kEdge / 4;
+  static constexpr int kPanelFloats = 6144;
+  static constexpr int kSlack = 40;
+  static_assert(kThreads * kEdge <= kPanelFloats);
+
+  ATOMO_HD static constexpr int patches(int side) {
+    return ceil_div(side, kEdge) * (ceil_div(side, kEdge) + 1) / 2;
+  }
+  static constexpr bool fits(int side) { return patches(side) <= kThreads; }
+
+  struct Shared {
+    Quad<float> panel[kPanelFloats / 4];
+    Collector<uint32_t> collector;
+  };
+  using Patch = Quad<float>[kEdge][kQuads];
+
+  Grid<SpectralJob> grid;
+  EncodeArgs call;
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const Task task = own_task(grid);
+    const SpectralJob& job = grid.jobs[task.job];
+    if (job.view.workspace != nullptr && Peak::at(job.peak).nothing_to_code()) return;
+    EntryReader reader = job.first_reader(call, job.view);
+    Patch sums;
+    ATOMO_NO_UNROLL
+    for (bool scaled = job.peak_is_known(job.view);; scaled = true) {
+      const uint32_t own = accumulate(job, reader, task.index, shared, sums);
+      if (scaled) break;
+      const Peak peak = Peak::of(bit_cast<float>(shared.collector.reduce(own, Max())));
+      if (thread_index() == 0) atomic_max(job.view_peak, peak.bits);
+      reader.exponent = peak.exponent(kSlack);
+      if (peak.nothing_to_code() || reader.exponent == 0) break;
+    }
+    if (thread_index() == 0) store(job.gram_exponents + task.index, reader.exponent);
+    write(job.side(), sums, shared, job.gram_parts + task.index * job.side() * job.side());
+  }
+
+  struct Corner {
+    int row;
+    int column;
+  };
+  ATOMO_DEVICE static Corner corner_of(int patch) {
+    const int row = (static_cast<int>(sqrtf(static_cast<float>(8 * patch + 2))) - 1) / 2;
+    return {row * kEdge, (patch - row * (row + 1) / 2) * kEdge};
+  }
+
+  ATOMO_DEVICE static uint32_t accumulate(const SpectralJob& job, const EntryReader& reader,
+                                          int index, Shared& shared, Patch& sums) {
+    const View view = job.view;
+    const int count = patches(view.depth);
+    const int pools = kThreads / count;
+    const int pool = thread_index() / count;
+    const Corner corner = corner_of(thread_index() % count);
+    // An odd number of quads spreads the vectors over the banks. What lies past `depth` in each is
+    // never set, and reaches only sums that are never written.
+    const int stride = ceil_div(view.depth, kEdge) * kQuads | 1;
+    const int height = kPanelFloats / 4 / stride / 8 * 8;
+    const int end = smaller(view.length, (index + 1) * job.gram_span);
+    ATOMO_UNROLL
+    for (int i = 0; i < kEdge * kQuads; ++i) sums[i / kQuads][i % kQuads] = {};
+    uint32_t largest = 0;
+    for (int first = index * job.gram_span; first < end; first += height) {
+      const Window window = {first, smaller(height, end - first), 0, view.depth};
+      barrier();
+      largest = larger(largest, load_panel(reader, view, window,
+                                           reinterpret_cast<float*>(shared.panel), 4 * stride));
+      barrier();
+      if (pool >= pools) continue;
+      ATOMO_NO_UNROLL
+      for (int vector = pool; vector < window.count; vector += pools) {
+        const Quad<float>* entries = shared.panel + vector * stride;
+        ATOMO_UNROLL
+        for (int down = 0; down < kQuads; ++down) {
+          const Quad<float> left = entries[corner.row / 4 + down];
+          ATOMO_UNROLL
+          for (int across = 0; across < kQuads; ++across) {
+            const Quad<float> right = entries[corner.column / 4 + across];
+            ATOMO_UNROLL
+            for (int i = 0; i < 4; ++i) add_product(sums[4 * down + i][across], left[i], right);
+          }
+        }
+      }
+    }
+    return largest;
+  }
+
+  // Adds up the groups' sums, one row of every patch at a time.
+  ATOMO_DEVICE static void write(int side, const Patch& sums, Shared& shared, float* part) {
+    const int count = patches(side);
+    const auto* staged = reinterpret_cast<const float*>(shared.panel);
+    ATOMO_UNROLL
+    for (int i = 0; i < kEdge; ++i) {
+      barrier();
+      ATOMO_UNROLL
+      for (int j = 0; j < kQuads; ++j) shared.panel[thread_index() * kQuads + j] = sums[i][j];
+      barrier();
+      ATOMO_NO_UNROLL
+      for (int item = thread_index(); item < count * kEdge; item += kThreads) {
+        const Corner corner = corner_of(item / kEdge);
+        const int row = corner.row + i;
+        const int column = corner.column + item % kEdge;
+        if (row >= side || column > row) continue;
+        float sum = 0;
+        for (int pool = 0; pool < kThreads / count; ++pool) {
+          sum += staged[pool * count * kEdge + item];
+        }
+        store(part + row * side + column, sum);
+      }
+    }
+  }
+};
+
+using SmallGramParts = GramParts<4>;
+using LargeGramParts = GramParts<12>;
+static_assert(LargeGramParts::fits(kMaxBasis));
+
+/// Adds the parts into `spectrum.vectors`, on the scale where the view's peak lies in [1, 2). A
+/// zero or non-finite piece gives zeros, so that no solver ever sees a NaN.
+struct SumGram : KernelBase {
+  Grid<SpectralJob> grid;
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const SpectralJob& job = grid.jobs[task.job];
+    const int side = job.side();
+    const int item = task.index * kThreads + thread_index();
+    const int row = item / side;
+    const int column = item % side;
+    if (row >= side || column > row) return;
+    const Peak peak = Peak::at(job.view_peak);
+    const int parts = peak.nothing_to_code() ? 0 : job.gram_tasks;
+    double sum = 0;
+    for (int part = 0; part < parts; ++part) {
+      sum += load(job.gram_parts + part * side * side + item) *
+             power_of_two<double>(2 * (load(job.gram_exponents + part) - peak.exponent()));
+    }
+    store(job.spectrum.vectors + item, static_cast<float>(sum));
+    store(job.spectrum.vectors + column * side + row, static_cast<float>(sum));
+  }
+};
+
+/// On the kSvd route, this copies the piece for cuSOLVER, which overwrites its input and takes only
+/// tall matrices.
+struct StageMatrix : KernelBase {
+  Grid<SpectralJob> grid;
+  EncodeArgs call;
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const SpectralJob& job = grid.jobs[task.job];
+    const View view = job.view;
+    const ThreadEntries share = ThreadEntries::coalesced(task.index);
+    Quad<float> values[kRuns] = {};
+    if (!Peak::at(job.peak).nothing_to_code()) job.reader(call, view).read(share, values);
+    for_each_entry([&](int run, int j) {
+      const int i = share.entry(run, j);
+      if (i >= job.location.entries) return;
+      const int place = view.vectors_are_rows ? i % view.depth * view.length + i / view.depth : i;
+      store(job.staged + place, values[run][j]);
+    });
+  }
+};
+
+}  // namespace atomo::cuda

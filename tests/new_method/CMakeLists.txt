@@ -31,7 +31,8 @@ add_library(atomo_with_new_method OBJECT ${sources} ../cpp/support/memory.cc)
 set_target_properties(atomo_with_new_method PROPERTIES
   UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0 EXPORT_COMPILE_COMMANDS OFF)
 target_compile_definitions(atomo_with_new_method PUBLIC ATOMO_METHOD_LIST="all.h")
-target_compile_options(atomo_with_new_method PUBLIC -O0)
+# The layers' own targets report their warnings.
+target_compile_options(atomo_with_new_method PUBLIC -O0 PRIVATE -w)
 target_include_directories(atomo_with_new_method PUBLIC . ../cpp)
 target_link_libraries(atomo_with_new_method PUBLIC ${below})
 if(TARGET atomo_codec_cuda_on_host)

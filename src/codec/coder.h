@@ -29,8 +29,7 @@ class Coder {
   virtual size_t measure(const std::byte* /*payload*/) const { return piece_.planned_bytes(); }
   /// Returns how much of a payload `measure` reads.
   virtual size_t head_bytes() const { return sizeof(PieceHeader); }
-  /// Throws InvalidArgument unless `bytes` start with a payload that is safe to decode, and returns
-  /// its size.
+  /// Returns the size of the payload that starts `bytes`, and refuses one that is unsafe to decode.
   virtual size_t validate(std::span<const std::byte> bytes) const = 0;
   virtual void decode(std::span<const std::byte* const> payloads, const Combine& combine,
                       std::byte* data, ThreadPool& pool) const = 0;
@@ -39,11 +38,12 @@ class Coder {
   Piece piece_;
 };
 
-/// Throws unless a stored payload still has `needed` bytes.
-inline void require_bytes(std::span<const std::byte> bytes, size_t needed) {
+/// Returns `needed`, and refuses a stored payload that has fewer bytes left.
+inline size_t require_bytes(std::span<const std::byte> bytes, size_t needed) {
   if (bytes.size() < needed) {
     refuse("bad payload: a part of it has ", bytes.size(), " bytes, where ", needed, " are needed");
   }
+  return needed;
 }
 
 /// Each method.h declares the overload for its own layout.

@@ -39,18 +39,17 @@ void rescale(std::byte* data, int64_t count, double factor) {
   }
 }
 
-// A tile is a part of a piece that stays in the first-level cache through the kernels that work on
-// it.
+// A tile is a part of a piece that stays in the first-level cache from kernel to kernel.
 struct Tile {
   const Piece& piece;
   int64_t first;
   int64_t count;
   float* scratch;  // This has room for two tiles.
 
-  DType kept_type() const { return residual_type(piece.dtype); }
-  size_t kept_bytes() const { return count * size_of(kept_type()); }
-  std::byte* settled() const { return piece.feedback.settled + first * size_of(kept_type()); }
-  std::byte* pending() const { return piece.feedback.pending + first * size_of(kept_type()); }
+  DType residual_dtype() const { return residual_type(piece.dtype); }
+  size_t residual_bytes() const { return count * size_of(residual_dtype()); }
+  std::byte* settled() const { return piece.feedback.settled + first * size_of(residual_dtype()); }
+  std::byte* pending() const { return piece.feedback.pending + first * size_of(residual_dtype()); }
 
   // Adds `weight` times the same tile of `data` to the pending copy.
   void add(const std::byte* data, DType dtype, double weight, bool saturate) const {
@@ -90,7 +89,7 @@ class CpuResidualOps final : public ResidualOps {
   CpuResidualOps(std::vector<Piece> pieces, ThreadPool& pool)
       : pieces_(std::move(pieces)), errors_(pieces_.size()), pool_(pool) {
     for (const Piece& reconstruction : as_reconstruction(pieces_))
-      reconstruction_offsets_.push_back(reconstruction.offset);
+      decoded_offsets_.push_back(reconstruction.offset);
   }
 
   void compare(const std::byte* gradients, const std::byte* reconstruction) override {
@@ -105,7 +104,7 @@ class CpuResidualOps final : public ResidualOps {
       std::fill(sums.begin(), sums.end(), CodingError());
       for_each_tile(piece, [&](const Tile& tile) {
         sums[tile.first / kTaskEntries] +=
-            tile.compare(given, reconstruction + reconstruction_offsets_[i], dtype);
+            tile.compare(given, reconstruction + decoded_offsets_[i], dtype);
       });
       errors_[i] = {};
       for (const CodingError& sum : sums) errors_[i] += sum;
@@ -147,9 +146,9 @@ class CpuResidualOps final : public ResidualOps {
           const bool wide = piece.dtype == DType::kFloat64;
           (wide ? rescale<double> : rescale<float>)(from, tile.count, factor);
         }
-        std::memcpy(accepted ? tile.settled() : tile.pending(), from, tile.kept_bytes());
+        std::memcpy(accepted ? tile.settled() : tile.pending(), from, tile.residual_bytes());
         if (status.non_zero != 0) return tile.add(gradient, piece.dtype, 1, true);
-        std::memset(tile.pending(), 0, tile.kept_bytes());
+        std::memset(tile.pending(), 0, tile.residual_bytes());
       });
     }
   }
@@ -164,12 +163,12 @@ class CpuResidualOps final : public ResidualOps {
         continue;
       }
       if (piece.dtype == DType::kFloat64) {
-        for_each_tile(piece,
-                      [&](const Tile& tile) { take_off(tile, reconstruction, i, 1, overflow); });
+        for_each_tile(
+            piece, [&](const Tile& tile) { subtract_tile(tile, reconstruction, i, 1, overflow); });
         continue;
       }
       for_each_task(piece, [&](int64_t first, int64_t count) {
-        const float* reconstructed = floats(reconstruction + reconstruction_offsets_[i]) + first;
+        const float* reconstructed = floats(reconstruction + decoded_offsets_[i]) + first;
         if (!cpu::feedback_kernels().subtract(reconstructed, count,
                                               floats(piece.feedback.pending) + first))
           raise(overflow);
@@ -182,7 +181,7 @@ class CpuResidualOps final : public ResidualOps {
     for (size_t i = 0; i < pieces_.size(); ++i) {
       for_each_tile(pieces_[i], [&](const Tile& tile) {
         tile.add(sums + tile.piece.offset, tile.piece.dtype, gain, false);
-        take_off(tile, reconstruction, i, gain, overflow);
+        subtract_tile(tile, reconstruction, i, gain, overflow);
       });
     }
   }
@@ -198,10 +197,10 @@ class CpuResidualOps final : public ResidualOps {
  private:
   static void raise(uint64_t* overflow) { std::atomic_ref<uint64_t>(*overflow).store(1); }
 
-  void take_off(const Tile& tile, const std::byte* reconstruction, size_t piece, double gain,
-                uint64_t* overflow) const {
-    tile.add(reconstruction + reconstruction_offsets_[piece], tile.kept_type(), -gain, false);
-    if (!is_finite(tile.pending(), tile.kept_type(), tile.count)) raise(overflow);
+  void subtract_tile(const Tile& tile, const std::byte* reconstruction, size_t piece, double gain,
+                     uint64_t* overflow) const {
+    tile.add(reconstruction + decoded_offsets_[piece], tile.residual_dtype(), -gain, false);
+    if (!is_finite(tile.pending(), tile.residual_dtype(), tile.count)) raise(overflow);
   }
 
   template <class Body>
@@ -223,7 +222,7 @@ class CpuResidualOps final : public ResidualOps {
   }
 
   std::vector<Piece> pieces_;
-  std::vector<ptrdiff_t> reconstruction_offsets_;
+  std::vector<ptrdiff_t> decoded_offsets_;
   std::vector<CodingError> errors_;
   ThreadPool& pool_;
 };

@@ -1,5 +1,4 @@
-// The envelope is what a stored payload has before its pieces. docs/payload-format.md gives the
-// bytes.
+// A stored payload has this envelope before its pieces. docs/payload-format.md gives the bytes.
 #pragma once
 
 #include <span>

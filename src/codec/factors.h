@@ -17,8 +17,7 @@ void read_factor(const FactorLayout& layout, const float* words, Range range, fl
 
 enum class Scaling { kMultiply, kDivide };
 
-/// Multiplies or divides `count` factors, each of which holds `range`, by the LineSizes in
-/// `sizes`.
+/// Multiplies or divides `count` factors, which each hold `range`, by the LineSizes in `sizes`.
 void scale_lines(cpu::Rows<float> factors, int64_t count, const float* sizes, Range range,
                  Scaling how, Arena& arena);
 

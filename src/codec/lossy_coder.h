@@ -40,8 +40,10 @@ class LossyCoder : public Coder {
   /// Returns true if values in the range may come near float32's limit. Samplers keep theirs far
   /// below it, by the header's exponent.
   virtual bool may_overflow(const std::byte* /*payload*/, Range /*range*/) const { return false; }
-  /// Does what `validate` does, after the header has been checked.
-  virtual size_t validate_body(std::span<const std::byte> bytes) const = 0;
+  /// Finishes `validate` after the header. A body that holds indices or counts must check them.
+  virtual size_t validate_body(std::span<const std::byte> bytes) const {
+    return require_bytes(bytes, capacity());
+  }
 
   /// Writes the header, zeroes the bytes from `used` to `size`, and returns `size`.
   static size_t seal(std::byte* payload, const PieceHeader& header, size_t used, size_t size) {

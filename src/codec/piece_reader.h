@@ -19,8 +19,7 @@ class PieceReader {
   PieceReader(const Piece& piece, const std::byte* data)
       : PieceReader(piece.dtype, piece.entries, data) {}
 
-  /// Returns the entries from `first` on. They are converted into `scratch` only if they need a
-  /// change.
+  /// Returns the entries from `first` on, converted into `scratch` if they need a change.
   const float* read(int64_t first, int64_t count, float* scratch) const;
   /// Reads as `read` does, but always into `to`.
   void copy(int64_t first, int64_t count, float* to) const;

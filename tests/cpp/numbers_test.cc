@@ -263,8 +263,9 @@ class Judge {
     const Method method(layer.method);
     const bool biased =
         clamped || method.options().feedback || estimate_of(method) == Estimate::kBiased;
-    const double room =
-        std::max(biased ? 0.98 : 0, 0.05 + own.error() / 2 + own.rounding(turn_.dtype()));
+    // Clamping cuts a noisy estimate's large values, after which opposed ranks may cancel fully.
+    const double noise = own.error() * (clamped ? 0.75 : 0.5);
+    const double room = std::max(biased ? 0.98 : 0, 0.05 + noise + own.rounding(turn_.dtype()));
     return require(std::abs(own.gain() - 1) <= room, subject, " has a gain of ", own.gain());
   }
 

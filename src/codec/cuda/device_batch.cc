@@ -4,8 +4,6 @@
 #include <functional>
 #include <tuple>
 
-#include "codec/cuda/host_batch.h"
-
 namespace atomo::cuda {
 namespace {
 

@@ -1,9 +1,7 @@
-#include "codec/cuda/host_batch.h"
-
 #include <algorithm>
 
 #include "codec/coder.h"
-#include "codec/cuda/launcher.h"
+#include "codec/cuda/device_batch.h"
 
 namespace atomo::cuda {
 namespace {

@@ -1,6 +1,5 @@
 // A batch on the device has one Launcher for each layout in it. A launcher builds its tables once,
-// and then codes all its pieces with a number of launches that does not depend on how many they
-// are.
+// and then codes any number of pieces in a fixed number of launches.
 #pragma once
 
 #include <cstring>

@@ -19,8 +19,7 @@ struct SolverBytes {
 
 // Matrices are column-major, and pointers are to the device. An `info` other than 0 is a failure.
 
-/// `count` symmetric matrices lie end to end. Each is overwritten by its eigenvectors, one a
-/// column.
+/// `count` symmetric matrices lie end to end. Their eigenvectors overwrite them, one a column.
 struct EigenProblems {
   int side;
   int count;
@@ -41,9 +40,8 @@ struct SvdProblem {
   SolverBytes workspace;
 };
 
-/// This is an engine's cuSOLVER handle, which is created for the first problem that needs it. All
-/// problems run on one stream, so they share one workspace. The engine's device is current in every
-/// call.
+/// An engine creates its cuSOLVER handle when a problem first needs it. All problems run on one
+/// stream, so they share one workspace. The engine's device is current in every call.
 class SolverHandle {
  public:
   SolverHandle(Engine& engine, cudaStream_t stream) : engine_(engine), stream_(stream) {}

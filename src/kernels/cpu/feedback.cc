@@ -49,7 +49,7 @@ bool subtract(const float* reconstruction, int64_t count, float* pending) {
 
 }  // namespace
 
-const FeedbackKernels* carry_table() {
+const FeedbackKernels* feedback_table() {
   static constexpr FeedbackKernels kTable = {accept_and_add, subtract};
   return &kTable;
 }
@@ -60,8 +60,8 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace atomo::cpu {
 
-HWY_EXPORT(carry_table);
-const FeedbackKernels& feedback_kernels() { return *HWY_DYNAMIC_DISPATCH(carry_table)(); }
+HWY_EXPORT(feedback_table);
+const FeedbackKernels& feedback_kernels() { return *HWY_DYNAMIC_DISPATCH(feedback_table)(); }
 
 }  // namespace atomo::cpu
 #endif

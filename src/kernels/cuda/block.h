@@ -1,5 +1,4 @@
-// The threads of a block call these functions together. Every order of arithmetic is fixed, so a
-// seed repeats.
+// A block's threads call these together. Every order of arithmetic is fixed, so a seed repeats.
 #pragma once
 
 #include "kernels/cuda/intrinsics.h"
@@ -68,8 +67,7 @@ ATOMO_DEVICE T warp_reduce(T value, Op op) {
   return value;
 }
 
-/// This is shared memory for reductions and scans. Each starts with a barrier, so they may follow
-/// one another.
+/// Reductions and scans share this memory. Each starts with a barrier, so one may follow another.
 template <class T>
 struct Collector {
   T of_warp[kMostWarps];

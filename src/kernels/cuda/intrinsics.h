@@ -1,6 +1,5 @@
-// This file has all that kernels need of CUDA C++ itself. The tests put another file in this one's
-// place, to run the same kernels on the host, so no other file may use threadIdx, __shared__ or an
-// intrinsic.
+// The tests replace this file to run the kernels on the host, so no other file may use threadIdx,
+// __shared__ or an intrinsic.
 //
 // A kernel is a struct of its arguments, with the members of KernelBase (block.h) and a call
 // operator. All lanes of a warp must reach a shuffle, and all threads of a block a barrier.

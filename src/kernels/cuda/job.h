@@ -31,8 +31,7 @@ struct alignas(16) Task {
   int count;
 };
 
-/// A grid has one task for each block of a launch. A job is a piece's PieceLocation with what its
-/// method needs.
+/// A grid has a task for each block of a launch. A job is a piece, with what its method needs.
 template <class Job>
 struct Grid {
   const Job* jobs = nullptr;

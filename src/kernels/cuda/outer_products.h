@@ -60,8 +60,7 @@ struct DecodeTriplets : KernelBase {
               [&](int i) { values[i] += left[i] * LineSizes::size(row_sizes, i) * right; });
           continue;
         }
-        // A band with too few rows reads on into the right factor or the payload's tail, and drops
-        // the result.
+        // A short band reads on into the right factor or the payload's tail, and drops the result.
         static_assert(kBand * sizeof(float) <= SpectralLayout::kTailBytes);
         const float* left = body + layout.left_factor(atom) + top;
         const float right = load(body + layout.right_factor(atom) + column);

@@ -6,8 +6,7 @@
 
 namespace atomo::cuda {
 
-/// A magnitude is kept as the bits of a double, so that an integer maximum finds it, with inf and
-/// NaN on top.
+/// A peak is a double's bits, so that an integer maximum finds it, with inf and NaN on top.
 struct Peak {
   uint64_t bits;
 

@@ -2,8 +2,7 @@
 
 #include "kernels/cuda/block.h"
 
-// Only the generator is included, since curand_kernel.h would bring megabytes of tables for the
-// others.
+// Including all of curand_kernel.h would bring megabytes of tables for the other generators.
 #include <curand_philox4x32_x.h>
 
 namespace atomo::cuda {
@@ -17,8 +16,7 @@ ATOMO_DEVICE Quad<uint32_t> four_words(const RandomWords& words, uint64_t index)
   return {{result.x, result.y, result.z, result.w}};
 }
 
-/// Returns the words behind rounding_noise for four entries from a multiple of four, before
-/// rotation.
+/// Returns rounding_noise for four entries from a multiple of four, before its rotation.
 ATOMO_DEVICE Quad<uint32_t> noise_words(const RandomWords& words, uint64_t entry) {
   return four_words(words, (entry / kNoiseGroup * kNoiseRun + entry % kNoiseRun) / 4);
 }

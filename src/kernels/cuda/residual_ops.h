@@ -1,5 +1,4 @@
-// These kernels are the passes of core/residual_ops.h. A block takes a tile, and each thread one
-// quad at a time.
+// These kernels implement ResidualOps. A block takes a tile, and a thread one quad at a time.
 #pragma once
 
 #include "core/residual_ops.h"
@@ -16,8 +15,7 @@ struct ResidualJob {
   DType dtype;
 };
 
-/// This holds one thread's entries `first` to `first + 3` of a piece. Those past its end read as
-/// zero.
+/// A thread holds entries `first` to `first + 3` of a piece. Those past its end read as zero.
 struct ResidualQuad {
   int first;
   int entries;

@@ -1,7 +1,6 @@
-// This is Algorithm 1 for long lists, as the CPU's `entry` does it. An atom gets min(1, magnitude *
-// rate), so all there is to find is the rate. The number of tickets is concave in the rate.
-// Newton's method from below therefore stays within the budget, and stopping early could only cost
-// variance.
+// Algorithm 1 gives an atom min(1, magnitude * rate), so a long list needs only the rate found. The
+// number of tickets is concave in the rate. Newton's method from below therefore stays within the
+// budget, and stopping early could only cost variance.
 #pragma once
 
 #include "core/sampling.h"

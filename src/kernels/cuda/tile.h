@@ -1,5 +1,4 @@
-// These functions read and write gradients. A block takes a tile of 4096 entries, and each thread
-// four quads.
+// A block reads or writes a gradient in tiles of 4096 entries, with four quads for each thread.
 #pragma once
 
 #include "core/layout/header.h"
@@ -10,8 +9,7 @@ namespace atomo::cuda {
 inline constexpr int kRuns = 4;
 inline constexpr int kTile = kBlockThreads * kRuns * 4;
 
-/// This names the entries of a tile that one thread holds. Entry `j` of quad `run` is first + run *
-/// stride + j.
+/// Entry `j` of a thread's quad `run` is the piece's entry first + run * stride + j.
 struct ThreadEntries {
   int first;
   int stride;

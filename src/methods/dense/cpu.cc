@@ -21,8 +21,7 @@ class DenseCoder final : public Coder {
   }
 
   size_t validate(std::span<const std::byte> bytes) const override {
-    require_bytes(bytes, capacity());
-    return capacity();
+    return require_bytes(bytes, capacity());
   }
 
   void decode(std::span<const std::byte* const> payloads, const Combine& combine, std::byte* data,

@@ -14,8 +14,7 @@ namespace {
 
 constexpr int64_t kTile = 2048;
 
-// A sampler lasts for one encode. Algorithm 1 gives an entry min(1, |x| * rate), so all there is to
-// find is the rate.
+// Algorithm 1 gives an entry min(1, |x| * rate), so all there is to find is the rate.
 class EntrySampler {
  public:
   EntrySampler(const EntryLayout& layout, const PieceReader& source, const PieceRng& rng,
@@ -78,8 +77,7 @@ class EntrySampler {
   // the first therefore stays within the budget, and stopping early could only cost variance.
   void find_rate(float largest) {
     constexpr int kMaxSteps = 64;
-    // The target leaves room for rounding each share up, and for the rounding of the rate and its
-    // products.
+    // The target leaves room for rounding each share up, and for rounding errors in the rate.
     const double target =
         layout_.budget * kCertain * (1 - 0x1p-22) - static_cast<double>(layout_.entries);
     cpu::TicketCount tally = tally_at(kCertain / double{largest});

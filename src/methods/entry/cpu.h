@@ -10,8 +10,7 @@
 
 namespace atomo {
 
-/// Draws from a source whose peak, `largest`, is not zero and lies within 2^+-40. Returns how many
-/// entries it wrote.
+/// Returns how many entries it drew. The source's peak, `largest`, must lie within 2^+-40.
 uint32_t sample_entries(const EntryLayout& layout, const PieceReader& source, float largest,
                         const PieceRng& rng, ThreadPool& pool, SampledEntry* out);
 

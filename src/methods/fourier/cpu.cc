@@ -1,5 +1,4 @@
-// All ranks use the same cosine basis, so their coefficients are summed, and the sum is transformed
-// back once.
+// All ranks share the cosine basis, so their coefficients are summed and transformed back once.
 #include <algorithm>
 
 #include "codec/factors.h"

@@ -138,11 +138,6 @@ class HadamardCoder final : public LossyCoder {
     });
   }
 
-  size_t validate_body(std::span<const std::byte> bytes) const override {
-    require_bytes(bytes, layout_.num_bytes());
-    return layout_.num_bytes();
-  }
-
   HadamardLayout layout_;
   NormalLevels levels_;
 };

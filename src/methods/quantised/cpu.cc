@@ -65,11 +65,6 @@ class PackedCoder final : public QuantisedCoder {
                                                     weight, sum);
   }
 
-  size_t validate_body(std::span<const std::byte> bytes) const override {
-    require_bytes(bytes, layout_.num_bytes());
-    return layout_.num_bytes();
-  }
-
   size_t codes_offset_ = layout_.codes_offset();
 };
 

@@ -8,8 +8,7 @@
 
 namespace atomo {
 
-/// This rounds a piece to levels. The packed and the Elias codings differ only in how they store
-/// them.
+/// This rounds a piece to levels, which the packed and the Elias codings store differently.
 class Quantiser {
  public:
   /// A sink receives the codes of one tile, on any thread. It may overwrite them.

@@ -6,8 +6,7 @@
 
 namespace atomo {
 
-/// Counts the atoms that draw_triplets samples from: the basis, then one share of the remainder for
-/// each slot.
+/// draw_triplets samples from the basis, and from one share of the remainder for each slot.
 ATOMO_HD inline int64_t candidate_count(const SpectralLayout& layout) {
   return layout.basis + (layout.route == SpectralRoute::kSubspace ? layout.slots : 0);
 }

@@ -132,8 +132,7 @@ class BasisEncoder {
     return true;
   }
 
-  // Returns true if all but a budget's worth of the eigenvalues are lost in the Gram matrix's
-  // rounding.
+  // Returns true if the eigenvalues that exceed the Gram matrix's rounding fit in the budget.
   bool budget_covers_rank() const {
     const double noise = *std::max_element(values_, values_ + side_) * 0x1p-18;
     const auto rank = std::count_if(values_, values_ + side_, [&](double v) { return v > noise; });

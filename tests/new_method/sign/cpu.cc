@@ -48,11 +48,6 @@ class SignCoder final : public LossyCoder {
     }
   }
 
-  size_t validate_body(std::span<const std::byte> bytes) const override {
-    require_bytes(bytes, layout_.num_bytes());
-    return layout_.num_bytes();
-  }
-
   SignLayout layout_;
 };
 

@@ -1,6 +1,5 @@
-// These kernels make `entry`'s fixed draw. The host cannot see when Newton's method has converged,
-// so it is started from a histogram, which leaves so little to do that a fixed number of steps
-// serves.
+// The host cannot see when Newton's method has converged, so it is started from a histogram, which
+// leaves so little to do that a fixed number of steps serves.
 #pragma once
 
 #include "kernels/cuda/peak.h"

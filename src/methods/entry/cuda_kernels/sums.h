@@ -29,8 +29,7 @@ struct EntrySums {
   Quad<float> sums[kTile / 4];
   int bounds[kRanksAtOnce][2];
 
-  /// `list_of(rank)` is like an EntryList, whose indices count modulo kTile. The sum ends with a
-  /// barrier.
+  /// `list_of(rank)` is like an EntryList, whose indices count modulo kTile. A barrier ends it.
   template <class ListOf>
   ATOMO_DEVICE void add_up(const PayloadSum& summation, int tile, const ListOf& list_of) {
     const float start = summation.start();

@@ -17,8 +17,7 @@ struct FourierJob {
   float* values;           ///< Values that will be rounded are staged here.
 };
 
-/// Multiplies a thread's coalesced entries of a tile's blocks by a table, by separate products and
-/// sums in order.
+/// Computes a thread's entries of a tile's blocks times a table, in order and without fusing.
 ATOMO_DEVICE void transform_share(const Quad<float>* tile, const float* table, int entries,
                                   ThreadEntries share, Quad<float> (&out)[kRuns]) {
   constexpr int kBlock = FourierLayout::kBlock;

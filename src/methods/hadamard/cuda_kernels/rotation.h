@@ -16,8 +16,7 @@ struct HadamardJob {
   uint64_t* peak;  ///< The peak starts each step at zero.
 };
 
-/// A strip is entry j of each of a group's eight rows, which is what one byte of a plane stands
-/// for.
+/// A strip is entry j of each of a group's eight rows. One byte of a plane stands for it.
 struct Strip {
   static constexpr int kRow = HadamardLayout::kRow;
   static constexpr int kGroup = HadamardLayout::kGroup;

@@ -9,9 +9,8 @@
 namespace atomo::cpu {
 namespace {
 
-// Returns true if projecting a vector on the basis and summing gives the vector back, which is all
-// that an unbiased estimate needs of it. One vector with no pattern stands for all, and a NaN
-// fails.
+// Returns true if a vector's projections on the basis add up to the vector, which is all that an
+// unbiased estimate needs. One vector with no pattern stands for all, and a NaN fails.
 bool is_complete(Rows<const float> basis, int64_t size, Arena& arena) {
   constexpr double kGoldenRatio = 1.618033988749895;
   const Arena::Frame frame(arena);

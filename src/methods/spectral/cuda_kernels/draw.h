@@ -77,8 +77,7 @@ struct DrawAtoms : KernelBase {
     if (shared.draw.row_budget > 0) header.rows = draw_rows(job, shared, header, sum_of_norms);
   }
 
-  // Returns true if cuSOLVER claims success, and the squares of its vectors add up as those of unit
-  // vectors.
+  // Returns true if cuSOLVER claims success, and its vectors' squares add up as unit vectors' do.
   ATOMO_DEVICE static bool library_succeeded(const SpectralJob& job, Shared& shared) {
     double squares = 0;
     for (int i = thread_index(); i < job.side() * job.side(); i += kThreads) {

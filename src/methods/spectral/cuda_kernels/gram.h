@@ -155,8 +155,7 @@ struct SumGram : KernelBase {
   }
 };
 
-/// On the kSvd route, this copies the piece for cuSOLVER, which overwrites its input and takes only
-/// tall matrices.
+/// Copies the piece for cuSOLVER's SVD, which overwrites its input and takes only tall matrices.
 struct StageMatrix : KernelBase {
   Grid<SpectralJob> grid;
   EncodeArgs call;

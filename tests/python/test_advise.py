@@ -81,7 +81,7 @@ def test_under_torchrun_it_measures_the_link(source, tmp_path):
         ("SOURCE:bare --link 1gbit --ranks 1", "--ranks must be 2 or more"),
         ("SOURCE:bare --link 1gbit --ranks 99999999999", "--ranks must be at most 1048576"),
         ("SOURCE:bare --link 1gbit --methods “AUTO;variance=1.0”", "name the methods"),
-        ("SOURCE:bare --link 1gbit --methods qsdg:bit=4", "valid spelling is 'qsgd:bits=4'"),
+        ("SOURCE:bare --link 1gbit --methods qsdg:bit=4", "did you mean 'qsgd'"),
         ("SOURCE:none --link 1gbit", "has no function 'none'"),
         ("no_such_module:f --link 1gbit", "cannot load no_such_module:f"),
         ("resnet --link 1gbit", "must be module:function"),

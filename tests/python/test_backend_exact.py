@@ -198,7 +198,7 @@ def group_with(**variables):
 
 
 def bad_settings_are_named():
-    with pytest.raises(ValueError, match=r"ATOMO_METHOD.*qsdg.*spelling is 'qsgd:bits=2'"):
+    with pytest.raises(ValueError, match=r"ATOMO_METHOD.*qsdg.*did you mean 'qsgd'"):
         group_with(ATOMO_METHOD="qsdg:bit=2")
     for text in ["64k", "-1", "1.5", "9" * 20]:
         with pytest.raises(ValueError, match=f"ATOMO_MIN_BYTES must be a whole number.*{text}"):

@@ -27,7 +27,7 @@ def main() -> None:
     hvd.init()
     device = torch.device("cpu")
     if hvd.nccl_built() and torch.cuda.is_available():
-        device = torch.device("cuda", hvd.local_rank())
+        device = torch.device("cuda", hvd.local_rank() % torch.cuda.device_count())
         torch.cuda.set_device(device)
     torch.set_num_threads(1)
     torch.manual_seed(hvd.rank())

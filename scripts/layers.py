@@ -21,6 +21,8 @@ STANDS_ON = {
 OF_PYTORCH = ("torch/", "ATen/", "c10/", "pybind11/")
 # The adapter is compiled where these are not installed, and it includes the headers of core.
 OF_DEPENDENCIES = ("hwy/", "Eigen/", "xxhash", "cuda", "curand", "cusolver")
+# This one header of core is for CUDA code alone, so it counts as one of those.
+CUDA_CONTEXT = "core/cuda_context.h"
 # A method's folder spans two layers. These files are in core, and the rest are in codec.
 METHOD_HEADERS = re.compile(r"methods/(all|\w+/method|\w+/layout)\.h")
 NOT_SHIPPED = ("tests", "benchmarks", "examples")
@@ -49,16 +51,18 @@ def cpp_faults(root: Path) -> Iterator[str]:
             if folder == "src" and layer not in STANDS_ON:
                 yield f"src/{name} is in no layer; the layers are {', '.join(STANDS_ON)}"
                 continue
+            is_for_the_adapter = (layer, path.suffix) == ("core", ".h") and name != CUDA_CONTEXT
             allowed = {"atomo"} | (below(layer) if folder == "src" else set())
             for mark, header in re.findall(r'^#include (["<])(.+?)[">]', path.read_text(), re.M):
-                if mark == '"':
+                is_dependency = header.startswith(OF_DEPENDENCIES) or header == CUDA_CONTEXT
+                if is_dependency and is_for_the_adapter:
+                    yield f"{folder}/{name} includes {header}, which the adapter may not find"
+                elif mark == '"':
                     graph.setdefault(name, set()).add(header)
                     if layer_of(header) not in allowed:
                         yield f"{folder}/{name} includes {header}, which is not below it"
                 elif header.startswith(OF_PYTORCH) and layer != "torch":
                     yield f"{folder}/{name} includes {header}, and only src/torch sees PyTorch"
-                elif header.startswith(OF_DEPENDENCIES) and (layer, path.suffix) == ("core", ".h"):
-                    yield f"{folder}/{name} includes {header}, which the adapter may not find"
     yield from circles(graph)
 
 

@@ -6,12 +6,13 @@
 #include <span>
 #include <string>
 #include <type_traits>
+#include <vector>
 
 #include "atomo/method.h"
 #include "atomo/stats.h"
 #include "atomo/tensor.h"
 
-// What ncclComm_t and cudaStream_t point to.
+// ncclComm_t and cudaStream_t point to these.
 struct ncclComm;
 struct CUstream_st;
 
@@ -27,7 +28,7 @@ enum class Op { kSum, kMean };
 struct CommunicatorOptions {
   /// With the rank and the calls made so far, this selects all random words.
   uint64_t seed = 0;
-  /// Threads that code on the CPU. Results are the same with any number.
+  /// So many threads code on the CPU. Results are the same with any number.
   int threads = 1;
   /// A peer that stays silent for this long has failed.
   std::chrono::milliseconds timeout = std::chrono::minutes(30);
@@ -35,15 +36,16 @@ struct CommunicatorOptions {
   /// and, on a GPU, a wait for the stream. If false, they compare only calls that are new, and
   /// ranks that then differ may time out or get wrong values. It is the same on all ranks.
   bool compare_every_call = true;
-  /// Null, or the number by which gradients arrive multiplied, in the same kind of memory as they
-  /// are. Error feedback follows it. It outlives the communicator, and changes only between steps.
+  /// This is null, or the number by which gradients arrive multiplied, in the same kind of memory
+  /// as they are. Error feedback follows it. It outlives the communicator, and changes only between
+  /// steps.
   const float* loss_scale = nullptr;
 };
 
 /// A collective that may still be running. Dropping it neither cancels nor waits for the work.
 class [[nodiscard]] Request {
  public:
-  /// One that has finished.
+  /// Makes a request that has already finished.
   Request() = default;
 
   /// Both throw CommunicationError if the collective failed.
@@ -68,12 +70,13 @@ class Communicator {
   /// dimensions and at most 65,536 entries, travel exact.
   using Layers = std::span<const Tensor>;
 
-  /// For host memory. `comm` is an MPI_Comm, whose type differs between MPI libraries. All of its
-  /// ranks call this together, and get a duplicate that their own messages cannot disturb.
+  /// Makes a communicator for host memory. `comm` is an MPI_Comm, whose type differs between MPI
+  /// libraries. All of its ranks call this together, and get a duplicate that their own messages
+  /// cannot disturb.
   template <class MpiComm, class = std::enable_if_t<std::is_scalar_v<MpiComm>>>
   explicit Communicator(MpiComm comm, Method method = Method(), CommunicatorOptions options = {});
-  /// For the memory of `comm`'s device. Calls are ordered with the other work on `stream`. Both
-  /// outlive the communicator.
+  /// Makes a communicator for the memory of `comm`'s device. Calls are ordered with the other work
+  /// on `stream`. Both outlive the communicator.
   Communicator(ncclComm* comm, CUstream_st* stream, Method method = Method(),
                CommunicatorOptions options = {});
   Communicator(Communicator&&) noexcept;
@@ -84,16 +87,27 @@ class Communicator {
   int rank() const;
   int size() const;
   const Method& method() const;
-  /// For the calls that follow.
+  /// Sets the method of the calls that follow.
   void set_method(Method method);
   /// Names the tensors of the calls that follow, from step to step. Error feedback keeps a residual
   /// for each name, place in a list and shape, so lists that look alike need names of their own.
   /// A single tensor without a name gets no feedback.
   void set_key(std::string key);
-  /// Of the calls that have run.
+  /// Says that the calls that follow belong to another step. An overflow undoes the residuals of
+  /// its own step alone. Without this call, a step ends when a list or a key comes again.
+  void end_step();
+  /// Returns this rank's step counts, residuals, seed and choices of `auto`, once the calls that
+  /// have been started are done. Call it between steps. No other rank need call it.
+  std::vector<std::byte> save_state();
+  /// Goes on from a saved state, with the same bits as the run that saved it. All ranks call it,
+  /// each with its own state. Statistics start again. Bytes that are damaged, or are from another
+  /// method or another rank, throw InvalidArgument and change nothing.
+  void load_state(std::span<const std::byte> saved);
+  /// Returns the statistics of the calls that have run. On a GPU it waits for those that are
+  /// queued.
   Stats stats() const;
-  /// Whether a peer or a link has failed, after which every call throws. An ncclComm_t has then
-  /// been aborted, and must not be used or destroyed.
+  /// Returns whether a peer or a link has failed, after which every call throws. An ncclComm_t has
+  /// then been aborted, and must not be used or destroyed.
   bool failed() const;
 
   // Each `start_` call returns early where it can, and its tensors' memory is in use until its
@@ -117,7 +131,8 @@ class Communicator {
   Request start_reduce_scatter(const Tensor& input, const Tensor& output, Op op = Op::kSum);
   Request start_reduce_scatter(Layers inputs, Layers outputs, Op op = Op::kSum);
 
-  // The two halves of a step under a dedicated parameter server, which is rank 0.
+  // The next two calls are the halves of a step under a dedicated parameter server, which is rank
+  // 0.
 
   /// The server's gradients become the mean of the workers', which stay as they are.
   void reduce_to_server(Layers gradients);

@@ -10,6 +10,7 @@ from atomo._ddp.hook import HookState, hook
 from atomo._dist.backend import backend_stats, exact
 from atomo._dist.backend import register_backend as _register_backend
 from atomo._dist.collectives import all_gather, all_reduce
+from atomo._dist.reducer import Reducer
 from atomo._dist.server import ParameterServer
 from atomo._frameworks import Compression
 from atomo._loader import native
@@ -23,6 +24,7 @@ __all__ = [
     "HookState",
     "LayerStats",
     "ParameterServer",
+    "Reducer",
     "State",
     "Stats",
     "all_gather",

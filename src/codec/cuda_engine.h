@@ -4,6 +4,7 @@
 
 #include <functional>
 #include <memory>
+#include <optional>
 
 #include "core/engine.h"
 
@@ -11,15 +12,20 @@ namespace atomo {
 
 struct CudaEngineOptions {
   int device = 0;
-  /// All of the engine's work is queued here. The caller owns it, and it outlives the engine.
+  /// The engine's work is queued here. The caller owns the stream, and it outlives the engine.
   cudaStream_t stream = nullptr;
-  /// Device memory for use on `stream`, aligned to 256 bytes. Releasing it must be safe while work
-  /// that uses it is still queued there. If empty, CUDA's stream-ordered allocator serves.
+  /// Returns device memory for the stream in use, aligned to 256 bytes. Releasing it must be safe
+  /// while work that uses it is queued there. If this is empty, CUDA's own allocator serves.
   std::function<std::shared_ptr<std::byte>(size_t num_bytes)> allocate;
+  /// `Engine::use_stream(1)` selects this stream.
+  std::optional<cudaStream_t> second_stream = std::nullopt;
 };
 
-/// Codes device memory. Each call makes `device` current, and restores the one that was.
-/// Restoring a device creates its context, so a new thread should first make `device` its own.
+/// Returns an engine that codes device memory. Each of its calls makes `device` current, and then
+/// restores the one that was, if the process has a context there.
 std::shared_ptr<Engine> make_cuda_engine(CudaEngineOptions options);
+
+/// Returns whether the stream is recording a CUDA graph.
+bool is_capturing(cudaStream_t stream);
 
 }  // namespace atomo

@@ -2,8 +2,14 @@
 
 #include <algorithm>
 #include <array>
+#include <utility>
 
 namespace atomo {
+namespace {
+
+constexpr size_t kMeasuredBytesAtATime = size_t{8} << 20;
+
+}  // namespace
 
 uint64_t* FeedbackStep::overflow() {
   if (words_.size() == 0) {
@@ -16,16 +22,20 @@ uint64_t* FeedbackStep::overflow() {
 
 void FeedbackStep::end_step() {
   if (words_.size() == 0) return;
-  for (const std::shared_ptr<ResidualOps>& residual_ops : open_)
-    residual_ops->judge(overflow(), loss_scale_);
+  // Every stream may have raised the flag, reads it in judging, and raises it in the next step.
+  engine_.join_streams();
+  for (const std::shared_ptr<ResidualOps>& ops : open_) ops->judge(overflow(), loss_scale_);
   open_.clear();
+  engine_.join_streams();
   engine_.copy(words_.data(), words_.data() + sizeof(uint64_t), sizeof(uint64_t),
                Engine::Direction::kWithin);
+  engine_.join_streams();
 }
 
 Reconstructor::Reconstructor(FeedbackStep& feedback_step, const std::vector<Piece>& pieces)
     : feedback_step_(feedback_step),
-      residual_ops_(feedback_step.engine().prepare_residual_ops(pieces)) {
+      residual_ops_(feedback_step.engine().prepare_residual_ops(pieces)),
+      pieces_(pieces.size()) {
   std::vector<Piece> reconstructions = as_reconstruction(pieces);
   if (!reconstructions.empty())
     num_bytes_ = reconstructions.back().offset + reconstructions.back().dense_bytes();
@@ -33,7 +43,7 @@ Reconstructor::Reconstructor(FeedbackStep& feedback_step, const std::vector<Piec
 }
 
 const std::byte* Reconstructor::of(const std::byte* payload) {
-  std::byte* room = feedback_step_.scratch(num_bytes_);
+  std::byte* room = feedback_step_.scratch().reserve(feedback_step_.engine(), num_bytes_);
   batch_->decode({payload}, Combine::mean(1), room);
   return room;
 }
@@ -45,9 +55,21 @@ Encoder::Encoder(FeedbackStep& feedback_step, const std::vector<Piece>& pieces, 
     return !std::holds_alternative<DenseLayout>(piece.layout);
   });
   if (!lossy) return;
-  const bool feedback = pieces.front().has_feedback();
-  if (feedback || may_measure) reconstructor_.emplace(feedback_step, pieces);
-  if (!feedback) return;
+  errors_.resize(pieces.size());
+  if (!pieces.front().has_feedback()) {
+    if (!may_measure) return;
+    std::vector<Piece> run;
+    size_t num_bytes = 0;
+    for (const Piece& piece : pieces) {
+      run.push_back(piece);
+      num_bytes += piece.dense_bytes();
+      if (num_bytes < kMeasuredBytesAtATime && &piece != &pieces.back()) continue;
+      reconstructors_.emplace_back(feedback_step, std::exchange(run, {}));
+      num_bytes = 0;
+    }
+    return;
+  }
+  reconstructors_.emplace_back(feedback_step, pieces);
   first_pending_ = pieces.front().feedback.pending;
   std::vector<Piece> pending = pieces;
   for (Piece& piece : pending) {
@@ -59,24 +81,37 @@ Encoder::Encoder(FeedbackStep& feedback_step, const std::vector<Piece>& pieces, 
 
 std::span<const size_t> Encoder::encode(const std::byte* base, const RngContext& rng_context,
                                         std::byte* payload, bool measure) {
-  if (corrected_) {
-    reconstructor_->residual_ops()->load(base, feedback_step_.loss_scale());
-    feedback_step_.include_in_step(reconstructor_->residual_ops());
-  }
-  const std::span<const size_t> sizes =
-      corrected_ ? corrected_->encode(first_pending_, rng_context, payload)
-                 : batch_->encode(base, rng_context, payload);
-  if (!reconstructor_ || !(measure || corrected_)) return sizes;
-  const std::byte* reconstruction = reconstructor_->of(payload);
-  if (measure) reconstructor_->residual_ops()->compare(base, reconstruction);
+  measure &= !reconstructors_.empty();
   measured_ |= measure;
-  if (corrected_)
-    reconstructor_->residual_ops()->subtract(reconstruction, feedback_step_.overflow());
+  if (corrected_) {
+    const std::shared_ptr<ResidualOps>& ops = reconstructors_.front().residual_ops();
+    ops->load(base, feedback_step_.loss_scale());
+    feedback_step_.include_in_step(ops);
+    const auto sizes = corrected_->encode(first_pending_, rng_context, payload);
+    const std::byte* decoded = reconstructors_.front().of(payload);
+    if (measure) ops->compare(base, decoded);
+    ops->subtract(decoded, feedback_step_.overflow());
+    return sizes;
+  }
+  const std::span<const size_t> sizes = batch_->encode(base, rng_context, payload);
+  if (!measure) return sizes;
+  auto next = sizes.begin();
+  for (Reconstructor& run : reconstructors_) {
+    run.residual_ops()->compare(base, run.of(payload));
+    for (size_t i = 0; i < run.pieces(); ++i) payload += *next++;
+  }
+  // Few steps are measured, and a GPU's memory is scarce.
+  if (feedback_step_.engine().queues_work()) feedback_step_.scratch() = {};
   return sizes;
 }
 
-std::span<const CodingError> Encoder::errors() const {
-  return measured_ ? reconstructor_->residual_ops()->errors() : std::span<const CodingError>();
+std::span<const CodingError> Encoder::errors() {
+  if (!measured_) return {};
+  auto next = errors_.begin();
+  for (const Reconstructor& run : reconstructors_) {
+    next = std::ranges::copy(run.residual_ops()->errors(), next).out;
+  }
+  return errors_;
 }
 
 std::vector<Piece> without_feedback(std::vector<Piece> pieces) {

@@ -1,7 +1,7 @@
 #pragma once
 
+#include <array>
 #include <memory>
-#include <optional>
 #include <span>
 #include <vector>
 
@@ -9,7 +9,8 @@
 
 namespace atomo {
 
-/// What the encoders of one model share: room for a reconstruction, and the fate of the open step.
+/// Holds what the encoders of one model share: the open step's overflow flag, and scratch memory
+/// for decoding this rank's own payloads.
 class FeedbackStep {
  public:
   /// `loss_scale` is null, or a number in the engine's memory by which gradients arrive multiplied.
@@ -18,62 +19,66 @@ class FeedbackStep {
 
   Engine& engine() const { return engine_; }
   const float* loss_scale() const { return loss_scale_; }
-  std::byte* scratch(size_t num_bytes) { return scratch_.reserve(engine_, num_bytes); }
+  /// Returns the scratch memory of the stream in use.
+  Buffer& scratch() { return scratch_[engine_.stream_in_use()]; }
   uint64_t* overflow();
 
-  void include_in_step(std::shared_ptr<ResidualOps> residual_ops) {
-    open_.push_back(std::move(residual_ops));
-  }
+  void include_in_step(std::shared_ptr<ResidualOps> ops) { open_.push_back(std::move(ops)); }
   /// Keeps what the step did to every residual, or undoes it all after an overflow.
   void end_step();
 
  private:
   Engine& engine_;
   const float* loss_scale_;
-  Buffer scratch_;
-  Buffer words_;  ///< The overflow flag, and a zero to clear it with.
+  std::array<Buffer, Engine::kMostStreams> scratch_;
+  Buffer words_;  ///< Holds the overflow flag, and a zero to clear it with.
   std::vector<std::shared_ptr<ResidualOps>> open_;
 };
 
-/// Decodes a rank's own payload, for a residual pass of its pieces.
+/// Decodes this rank's own payload, to compare it with what was coded.
 class Reconstructor {
  public:
   Reconstructor(FeedbackStep& feedback_step, const std::vector<Piece>& pieces);
 
-  /// The result is valid until the feedback step's next reconstruction.
+  /// The result lies in the scratch memory, and is valid until the next use of that.
   const std::byte* of(const std::byte* payload);
   const std::shared_ptr<ResidualOps>& residual_ops() const { return residual_ops_; }
+  size_t pieces() const { return pieces_; }
 
  private:
   FeedbackStep& feedback_step_;
   std::shared_ptr<ResidualOps> residual_ops_;
   std::unique_ptr<Batch> batch_;
+  size_t pieces_;
   size_t num_bytes_ = 0;
 };
 
-/// A batch as a sender uses it: with error feedback if its pieces have it, which all or none do.
+/// Encodes a batch with error feedback if its pieces have it, which all or none do.
 class Encoder {
  public:
   Encoder(FeedbackStep& feedback_step, const std::vector<Piece>& pieces, bool may_measure);
 
-  /// Knows nothing of feedback.
+  /// Returns the plain batch, which applies no feedback.
   Batch& batch() const { return *batch_; }
   std::span<const size_t> encode(const std::byte* base, const RngContext& rng_context,
                                  std::byte* payload, bool measure = false);
-  /// Of each piece, when it was last measured. None if all are exact.
-  std::span<const CodingError> errors() const;
+  /// Returns each piece's error when it was last measured, or nothing if all are exact.
+  std::span<const CodingError> errors();
 
  private:
   FeedbackStep& feedback_step_;
   std::unique_ptr<Batch> batch_;
-  std::optional<Reconstructor> reconstructor_;
-  /// Over the pending copies, from `first_pending_`.
+  /// These cover the pieces in order. With feedback there is one, and measuring alone takes the
+  /// pieces a few at a time, so that it needs little scratch memory.
+  std::vector<Reconstructor> reconstructors_;
+  /// This encodes gradient plus residual, which lie at offsets from `first_pending_`.
   std::unique_ptr<Batch> corrected_;
   const std::byte* first_pending_ = nullptr;
   bool measured_ = false;
+  std::vector<CodingError> errors_;
 };
 
-/// The same pieces, with nothing kept.
+/// Returns the same pieces without their residuals.
 std::vector<Piece> without_feedback(std::vector<Piece> pieces);
 
 }  // namespace atomo

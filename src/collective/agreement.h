@@ -13,7 +13,7 @@ class Disagreement : public CommunicationError {
   using CommunicationError::CommunicationError;
 };
 
-/// What a rank is about to do, as lines of the form "what: value".
+/// Describes what a rank is about to do, in lines of the form "what: value".
 class CallSignature {
  public:
   explicit CallSignature(std::string text);
@@ -27,8 +27,9 @@ class CallSignature {
   uint64_t hash_;
 };
 
-/// The same for a call that keeps no CallSignature. `describe` puts the facts in words, if they
-/// differ. One rank may call this where another compares a CallSignature.
+/// Compares a call that keeps no CallSignature, and throws Disagreement as that does. `describe`
+/// puts the facts in words, if they differ. One rank may call this where another compares a
+/// CallSignature.
 void require_same_facts(Link& link, const char* operation, std::span<const int64_t> facts,
                         FunctionRef<std::string()> describe);
 

@@ -1,7 +1,6 @@
 #include "collective/link.h"
 
 #include <algorithm>
-#include <chrono>
 
 #include "core/ranks.h"
 
@@ -14,17 +13,15 @@ Link::Link(Engine& engine, Transport& transport, Tracer tracer)
       rank_(transport.rank()),
       size_(checked_ranks(transport.size())),
       control_(make_lane(Transport::kChannels - 1)),
-      numbers_(size_) {}
+      numbers_(size_),
+      stopwatch_(engine.make_stopwatch()) {}
 
 Lane Link::make_lane(int channel) const {
   return {channel, {}, {}, std::vector<Slice>(size_), std::vector<Slice>(size_)};
 }
 
 void Link::timed(const char* name, double& seconds, FunctionRef<void()> work) const {
-  using Clock = std::chrono::steady_clock;
-  const Clock::time_point start = Clock::now();
-  tracer_ != nullptr ? tracer_(name, work) : work();
-  seconds += std::chrono::duration<double>(Clock::now() - start).count();
+  stopwatch_->time(seconds, [&] { tracer_ != nullptr ? tracer_(name, work) : work(); });
 }
 
 void Link::encode(FunctionRef<void()> work) {

@@ -12,8 +12,8 @@
 
 namespace atomo {
 
-/// What one operation in flight needs. Rounds take turns with a few of these, so memory does not
-/// grow with the model.
+/// Holds the buffers of one transfer in flight. Rounds take turns with a few of these, so memory
+/// does not grow with the model.
 struct Lane {
   int channel = 0;
   Buffer first;
@@ -25,7 +25,7 @@ struct Lane {
 /// Runs a stage of a step, such as "atomo::encode", where a profiler can see it.
 using Tracer = void (*)(const char* name, FunctionRef<void()> stage);
 
-/// An engine and a transport as the collectives use them, with every byte and second counted.
+/// Pairs an engine with a transport for the collectives, and counts every byte and second.
 class Link {
  public:
   Link(Engine& engine, Transport& transport, Tracer tracer = nullptr);
@@ -48,11 +48,13 @@ class Link {
   void share_sizes(Lane& lane);
   /// Lays the lane's receives, whose sizes are set, at equal distances in `buffer`.
   Payloads place_receives(Lane& lane, Buffer& buffer);
-  /// Every rank's number, valid until the link's next call.
+  /// Returns every rank's number. The result is valid until the link's next call.
   std::span<const uint64_t> gather_number(uint64_t own);
   std::vector<std::string> gather_text(const std::string& own);
 
-  /// What has been counted since the last call.
+  /// Waits until a GPU's queued work has been timed.
+  void flush_times() { stopwatch_->flush(); }
+  /// Returns what has been counted since the last call.
   Totals take_totals() { return std::exchange(totals_, {}); }
 
  private:
@@ -69,6 +71,7 @@ class Link {
   Lane control_;
   std::vector<uint64_t> numbers_;
   Totals totals_;
+  std::unique_ptr<Stopwatch> stopwatch_;
 };
 
 }  // namespace atomo

@@ -15,10 +15,10 @@ struct Step {
   uint64_t seed = 0;
   uint64_t steps_taken = 0;
   Combine combine;
-  bool measure = false;  ///< Whether to sample the coding error.
+  bool measure = false;  ///< The coding error is sampled in this call.
 };
 
-/// What all rounds of a reducer work with.
+/// Refers to what all rounds of a reducer share.
 struct RoundContext {
   Link& link;
   FeedbackStep& feedback_step;
@@ -35,10 +35,10 @@ class Round {
   virtual void advance(int stage, const Step& step, Lane& lane) = 0;
 
   const std::vector<Piece>& pieces() const { return pieces_; }
-  /// Of each piece, as this rank last coded its input.
+  /// Returns the size of each piece's payload, as this rank last coded its input.
   std::span<const size_t> payload_bytes() const { return payload_bytes_; }
-  /// As Encoder::errors.
-  std::span<const CodingError> errors() const { return encoder_.errors(); }
+  /// Returns each piece's error when it was last measured, or nothing if all are exact.
+  std::span<const CodingError> errors() { return encoder_.errors(); }
 
  protected:
   Round(const RoundContext& context, std::vector<Piece> pieces)
@@ -76,17 +76,17 @@ class Round {
 std::unique_ptr<Round> make_all_gather_round(const RoundContext& context, std::vector<Piece> pieces,
                                              size_t bytes_apart = 0);
 
-/// How the owner of a sum hands it back.
+/// Says how the owner of a sum hands it back to the other ranks.
 enum class Reply {
-  kCoded,  ///< By the pieces' own method: `exchange=scatter`.
-  kDense,  ///< Exact: `exchange=server`.
-  kNone,   ///< It keeps the sum: a reduce-scatter.
+  kCoded,  ///< It is coded by the pieces' own method, as in `exchange=scatter`.
+  kDense,  ///< It travels exact, as in `exchange=server`.
+  kNone,   ///< The owner keeps it, as in a reduce-scatter.
 };
 
 struct OwnedPieces {
-  std::vector<std::vector<Piece>> by_owner;  ///< One list for each rank.
+  std::vector<std::vector<Piece>> by_owner;  ///< There is one list for each rank.
   Reply reply = Reply::kCoded;
-  /// Added to an own piece's offset to find it in the output. Only Reply::kNone may set it.
+  /// This is added to an own piece's offset to find it in the output. Only Reply::kNone may set it.
   ptrdiff_t output_shift = 0;
   /// Ranks before this one have no input: 1 makes rank 0 a dedicated server.
   int first_sender = 0;

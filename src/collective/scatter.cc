@@ -1,4 +1,5 @@
 #include <numeric>
+#include <optional>
 
 #include "collective/round.h"
 

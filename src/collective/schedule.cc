@@ -3,11 +3,12 @@
 #include <algorithm>
 #include <array>
 #include <map>
+#include <stdexcept>
 
 namespace atomo {
 namespace {
 
-// Rounds that start their stage before the earliest of them must finish it.
+// So many rounds start a stage before the earliest of them must finish it.
 constexpr int kLookahead = 4;
 constexpr int kMostStages = 3;
 constexpr int kLanes = (kMostStages - 1) * kLookahead + 1;
@@ -156,20 +157,24 @@ Schedule make_schedule(const RoundContext& context, Collective collective,
   return schedule;
 }
 
-Pipeline::Pipeline(const Link& link) {
-  for (int channel = 0; channel < kLanes; ++channel) lanes_.push_back(link.make_lane(channel));
+Pipeline::Pipeline(Link& link) : link_(link) {
+  for (std::vector<Lane>& lanes : lanes_) {
+    for (int channel = 0; channel < kLanes; ++channel) lanes.push_back(link.make_lane(channel));
+  }
 }
 
 void Pipeline::run(const Schedule& schedule, const Step& step) {
   int stages = 0;
   for (const auto& round : schedule) stages = std::max(stages, round->stages());
+  if (stages > kMostStages) throw std::logic_error("a round has more stages than there are lanes");
+  std::vector<Lane>& lanes = lanes_[link_.engine().stream_in_use()];
   const int span = (stages - 1) * kLookahead;
   const int64_t rounds = std::ssize(schedule);
   for (int64_t tick = 0; tick < rounds + span; ++tick) {
     for (int stage = 0; stage < stages; ++stage) {
       const int64_t index = tick - int64_t{stage} * kLookahead;
       if (index < 0 || index >= rounds || stage >= schedule[index]->stages()) continue;
-      schedule[index]->advance(stage, step, lanes_[index % (span + 1)]);
+      schedule[index]->advance(stage, step, lanes[index % (span + 1)]);
     }
   }
 }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <memory>
 #include <span>
 #include <vector>
@@ -13,15 +14,15 @@ using Schedule = std::vector<std::unique_ptr<Round>>;
 
 enum class Collective {
   kAllReduce,
-  kAllGather,      ///< One layer. The output holds every rank's, end to end.
+  kAllGather,      ///< The output holds every rank's copy of one layer, end to end.
   kReduceScatter,  ///< The input holds a shard of each layer for every rank.
-  kCollect,        ///< The sum over ranks 1 and up, to rank 0 alone: a dedicated server.
+  kCollect,        ///< Rank 0, a dedicated server, gets the sum over the other ranks.
 };
 
 const char* name_of(Collective collective);
 
-/// A reduce-scatter's has the pieces of every rank's shard, as if the shards lay end to end: all
-/// ranks' first pieces, then their second ones, and so on.
+/// A reduce-scatter's route has the pieces of every rank's shard, as if the shards lay end to end:
+/// all ranks' first pieces, then their second ones, and so on.
 Route route_for(Collective collective, const Method& method, DType dtype, const Shape& shape,
                 int ranks);
 
@@ -34,12 +35,13 @@ Schedule make_schedule(const RoundContext& context, Collective collective,
 /// operations depends on the schedule alone, so it is the same on every rank.
 class Pipeline {
  public:
-  explicit Pipeline(const Link& link);
+  explicit Pipeline(Link& link);
 
   void run(const Schedule& schedule, const Step& step);
 
  private:
-  std::vector<Lane> lanes_;
+  Link& link_;
+  std::array<std::vector<Lane>, Engine::kMostStreams> lanes_;  ///< Each stream has its own buffers.
 };
 
 }  // namespace atomo

@@ -1,4 +1,5 @@
-atomo_layer(communicator SOURCES call.cc communicator.cc task.cc PUBLIC atomo_reducer)
+atomo_layer(communicator SOURCES call.cc communicator.cc saved_state.cc task.cc
+            PUBLIC atomo_reducer)
 
 # Each of these defines one of the Communicator's constructors.
 if(ATOMO_WITH_MPI)

@@ -20,19 +20,21 @@ class Fence {
   virtual bool passed() = 0;
 };
 
+/// Any of the functions may be empty.
 struct Backend {
   std::shared_ptr<Engine> engine;
   std::shared_ptr<Transport> transport;
-  /// Whether a thread of ours may use the transport while the caller's go on.
+  /// A thread of ours may use the transport while the caller's threads go on.
   bool may_use_thread = false;
-  /// Whether memory that the transport has abandoned may still be touched.
+  /// The link may still touch memory that the transport has abandoned, so that is never freed.
   bool strands_memory = false;
-  /// Empty where work is done by the time the reducer returns.
+  /// This is set where work may still be queued when the reducer returns.
   std::function<std::unique_ptr<Fence>()> make_fence;
-  /// Throws InvalidArgument for memory that the engine cannot reach, by the name given. May be
-  /// empty.
+  /// Throws InvalidArgument for memory that the engine cannot reach, by the name given.
   std::function<void(const Tensor&, const char*)> check_memory;
-  /// Whether the transport has failed on its own, between calls. May be empty.
+  /// Throws InvalidArgument if the caller's stream cannot take a call now.
+  std::function<void()> check_stream;
+  /// Returns whether the transport has failed on its own, between calls.
   std::function<bool()> failed;
 };
 

@@ -16,7 +16,7 @@ void Call::run(Reducer& reducer, Engine& engine, std::atomic<bool>& failed) noex
     task_.run(reducer, engine);
     if (fence_) fence_->place();
   } catch (const Disagreement&) {
-    untold_ = true;
+    unreported_ = true;
     error_ = std::current_exception();
   } catch (const CommunicationError&) {
     failed = true;
@@ -29,7 +29,7 @@ void Call::run(Reducer& reducer, Engine& engine, std::atomic<bool>& failed) noex
 }
 
 void Call::rethrow() {
-  untold_ = false;
+  unreported_ = false;
   if (error_) std::rethrow_exception(error_);
 }
 
@@ -40,7 +40,8 @@ bool Call::finished() {
   if (fence_ && !fence_->passed()) return false;
   if (const std::shared_ptr<const Calls> all = all_.lock()) {
     for (const std::shared_ptr<Call>& call : *all) {
-      if (call.use_count() == 1 && call->number_ < number_ && call->has_news()) call->rethrow();
+      if (call.use_count() == 1 && call->number_ < number_ && call->has_unreported_error())
+        call->rethrow();
     }
   }
   return true;

@@ -17,7 +17,7 @@ using Calls = std::vector<std::shared_ptr<Call>>;
 /// A task and how far it has come. A communicator reuses those that no request refers to.
 class Call {
  public:
-  /// `all` are the communicator's.
+  /// `all` holds every call of the communicator, this one too.
   Call(std::unique_ptr<Fence> fence, std::weak_ptr<const Calls> all)
       : fence_(std::move(fence)), all_(std::move(all)) {}
 
@@ -25,9 +25,9 @@ class Call {
   /// Until `run` has returned, on whichever thread, the call is busy.
   void begin(uint64_t number);
   bool busy() const { return busy_; }
-  /// Whether it has met a disagreement that nobody has heard of. No later call would show that, so
-  /// if its request is dropped, the next one to finish throws it.
-  bool has_news() const { return !busy_ && untold_; }
+  /// Returns whether it has met a disagreement that has not been thrown. No later call would show
+  /// that, so if its request is dropped, the next one to finish throws it.
+  bool has_unreported_error() const { return !busy_ && unreported_; }
   void run(Reducer& reducer, Engine& engine, std::atomic<bool>& failed) noexcept;
   /// Throws what `run` met.
   void rethrow();
@@ -44,7 +44,7 @@ class Call {
   std::weak_ptr<const Calls> all_;
   uint64_t number_ = 0;
   std::exception_ptr error_;
-  bool untold_ = false;
+  bool unreported_ = false;
   std::atomic<bool> busy_ = false;
 };
 

@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "communicator/call.h"
+#include "communicator/saved_state.h"
 #include "core/process.h"
 #include "reducer/worker.h"
 
@@ -14,8 +15,8 @@ using detail::Arguments;
 using detail::Call;
 using detail::Kind;
 
-// A list of unnamed tensors hands a number to another shape after 256 calls at the soonest. By then
-// the calls that hold it must have run.
+// UnnamedTensors hands a number to another shape after 256 calls at the soonest. By then the calls
+// that hold it must have run.
 constexpr ptrdiff_t kMostInFlight = 200;
 
 Arguments one(Kind kind, const Tensor& input, const Tensor& output, Op op = Op::kSum) {
@@ -47,14 +48,10 @@ bool Request::finished() {
 }
 
 struct Communicator::Impl {
-  Impl(detail::Backend given, Method method, const CommunicatorOptions& options)
+  Impl(detail::Backend given, Method method, const CommunicatorOptions& chosen)
       : backend(std::move(given)),
-        planner(table, backend.transport->size(), std::move(method)),
-        reducer(std::make_shared<Reducer>(
-            table, backend.engine, backend.transport,
-            ReducerOptions{.seed = options.seed,
-                           .compare_every_call = options.compare_every_call,
-                           .loss_scale = options.loss_scale})) {
+        options(chosen),
+        history(std::make_shared<detail::CallHistory>(backend, std::move(method), options)) {
     if (options.loss_scale != nullptr && backend.check_memory) {
       backend.check_memory({const_cast<float*>(options.loss_scale), DType::kFloat32, {}},
                            "loss_scale");
@@ -64,13 +61,14 @@ struct Communicator::Impl {
   ~Impl() {
     worker.reset();
     for (const auto& call : calls) call->retire();
-    if (failed && backend.strands_memory) keep_for_ever(reducer);
+    if (failed && backend.strands_memory) keep_for_ever(history);
   }
 
   std::shared_ptr<Call> begin(const Arguments& arguments) {
     owner.require_this_process("this communicator");
+    if (backend.check_stream) backend.check_stream();
     auto call = std::find_if(calls.begin(), calls.end(), [](const std::shared_ptr<Call>& known) {
-      return known.use_count() == 1 && !known->busy() && !known->has_news();
+      return known.use_count() == 1 && !known->busy() && !known->has_unreported_error();
     });
     if (call == calls.end()) {
       call = calls.insert(
@@ -81,7 +79,7 @@ struct Communicator::Impl {
       for (const Tensor& input : arguments.inputs) backend.check_memory(input, "an input");
       for (const Tensor& output : arguments.outputs) backend.check_memory(output, "an output");
     }
-    planner.plan(arguments, (*call)->task());
+    history->planner.plan(arguments, (*call)->task());
     (*call)->begin(++begun);
     return *call;
   }
@@ -90,7 +88,7 @@ struct Communicator::Impl {
   Request run_here(const Arguments& arguments) {
     if (worker) worker->drain();
     std::shared_ptr<Call> call = begin(arguments);
-    call->run(*reducer, *backend.engine, failed);
+    call->run(history->reducer, *backend.engine, failed);
     call->rethrow();
     return Request(std::move(call));
   }
@@ -104,15 +102,14 @@ struct Communicator::Impl {
     if (std::count_if(calls.begin(), calls.end(), busy) >= kMostInFlight) worker->drain();
     std::shared_ptr<Call> call = begin(arguments);
     // Two pointers fit in a std::function without an allocation.
-    worker->post([this, job = call.get()] { job->run(*reducer, *backend.engine, failed); });
+    worker->post([this, job = call.get()] { job->run(history->reducer, *backend.engine, failed); });
     return Request(std::move(call));
   }
 
   OwnerProcess owner;
   detail::Backend backend;
-  ParameterTable table;
-  detail::Planner planner;
-  std::shared_ptr<Reducer> reducer;
+  CommunicatorOptions options;
+  std::shared_ptr<detail::CallHistory> history;
   std::shared_ptr<detail::Calls> shared_calls = std::make_shared<detail::Calls>();
   detail::Calls& calls = *shared_calls;
   uint64_t begun = 0;
@@ -136,15 +133,39 @@ Communicator::~Communicator() {
   if (impl_ && !impl_->owner.is_this_process()) disown(impl_);
 }
 
-int Communicator::rank() const { return impl_->reducer->rank(); }
-int Communicator::size() const { return impl_->reducer->size(); }
-const Method& Communicator::method() const { return impl_->planner.method(); }
-void Communicator::set_method(Method method) { impl_->planner.set_method(std::move(method)); }
-void Communicator::set_key(std::string key) { impl_->planner.set_key(std::move(key)); }
+int Communicator::rank() const { return impl_->history->reducer.rank(); }
+int Communicator::size() const { return impl_->history->reducer.size(); }
+const Method& Communicator::method() const { return impl_->history->planner.method(); }
+void Communicator::set_method(Method method) {
+  impl_->history->planner.set_method(std::move(method));
+}
+void Communicator::set_key(std::string key) { impl_->history->planner.set_key(std::move(key)); }
 Stats Communicator::stats() const {
   impl_->owner.require_this_process("this communicator");  // Its locks may be held for ever.
-  return impl_->table.stats();
+  if (impl_->backend.engine->queues_work() && !failed()) impl_->history->reducer.read_times();
+  return impl_->history->table.stats();
 }
+void Communicator::end_step() { impl_->history->planner.end_step(); }
+
+std::vector<std::byte> Communicator::save_state() {
+  impl_->owner.require_this_process("this communicator");
+  if (impl_->worker) impl_->worker->drain();
+  return impl_->history->save();
+}
+
+void Communicator::load_state(std::span<const std::byte> saved) {
+  impl_->owner.require_this_process("this communicator");
+  if (impl_->worker) impl_->worker->drain();
+  if (failed()) throw CommunicationError("Atomo cannot use this group after an earlier failure");
+  const detail::CallHistory& old = *impl_->history;
+  auto loaded =
+      std::make_shared<detail::CallHistory>(impl_->backend, old.first_method, impl_->options);
+  loaded->load(saved);
+  loaded->planner.set_method(old.planner.method());
+  loaded->planner.set_key(old.planner.key());
+  impl_->history = std::move(loaded);
+}
+
 bool Communicator::failed() const {
   return impl_->failed || (impl_->backend.failed && impl_->backend.failed());
 }

@@ -54,6 +54,9 @@ detail::Backend connect(ncclComm_t comm, cudaStream_t stream, const Communicator
   backend.check_memory = [=](const Tensor& tensor, const char* name) {
     require_reachable(tensor, name, transport->device());
   };
+  backend.check_stream = [=] {
+    if (is_capturing(stream)) refuse(kRefusalOfCapture);
+  };
   backend.failed = [=] { return transport->failed(); };
   return backend;
 }

@@ -9,8 +9,6 @@
 namespace atomo::detail {
 namespace {
 
-// A longer vector in a list is a flattened bucket, and no bias.
-constexpr int64_t kLongestBias = 1 << 16;
 constexpr size_t kMostLists = 256;
 
 uintptr_t address(const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); }
@@ -42,22 +40,12 @@ std::string describe(std::span<const int64_t> outline) {
   return text;
 }
 
-// The tensor whose shape the method sees: a shard, where there are shards.
+// Returns the tensor whose shape the method sees, which is a shard where there are shards.
 const Tensor& coded_tensor(const Arguments& call, size_t layer) {
   return call.kind == Kind::kReduceScatter ? call.outputs[layer] : call.inputs[layer];
 }
 
 }  // namespace
-
-Planner::Planner(ParameterTable& table, int ranks, Method method) : table_(table), ranks_(ranks) {
-  set_method(std::move(method));
-}
-
-void Planner::set_method(Method method) {
-  for_vectors_ = method.for_vectors();
-  for_strangers_ = method.without_feedback();
-  method_ = std::move(method);
-}
 
 void Planner::check(const Arguments& call) {
   if (call.op != Op::kSum && call.op != Op::kMean) {
@@ -87,7 +75,7 @@ void Planner::check(const Arguments& call) {
         input_bytes < output_bytes ? std::tie(read, written) : std::tie(written, read);
     if (shard.begin >= whole.begin && shard.end <= whole.end &&
         (shard.begin - whole.begin) % (shard.end - shard.begin) == 0) {
-      extents_.push_back({whole.begin, whole.end, layer, true});  // In place.
+      extents_.push_back({whole.begin, whole.end, layer, true});  // The call works in place.
     } else {
       extents_.insert(extents_.end(), {read, written});
     }
@@ -110,7 +98,8 @@ void Planner::check(const Arguments& call) {
 }
 
 // The reducer keeps one plan for each parameter and operation. So each list numbers its tensors
-// apart, or lists that start alike and take turns would keep evicting each other's plans.
+// apart, or lists that start alike and take turns would keep evicting each other's plans. Saved
+// states hold these keys, so the hash must not change.
 UnnamedTensors& Planner::unnamed_for(const Arguments& call) {
   uint64_t key = 0;
   const auto mix = [&](auto value) {
@@ -140,6 +129,7 @@ UnnamedTensors& Planner::unnamed_for(const Arguments& call) {
 void Planner::plan(const Arguments& call, Task& task) {
   check(call);
   task.kind = call.kind;
+  task.begins_step = std::exchange(step_ended_, false);
   task.combine = call.op == Op::kMean ? Combine::mean(ranks_) : Combine::sum();
   task.items.clear();
   task.slots.clear();
@@ -159,19 +149,17 @@ void Planner::plan(const Arguments& call, Task& task) {
   if (call.kind == Kind::kBroadcast) return;
 
   UnnamedTensors& unnamed = unnamed_for(call);
-  const Method& method = call.is_list || !key_.empty() ? method_ : for_strangers_;
+  const Role role = call.is_list ? Role::kListed : key_.empty() ? Role::kUnnamed : Role::kKeyed;
   for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
     const Tensor& tensor = coded_tensor(call, layer);
     const Task::Item& item = task.items[layer];
-    const bool is_bias =
-        call.is_list && tensor.shape.size() < 2 && count_entries(tensor.shape) <= kLongestBias;
-    task.slots.push_back(
-        {unnamed.number(layer, is_bias ? for_vectors_ : method, tensor.dtype, tensor.shape),
-         item.output_bytes == 0 ? 0 : distance(task.origin.output, item.output)});
+    task.slots.push_back({unnamed.number(layer, method_, tensor.dtype, tensor.shape, role),
+                          item.output_bytes == 0 ? 0 : distance(task.origin.output, item.output)});
   }
 }
 
 void Task::run(Reducer& reducer, Engine& engine) const {
+  if (begins_step) reducer.end_step();
   // The reducer compares only what it gets in one call, and of a broadcast only the size.
   const bool at_once = kind == Kind::kAllReduce || kind == Kind::kReduceToServer;
   if (items.empty() || kind == Kind::kBroadcast || (items.size() > 1 && !at_once)) {

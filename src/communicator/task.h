@@ -30,23 +30,31 @@ struct Task {
   void run(Reducer& reducer, Engine& engine) const;
 
   Kind kind = Kind::kAllReduce;
+  bool begins_step = false;
   Combine combine;
   std::vector<Item> items;
-  /// One for each item. Offsets are from `origin`'s output.
+  /// There is one for each item. Offsets count from `origin`'s output.
   std::vector<Slot> slots;
   Item origin = {};
-  /// Each tensor's dtype, number of dimensions and sizes, end to end.
+  /// Lists each tensor's dtype, number of dimensions and sizes, end to end.
   std::vector<int64_t> outline;
 };
 
 /// Checks calls and numbers their tensors.
 class Planner {
  public:
-  Planner(ParameterTable& table, int ranks, Method method);
+  /// Each list of tensors has numbers of its own, under a hash of its key, method and shapes.
+  using Lists = std::vector<std::pair<uint64_t, UnnamedTensors>>;
+
+  Planner(ParameterTable& table, int ranks, Method method)
+      : table_(table), ranks_(ranks), method_(std::move(method)) {}
 
   const Method& method() const { return method_; }
-  void set_method(Method method);
+  void set_method(Method method) { method_ = std::move(method); }
+  const std::string& key() const { return key_; }
   void set_key(std::string key) { key_ = std::move(key); }
+  void end_step() { step_ended_ = true; }
+  Lists& lists() { return unnamed_by_list_; }
   /// Overwrites `task`, in the memory that it has.
   void plan(const Arguments& call, Task& task);
 
@@ -64,10 +72,9 @@ class Planner {
   ParameterTable& table_;
   int ranks_;
   Method method_;
-  Method for_vectors_;
-  Method for_strangers_;
+  bool step_ended_ = false;
   std::string key_;
-  std::vector<std::pair<uint64_t, UnnamedTensors>> unnamed_by_list_;
+  Lists unnamed_by_list_;
   std::vector<Extent> extents_;
 };
 

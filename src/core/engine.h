@@ -1,27 +1,30 @@
 // The seam between what is coded and where. Collectives see a device only through these types.
 #pragma once
 
+#include <chrono>
 #include <cstddef>
 #include <cstdint>
 #include <memory>
 #include <span>
 #include <vector>
 
+#include "core/function_ref.h"
 #include "core/piece.h"
 #include "core/residual_ops.h"
 
 namespace atomo {
 
-/// A piece is coded with make_piece_rng(seed, rank, parameter, first_step + steps_taken, index).
+/// Selects a call's random words. A piece is coded with
+/// make_piece_rng(seed, rank, parameter, first_step + steps_taken, index).
 struct RngContext {
   uint64_t seed = 0;
   uint32_t rank = 0;
   uint64_t steps_taken = 0;
 };
 
-/// How payloads add up.
+/// Says how the ranks' payloads add up.
 struct Combine {
-  /// Multiplies each payload before the sum.
+  /// Each payload is multiplied by this before the sum.
   double weight = 1;
   /// A mean of finite gradients is always representable, so an estimate of it that passes the
   /// dtype's limit is brought back to the limit. A sum may truly overflow, and is left to.
@@ -39,13 +42,13 @@ struct Payloads {
 };
 
 /// Pieces that are coded together. Its payload is theirs, end to end, aligned to kPayloadAlignment.
-/// Pointers are into the engine's memory. On a GPU the calls only queue work on the engine's
-/// stream.
+/// Pointers are into the engine's memory. On a GPU the calls only queue work, on the stream that
+/// was in use when the batch was prepared.
 class Batch {
  public:
   virtual ~Batch() = default;
 
-  /// The room that `encode` needs.
+  /// Returns the bytes of room that `encode` needs.
   virtual size_t capacity() const = 0;
   /// Returns the size of each piece's payload, valid until the next call.
   virtual std::span<const size_t> encode(const std::byte* base, const RngContext& rng_context,
@@ -63,11 +66,29 @@ class TimingEvent {
   virtual double seconds_since(const TimingEvent& earlier) const = 0;
 };
 
+/// Adds up the time that an engine spends on stretches of work. This one reads the host's clock.
+class Stopwatch {
+ public:
+  virtual ~Stopwatch() = default;
+
+  /// Runs `work`, and adds its time to `seconds`. A GPU's time is added by a later call, once the
+  /// device has done the work, so `seconds` must outlive the stopwatch.
+  virtual void time(double& seconds, FunctionRef<void()> work) {
+    const auto start = std::chrono::steady_clock::now();
+    work();
+    seconds += std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
+  }
+  /// Returns once the time of all earlier work has been added.
+  virtual void flush() {}
+};
+
 /// One thread at a time uses an engine and its batches, and the engine outlives them.
 class Engine {
  public:
   /// Copies to and from the host have finished when they return.
   enum class Direction { kWithin, kFromHost, kToHost };
+
+  static constexpr int kMostStreams = 2;
 
   virtual ~Engine() = default;
 
@@ -77,9 +98,25 @@ class Engine {
   virtual std::shared_ptr<std::byte> allocate(size_t num_bytes) = 0;
   virtual void copy(std::byte* to, const std::byte* from, size_t num_bytes,
                     Direction direction) = 0;
-  /// The gradient bytes to code at a time, so that coding overlaps with the link.
+  /// Returns the gradient bytes to code at a time, so that coding overlaps with the link.
   virtual size_t round_bytes() const = 0;
+  virtual std::unique_ptr<Stopwatch> make_stopwatch() { return std::make_unique<Stopwatch>(); }
+
+  /// Returns whether calls only queue their work, as on a GPU. Each launch then has a fixed cost,
+  /// and memory may be freed while queued work still uses it.
+  virtual bool queues_work() const { return false; }
+  // A GPU's engine may have a second stream, so that one bucket is coded while another waits for
+  // the link. Copies, events, allocations and new batches go to the stream in use.
+  virtual int stream_in_use() const { return 0; }
+  virtual void use_stream(int /*index*/) {}
+  /// Makes each stream wait for all that is queued on the other. The host does not wait.
+  virtual void join_streams() {}
 };
+
+/// The error for a call that a CUDA graph would record.
+inline constexpr const char* kRefusalOfCapture =
+    "Atomo cannot run under CUDA graph capture: every replay would repeat the same random words, "
+    "which biases the gradient. Make this call outside the graph.";
 
 /// Engine memory that only grows.
 class Buffer {

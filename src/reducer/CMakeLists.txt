@@ -1,3 +1,4 @@
 atomo_layer(reducer
-  SOURCES unnamed_tensors.cc choice.cc parameter_table.cc reducer.cc residuals.cc trials.cc tuner.cc worker.cc
+  SOURCES choice.cc declaration.cc named_tensors.cc parameter_table.cc reducer.cc residuals.cc
+          trials.cc tuner.cc unnamed_tensors.cc worker.cc
   PUBLIC atomo_collective)

@@ -1,4 +1,4 @@
-// The arithmetic of `auto`: from what was measured to a method for each layer.
+// Chooses a method for each layer of `auto`, from what was measured.
 #pragma once
 
 #include <cstddef>
@@ -8,7 +8,7 @@
 namespace atomo {
 
 struct Option {
-  double seconds;  ///< Coding and the wire together.
+  double seconds;  ///< This counts coding and the wire together.
   double variance;
 };
 
@@ -18,13 +18,13 @@ struct LayerOptions {
   std::vector<Option> options;  ///< One of them is exact.
 };
 
-/// For each layer, the index of an option.
+/// Holds the index of an option for each layer.
 using Choice = std::vector<size_t>;
 
-/// Each layer's quickest option within its bound.
+/// Returns each layer's quickest option within its bound.
 Choice fastest(std::span<const LayerOptions> layers);
 
-/// When the last bucket is done, if they take turns and each starts once it is `ready`.
+/// Returns when the last bucket is done, if they take turns and each starts once it is `ready`.
 double finish_time(std::span<const LayerOptions> layers, const Choice& choice,
                    std::span<const double> ready);
 

@@ -10,7 +10,7 @@ namespace atomo {
 
 Method ParameterTable::Row::method() const {
   if (warming_up()) return spec.method.exact();
-  if (!is_auto()) return spec.method;
+  if (!is_auto(spec.method)) return spec.method;
   return progress.chosen.value_or(on_trial.value_or(spec.method.exact()));
 }
 
@@ -40,6 +40,14 @@ void ParameterTable::retype(uint32_t parameter, DType dtype) {
   replace(parameter, std::move(changed));
 }
 
+void ParameterTable::clear(uint32_t parameter) {
+  const std::lock_guard lock(mutex_);
+  Row& row = rows_.at(parameter);
+  row = {{"", {0}, DType::kFloat32, row.spec.method.exact()},
+         row.revision + 1,
+         {row.progress.step, std::nullopt, nullptr}};
+}
+
 ParameterSpec ParameterTable::spec(uint32_t parameter) const {
   const std::lock_guard lock(mutex_);
   return rows_.at(parameter).spec;
@@ -64,7 +72,7 @@ ParameterTable::Status ParameterTable::status(uint32_t parameter) const {
   const std::lock_guard lock(mutex_);
   const Row& row = rows_.at(parameter);
   return {row.revision, row.progress.step, row.progress.residual != nullptr,
-          row.is_auto() && !row.progress.chosen && !row.warming_up(),
+          is_auto(row.spec.method) && !row.progress.chosen && !row.warming_up(),
           !row.spec.unnamed || row.spec.method.options().feedback};
 }
 
@@ -111,7 +119,7 @@ std::shared_ptr<const SavedResidual> ParameterTable::take_residual(uint32_t para
 void ParameterTable::note_route(uint32_t parameter, const Method& method, Exchange exchange) {
   const std::lock_guard lock(mutex_);
   LayerStats& stats = rows_.at(parameter).stats;
-  const bool exact = method.options().family == Family::kDense;
+  const bool exact = is_exact(method);
   if (exact) {
     stats.variance = 0;
   } else if (stats.method != method.str()) {
@@ -134,7 +142,7 @@ void ParameterTable::count_step(uint32_t parameter, uint64_t dense_bytes, uint64
   ++row.stats.steps;
   row.stats.dense_bytes += dense_bytes;
   row.stats.payload_bytes += payload_bytes;
-  // An exact layer's padding is no news.
+  // An exact layer's ratio is 1, although its payload is padded.
   row.stats.ratio = row.stats.method == "dense" || payload_bytes == 0
                         ? 1
                         : static_cast<double>(dense_bytes) / static_cast<double>(payload_bytes);

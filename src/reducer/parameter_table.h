@@ -10,58 +10,48 @@
 #include "atomo/method.h"
 #include "atomo/stats.h"
 #include "codec/residual.h"
+#include "reducer/declaration.h"
 
 namespace atomo {
 
-struct ParameterSpec {
-  std::string name;
-  Shape shape;
-  DType dtype = DType::kFloat32;
-  Method method;
-  uint64_t warmup_steps = 0;  ///< Its first steps, which travel exact.
-  /// Whether a UnnamedTensors numbered it. Then it may be no gradient, and once the ranks have
-  /// disagreed on a call, they may know it by different numbers.
-  bool unnamed = false;
-
-  bool operator==(const ParameterSpec&) const = default;
-};
-
-/// What a checkpoint holds of one parameter.
+/// Holds what a checkpoint stores of one parameter.
 struct Progress {
   uint64_t step = 0;
-  std::optional<Method> chosen;  ///< What `auto` has settled on.
+  std::optional<Method> chosen;  ///< `auto` has settled on this.
   std::shared_ptr<const SavedResidual> residual;
 };
 
-/// All that outlives a step, kept by parameter because buckets come and go. Any thread may use it.
+/// Holds all that outlives a step, by parameter because buckets come and go. Any thread may use it.
 /// Residuals alone lie with a reducer, in its engine's memory, and only pass through here.
 class ParameterTable {
  public:
   struct Status {
-    uint64_t revision;  ///< Changes with the spec, and with the method in force.
-    uint64_t step;      ///< Selects the random words of the parameter's next step.
-    bool restored;      ///< Whether a residual waits for `take_residual`.
-    bool undecided;     ///< Whether it is past its warm-up, and `auto` has yet to settle.
-    bool is_gradient;   ///< Whether it was declared, or has feedback.
+    uint64_t revision;  ///< This changes with the spec, and with the method in force.
+    uint64_t step;      ///< This selects the random words of the parameter's next step.
+    bool restored;      ///< A residual waits for `take_residual`.
+    bool undecided;     ///< The warm-up is over, and `auto` has yet to settle.
+    bool is_gradient;   ///< The parameter was declared by name, or has feedback.
   };
 
   /// Returns the parameter's number, which counts from 0 and keys its random words.
   uint32_t add(ParameterSpec spec);
-  /// The step count and the statistics carry on.
+  /// Gives a number to another tensor. Its step count and its statistics carry on.
   void replace(uint32_t parameter, ParameterSpec spec);
   void retype(uint32_t parameter, DType dtype);
+  /// Empties a row but for its step count, so that the next tensor there repeats no random words.
+  void clear(uint32_t parameter);
   ParameterSpec spec(uint32_t parameter) const;
-  /// The spec of its next step: with the method in force, and the warm-up steps that are left.
+  /// Returns the spec of its next step, with the method in force and the warm-up that is left.
   ParameterSpec in_force(uint32_t parameter) const;
   uint64_t dense_bytes(uint32_t parameter) const;
   Status status(uint32_t parameter) const;
   uint32_t size() const;
   bool has_feedback() const;
 
-  /// Puts a method in the place of `auto`: on trial, or for good.
+  /// Puts a method in the place of `auto`, on trial or for good.
   void choose(uint32_t parameter, const Method& method, bool settled);
 
-  /// Its residual is the one last restored, unless a reducer has taken that.
+  /// The result's residual is the one last restored, unless a reducer has taken that.
   Progress progress(uint32_t parameter) const;
   void restore(uint32_t parameter, Progress progress);
   std::shared_ptr<const SavedResidual> take_residual(uint32_t parameter);
@@ -82,7 +72,6 @@ class ParameterTable {
     LayerStats stats = {};
 
     bool warming_up() const { return progress.step < spec.warmup_steps; }
-    bool is_auto() const { return spec.method.options().family == Family::kAuto; }
     Method method() const;
   };
 

@@ -11,12 +11,11 @@ namespace {
 
 constexpr uint64_t kStepsBetweenSamples = 64;
 
-// The parts of a mean that show whether all of it is finite. Most methods flag a whole piece, which
-// then decodes to NaN throughout.
+// Returns the parts of a mean that show whether all of it is finite. Most methods flag a whole
+// piece, which then decodes to NaN throughout.
 std::vector<Piece> overflow_probes(const Route& route) {
-  const Family family = route.method.options().family;
   std::vector<Piece> pieces = without_feedback(route.pieces);
-  if (family == Family::kDense || family == Family::kQuantised) return pieces;
+  if (!non_finite_flags_piece(route.method)) return pieces;
   for (Piece& piece : pieces) piece.entries = 1;
   return pieces;
 }
@@ -26,7 +25,7 @@ std::vector<Piece> overflow_probes(const Route& route) {
 struct Reducer::Plan {
   struct Member {
     Slot slot;
-    ParameterTable::Status status;  // When the schedule was built.
+    ParameterTable::Status status;  // This dates from when the schedule was built.
     uint64_t dense_bytes;
   };
 
@@ -35,10 +34,11 @@ struct Reducer::Plan {
   size_t shard_bytes = 0;
   std::vector<Member> members = {};
   Schedule schedule = {};
-  std::unique_ptr<ResidualOps> of_output =
-      {};  // Where an overflow in it would have to undo a residual.
+  // This looks for an overflow in the output, if one would have to undo a residual.
+  std::unique_ptr<ResidualOps> of_output = {};
+  int stream = 0;  // The schedule's kernels run on this stream of the engine.
   uint64_t uses = 0;
-  uint64_t steps_taken = 0;  // By every member since its mark, under this plan or another.
+  uint64_t steps_taken = 0;  // Each member has taken so many since the schedule was built.
 };
 
 Reducer::Reducer(ParameterTable& table, std::shared_ptr<Engine> engine,
@@ -52,7 +52,8 @@ Reducer::Reducer(ParameterTable& table, std::shared_ptr<Engine> engine,
       residuals_(table, *engine_),
       feedback_step_(*engine_, options.loss_scale),
       tuner_(table, link_),
-      broadcast_lane_(link_.make_lane(0)) {}
+      broadcast_lane_(link_.make_lane(0)),
+      gather_lane_(link_.make_lane(0)) {}
 
 Reducer::~Reducer() = default;
 
@@ -77,6 +78,19 @@ void Reducer::all_gather(uint32_t parameter, const std::byte* input, std::byte* 
   run(Collective::kAllGather, {&slot, 1}, {input, output, options_.seed, 0, Combine::mean(1)});
 }
 
+void Reducer::gather_bytes(Slice own, FunctionRef<std::byte*(int, size_t)> place) {
+  attempt("sparse all-reduce", [&] {
+    std::ranges::fill(gather_lane_.sends, own);
+    link_.share_sizes(gather_lane_);
+    for (int peer = 0; peer < size(); ++peer) {
+      Slice& slice = gather_lane_.receives[peer];
+      slice.data = place(peer, slice.num_bytes);
+    }
+    link_.start_exchange(gather_lane_);
+    link_.wait(gather_lane_);
+  });
+}
+
 void Reducer::collect(std::span<const Slot> slots, std::byte* data) {
   if (size() < 2) refuse("a dedicated server needs 2 ranks or more, and there is ", size());
   run(Collective::kCollect, slots, {data, data, options_.seed, 0, Combine::mean(size() - 1)});
@@ -94,7 +108,23 @@ void Reducer::compare(const char* operation, std::span<const int64_t> facts,
   attempt(operation, [&] { require_same_facts(link_, operation, facts, describe); });
 }
 
+void Reducer::forget(uint32_t parameter) {
+  if (!failure_.empty()) return;  // Transfers and kernels may still refer to its memory.
+  read_errors();
+  feedback_step_.end_step();
+  tuner_.forget(parameter);
+  if (parameter < plans_.size()) plans_[parameter].clear();
+  residuals_.forget(parameter);
+}
+
+void Reducer::read_times() {
+  link_.flush_times();
+  table_.count(link_.take_totals());
+}
+
 void Reducer::read_errors() {
+  if (unread_.empty()) return;
+  engine_->join_streams();
   errors_.resize(plans_.size());
   for (const std::shared_ptr<Plan>& plan : unread_) {
     for (const auto& round : plan->schedule) {
@@ -114,6 +144,11 @@ std::shared_ptr<const SavedResidual> Reducer::save_residual(uint32_t parameter) 
   return residuals_.save(parameter);
 }
 
+Residuals::Saved Reducer::save_residuals() {
+  if (failure_.empty()) feedback_step_.end_step();
+  return residuals_.save_all();
+}
+
 void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
                   size_t shard_bytes) {
   if (slots.empty()) return;
@@ -124,10 +159,14 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
     if (tuning && options_.compare_every_call) {
       CallSignature(describe(operation, slots) + "auto: measuring\n").require_agreement(link_);
     }
-    if (tuning) join_step(slots);
+    if (tuning) {
+      engine_->join_streams();  // It times the buckets one after another.
+      join_step(slots);
+    }
     const auto [plan, current] = agree_on_plan(operation, slots, shard_bytes);
     if (!tuning) join_step(slots);
     if (!current) {
+      engine_->join_streams();  // The other stream may still use a residual that is replaced here.
       for (const Slot& slot : slots) plans_.at(slot.parameter)[operation] = plan;
       std::erase_if(unread_, [](const auto& unread) { return unread.use_count() == 1; });
       plan->shard_bytes = shard_bytes;
@@ -208,7 +247,8 @@ std::pair<std::shared_ptr<Reducer::Plan>, bool> Reducer::agree_on_plan(Operation
   // `known` is what all ranks see alike. Offsets and step counts may change on one rank alone, so
   // they call for a new schedule but no new comparison, which the others would not join.
   bool known = plan && plan->members.size() == slots.size();
-  bool current = known && plan->shard_bytes == shard_bytes;
+  bool current =
+      known && plan->shard_bytes == shard_bytes && plan->stream == engine_->stream_in_use();
   for (size_t i = 0; known && i < slots.size(); ++i) {
     const Plan::Member& member = plan->members[i];
     const ParameterTable::Status status = table_.status(slots[i].parameter);
@@ -232,15 +272,15 @@ void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& comb
   std::vector<Piece> outputs;
   plan.members.clear();
   plan.uses = plan.steps_taken = 0;
+  plan.stream = engine_->stream_in_use();
   for (const Slot& slot : slots) {
     const ParameterSpec spec = table_.in_force(slot.parameter);
     const ParameterTable::Status status = table_.status(slot.parameter);
     Route& route = routes.emplace_back(
         route_for(plan.collective, spec.method, spec.dtype, spec.shape, size()));
     route.first_owner = spec.unnamed ? static_cast<uint32_t>(routes.size() - 1) : slot.parameter;
-    residuals_.attach(slot.parameter,
-                      2 * static_cast<int>(plan.collective) + (combine.saturate ? 1 : 0),
-                      route.method.options().feedback, route.pieces);
+    const int use = 2 * static_cast<int>(plan.collective) + (combine.saturate ? 1 : 0);
+    residuals_.attach({slot.parameter, use}, route.method.options().feedback, route.pieces);
     const bool is_mean = plan.collective == Collective::kAllReduce && combine.saturate;
     for (Piece& piece :
          is_mean ? overflow_probes(route) : cut_layer({}, spec.dtype, spec.shape, 1)) {

@@ -23,11 +23,11 @@ struct ReducerOptions {
   /// Ranks always compare their plans when a bucket is new. Callers whose ranks might pass
   /// different, known buckets set this, at the price of one small exchange and a host wait a call.
   bool compare_every_call = false;
-  /// Samples each layer's coding error in one step of 64, for `read_errors`.
+  /// Each layer's coding error is sampled in one step of 64, for `read_errors`.
   bool measure_variance = false;
   /// Parameters' names are compared too, for callers whose ranks choose what goes in a bucket.
   bool compare_names = false;
-  /// As for FeedbackStep.
+  /// This is null, or a number in the engine's memory by which gradients arrive multiplied.
   const float* loss_scale = nullptr;
   Tracer tracer = nullptr;
 };
@@ -37,6 +37,10 @@ struct ReducerOptions {
 /// seen before costs no allocation.
 ///
 /// A call on which the ranks disagree leaves no trace, if they compare every call.
+///
+/// Each call is queued on the engine's stream in use. Calls on different streams may overlap, so
+/// the caller orders those whose tensors do. A bucket is planned again whenever it changes its
+/// stream.
 class Reducer {
  public:
   Reducer(ParameterTable& table, std::shared_ptr<Engine> engine,
@@ -45,7 +49,13 @@ class Reducer {
 
   int rank() const { return link_.rank(); }
   int size() const { return link_.size(); }
+  Engine& engine() const { return *engine_; }
   void reseed(uint64_t seed) { options_.seed = seed; }
+  /// Says that the next gradient belongs to another step, so that an overflow in either does not
+  /// undo the residuals of both. Without this call, a step ends when a parameter comes again.
+  void end_step() { feedback_steps_.end(); }
+  /// Frees a parameter's plans and residuals, and ends the step.
+  void forget(uint32_t parameter);
 
   /// `input` and `output` have the same layout, and may be the same memory.
   void all_reduce(std::span<const Slot> slots, const std::byte* input, std::byte* output,
@@ -53,34 +63,45 @@ class Reducer {
   /// `input` holds one shard for each rank, end to end. The parameter's shape is a shard's.
   void reduce_scatter(uint32_t parameter, const std::byte* input, std::byte* output,
                       const Combine& combine);
-  /// The same for several layers. Each rank's part of `input` is laid out as `output` is, in
-  /// `shard_bytes`.
+  /// Reduces and scatters several layers. Each rank's part of `input` is laid out as `output` is,
+  /// in `shard_bytes`.
   void reduce_scatter(std::span<const Slot> slots, size_t shard_bytes, const std::byte* input,
                       std::byte* output, const Combine& combine);
   /// `output` gets every rank's estimate, end to end.
   void all_gather(uint32_t parameter, const std::byte* input, std::byte* output);
 
-  // The two halves of a step under a dedicated parameter server, which is rank 0.
+  /// Gathers bytes of a size that differs between ranks, exact, and blocks the host meanwhile.
+  /// `place` returns the engine's memory for so many bytes from a rank.
+  void gather_bytes(Slice own, FunctionRef<std::byte*(int rank, size_t num_bytes)> place);
+
+  // The next two calls are the halves of a step under a dedicated parameter server, which is rank
+  // 0.
 
   /// The server's `data` becomes the mean of the others', which stay as they are.
   void collect(std::span<const Slot> slots, std::byte* data);
   /// Copies the server's bytes to the others, exact.
   void broadcast(std::byte* data, size_t num_bytes);
 
-  /// As require_same_facts, if the ranks compare every call. A caller that makes one call of its
-  /// own into several of these, or none, begins with this.
+  /// Throws Disagreement unless all ranks have the same facts, if they compare every call. A caller
+  /// that makes one call of its own into several of these, or none, begins with this.
   void compare(const char* operation, std::span<const int64_t> facts,
                FunctionRef<std::string()> describe);
 
   /// Gives the parameter table any coding errors that have been sampled since. On a GPU, it waits
   /// for them.
   void read_errors();
-  /// Ends the step, and copies the residual out. Null if the parameter has none.
+  /// Waits for a GPU's queued work, and gives the parameter table the time that it took.
+  void read_times();
+  /// Ends the step, and copies the residual out. Returns null if the parameter has none.
   std::shared_ptr<const SavedResidual> save_residual(uint32_t parameter);
+  /// Ends the step, and copies out every residual of every operation.
+  Residuals::Saved save_residuals();
+  /// Only a reducer that has not run yet may be given these.
+  void restore_residuals(Residuals::Saved saved) { residuals_.restore_all(std::move(saved)); }
 
  private:
   using Clock = std::chrono::steady_clock;
-  using Operation = std::pair<Collective, bool>;  ///< And whether it takes a mean.
+  using Operation = std::pair<Collective, bool>;  ///< The flag is set for a mean.
   struct Plan;
 
   void attempt(const char* name, FunctionRef<void()> action);
@@ -88,7 +109,7 @@ class Reducer {
   void join_step(std::span<const Slot> slots);
   bool holds_a_gradient(std::span<const Slot> slots) const;
   std::string describe(Operation operation, std::span<const Slot> slots) const;
-  /// And whether its schedule still serves.
+  /// Returns the plan, and false if its schedule must be built again.
   std::pair<std::shared_ptr<Plan>, bool> agree_on_plan(Operation operation,
                                                        std::span<const Slot> slots,
                                                        size_t shard_bytes);
@@ -104,15 +125,16 @@ class Reducer {
   Residuals residuals_;
   FeedbackStep feedback_step_;
   Tuner tuner_;
-  /// By parameter and operation: the plan of the last bucket that held it. A stale plan goes with
-  /// its last member.
+  /// Holds, for each parameter and operation, the plan of the last bucket that held it. A stale
+  /// plan is freed with its last member.
   std::vector<std::map<Operation, std::shared_ptr<Plan>>> plans_;
-  std::vector<uint64_t> payload_bytes_;  ///< By parameter, while a step is counted.
-  std::vector<CodingError> errors_;      ///< By parameter, while they are read.
+  std::vector<uint64_t> payload_bytes_;  ///< Sums by parameter while a step is counted.
+  std::vector<CodingError> errors_;      ///< Sums by parameter while errors are read.
   std::vector<std::shared_ptr<Plan>> unread_;
   Steps tuner_steps_;
-  Steps feedback_steps_;  ///< Of gradients alone: a metric neither ends a step nor undoes one.
+  Steps feedback_steps_;  ///< Sees only gradients, so that a metric neither ends nor undoes a step.
   Lane broadcast_lane_;
+  Lane gather_lane_;
   std::optional<Clock::time_point> idle_since_;
   std::string failure_;
 };

@@ -9,16 +9,23 @@
 
 namespace atomo {
 
-/// The residuals of one reducer. They belong to parameters, so they outlive plans and buckets.
+/// Holds the residuals of one reducer. They belong to parameters, and outlive plans and buckets.
 class Residuals {
  public:
+  /// This is a parameter's number and a use, which tells apart the operations that it may serve.
+  using Key = std::pair<uint32_t, int>;
+  using Saved = std::map<Key, std::shared_ptr<const SavedResidual>>;
+
   Residuals(ParameterTable& table, Engine& engine) : table_(table), engine_(engine) {}
 
-  /// Gives a parameter's pieces their residual, if `feedback`. `use` tells apart the operations
-  /// that one parameter's number may serve.
-  void attach(uint32_t parameter, int use, bool feedback, std::span<Piece> pieces);
-  /// Null if the parameter has none.
+  /// Gives a parameter's pieces their residual, if `feedback`.
+  void attach(Key key, bool feedback, std::span<Piece> pieces);
+  void forget(uint32_t parameter);
+  /// Returns the residual of a parameter that serves one operation, or null if it has none.
   std::shared_ptr<const SavedResidual> save(uint32_t parameter) const;
+  Saved save_all() const;
+  /// Each residual is taken up when its pieces are next attached.
+  void restore_all(Saved saved) { restored_ = std::move(saved); }
 
  private:
   struct Entry {
@@ -28,7 +35,8 @@ class Residuals {
 
   ParameterTable& table_;
   Engine& engine_;
-  std::map<std::pair<uint32_t, int>, Entry> entries_;
+  std::map<Key, Entry> entries_;
+  Saved restored_;
 };
 
 }  // namespace atomo

@@ -5,10 +5,10 @@
 
 namespace atomo {
 
-/// Where a parameter's gradient lies in a bucket.
+/// Says where a parameter's gradient lies in a bucket.
 struct Slot {
   uint32_t parameter;
-  ptrdiff_t offset;  ///< In bytes.
+  ptrdiff_t offset;  ///< This counts bytes.
 
   bool operator==(const Slot&) const = default;
 };

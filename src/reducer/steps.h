@@ -2,13 +2,14 @@
 
 #include <algorithm>
 #include <span>
+#include <utility>
 #include <vector>
 
 #include "reducer/slot.h"
 
 namespace atomo {
 
-/// Finds where steps end, which nobody tells a reducer: when a parameter comes again.
+/// Finds where steps end: where the caller says so, and otherwise when a parameter comes again.
 class Steps {
  public:
   /// Adds a bucket, and returns whether a new step begins with it.
@@ -19,12 +20,18 @@ class Steps {
     });
     if (repeats) ++begun_;
     for (const Slot& slot : slots) last_seen_.at(slot.parameter) = begun_;
-    return repeats;
+    return std::exchange(ended_, false) || repeats;
+  }
+
+  void end() {
+    ++begun_;
+    ended_ = true;
   }
 
  private:
   uint64_t begun_ = 1;
-  std::vector<uint64_t> last_seen_;  ///< By parameter: `begun_` at the time.
+  bool ended_ = false;
+  std::vector<uint64_t> last_seen_;  ///< Holds the step in which each parameter last came.
 };
 
 }  // namespace atomo

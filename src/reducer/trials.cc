@@ -24,54 +24,76 @@ constexpr std::array kCandidates = {"dense",
 // The first run of each pays for page faults, and each shows another draw's error.
 constexpr int kRuns = 3;
 
-Trial try_route(Link& link, Collective collective, const Route& route, const std::byte* gradient) {
+// Each piece adds to the last trial of the layer that its `parameter` indexes.
+void try_pieces(Link& link, Collective collective, bool two_stages,
+                const std::vector<Piece>& pieces, const std::byte* input,
+                std::span<std::vector<Trial>> layers) {
+  if (pieces.empty()) return;
   Engine& engine = link.engine();
   const double ranks = link.size();
-  const bool two_stages = route.exchange == Exchange::kScatter;
-  const std::vector<Piece> reconstructions = as_reconstruction(route.pieces);
-  const auto encoder = engine.prepare(route.pieces);
-  const auto decoder = engine.prepare(reconstructions);
-  const auto residual_ops = engine.prepare_residual_ops(route.pieces);
+  const std::vector<Piece> decoded = as_reconstruction(pieces);
+  const size_t dense_bytes = decoded.back().offset + decoded.back().dense_bytes();
+  const auto encoder = engine.prepare(pieces);
+  const auto decoder = engine.prepare(decoded);
+  const auto residual_ops = engine.prepare_residual_ops(pieces);
   const auto payload = engine.allocate(encoder->capacity());
-  const auto reconstruction =
-      engine.allocate(reconstructions.back().offset + reconstructions.back().dense_bytes());
+  const auto reconstruction = engine.allocate(dense_bytes);
   const int senders = two_stages ? 1 : link.size();
+  const double encodings = collective == Collective::kReduceScatter ? ranks
+                           : two_stages                             ? 1 + 1 / ranks
+                                                                    : 1;
 
-  Trial trial = {route.method, std::numeric_limits<double>::infinity(), 0, {}};
+  double seconds = std::numeric_limits<double>::infinity();
   for (uint64_t run = 0; run < kRuns; ++run) {
     const auto start = engine.record_event();
-    encoder->encode(gradient, {run, static_cast<uint32_t>(link.rank())}, payload.get());
+    encoder->encode(input, {run, static_cast<uint32_t>(link.rank())}, payload.get());
     const auto encoded = engine.record_event();
     decoder->decode({payload.get(), senders, 0}, Combine::mean(senders), reconstruction.get());
     const double decoding = engine.record_event()->seconds_since(*encoded);
-    const double encodings = collective == Collective::kReduceScatter ? ranks
-                             : two_stages                             ? 1 + 1 / ranks
-                                                                      : 1;
-    trial.coding_seconds =
-        std::min(trial.coding_seconds,
-                 encodings * encoded->seconds_since(*start) + (two_stages ? 2 : 1) * decoding);
-    residual_ops->compare(gradient, reconstruction.get());
-    for (const CodingError& error : residual_ops->errors()) trial.error += error;
+    seconds = std::min(
+        seconds, encodings * encoded->seconds_since(*start) + (two_stages ? 2 : 1) * decoding);
+    residual_ops->compare(input, reconstruction.get());
+    auto piece = pieces.begin();
+    for (const CodingError& error : residual_ops->errors()) {
+      layers[piece++->parameter].back().error += error;
+    }
   }
-  trial.wire_bytes =
-      (ranks - 1) * (two_stages ? 2 / ranks : 1) * static_cast<double>(encoder->capacity());
-  return trial;
+  for (const Piece& piece : pieces) {
+    Trial& trial = layers[piece.parameter].back();
+    trial.coding_seconds +=
+        seconds * static_cast<double>(piece.dense_bytes()) / static_cast<double>(dense_bytes);
+    trial.wire_bytes +=
+        (ranks - 1) * (two_stages ? 2 / ranks : 1) * static_cast<double>(piece.planned_bytes());
+  }
 }
 
 }  // namespace
 
-std::vector<Trial> try_methods(Link& link, Collective collective, const ParameterSpec& spec,
-                               const std::byte* gradient) {
-  std::vector<Trial> trials;
+std::vector<std::vector<Trial>> try_methods(Link& link, Collective collective,
+                                            const ParameterTable& table,
+                                            std::span<const Slot> slots, const std::byte* input) {
+  std::vector<std::vector<Trial>> layers(slots.size());
   for (const char* candidate : kCandidates) {
-    const Method method = over_same_exchange(candidate, spec.method);
-    const Route route = collective == Collective::kAllReduce
-                            ? route_all_reduce(method, spec.dtype, spec.shape, link.size())
-                            : route_once(method, spec.dtype, spec.shape);
-    if (route.pieces.empty() || route.method != method) continue;
-    trials.push_back(try_route(link, collective, route, gradient));
+    std::vector<Piece> gathered;
+    std::vector<Piece> scattered;
+    for (uint32_t layer = 0; layer < slots.size(); ++layer) {
+      const ParameterSpec spec = table.spec(slots[layer].parameter);
+      const Method method = over_same_exchange(candidate, spec.method);
+      const Route route = collective == Collective::kAllReduce
+                              ? route_all_reduce(method, spec.dtype, spec.shape, link.size())
+                              : route_once(method, spec.dtype, spec.shape);
+      if (route.pieces.empty() || route.method != method) continue;
+      layers[layer].push_back({method, 0, 0, {}});
+      for (Piece piece : route.pieces) {
+        piece.offset += slots[layer].offset;
+        piece.parameter = layer;
+        (route.exchange == Exchange::kScatter ? scattered : gathered).push_back(piece);
+      }
+    }
+    try_pieces(link, collective, false, gathered, input, layers);
+    try_pieces(link, collective, true, scattered, input, layers);
   }
-  return trials;
+  return layers;
 }
 
 double seconds_a_byte(Link& link, Lane& lane) {

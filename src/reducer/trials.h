@@ -1,10 +1,11 @@
-// The measurements of `auto`, on one rank.
+// Makes the measurements from which `auto` chooses.
 #pragma once
 
 #include <vector>
 
 #include "collective/schedule.h"
 #include "reducer/parameter_table.h"
+#include "reducer/slot.h"
 
 namespace atomo {
 
@@ -15,14 +16,16 @@ struct Trial {
   CodingError error;
 };
 
-/// Codes a layer's gradient by `dense`, and then by each method that `auto` may choose for it.
-std::vector<Trial> try_methods(Link& link, Collective collective, const ParameterSpec& spec,
-                               const std::byte* gradient);
+/// Codes each slot's gradient by `dense`, and then by each method that `auto` may choose for it.
+/// The slots are timed together, and share that time by their sizes.
+std::vector<std::vector<Trial>> try_methods(Link& link, Collective collective,
+                                            const ParameterTable& table,
+                                            std::span<const Slot> slots, const std::byte* input);
 
-/// The time that a rank takes to receive a byte while all ranks send. All call it, and agree.
+/// Returns the time that a rank takes to receive a byte while all send. All call it, and agree.
 double seconds_a_byte(Link& link, Lane& lane);
 
-/// Every rank's numbers, of which all have as many.
+/// Returns every rank's numbers. All ranks have equally many.
 std::vector<std::vector<double>> gather_numbers(Link& link, const std::vector<double>& own);
 
 }  // namespace atomo

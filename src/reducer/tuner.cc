@@ -17,13 +17,13 @@ constexpr uint64_t kLastTrialStep = 64;
 constexpr size_t kLaps = 4;
 constexpr double kWinningMargin = 0.02;
 
-// What a layer travels by until it has been tried. The default's variance is near 0.03.
+// Returns what a layer travels by until it has been tried. The default's variance is near 0.03.
 Method opening(const Method& automatic) {
   if (automatic.options().variance < 0.05) return automatic.exact();
   return over_same_exchange(kDefaultMethod, automatic);
 }
 
-// The mean over the ranks that could tell, or NaN.
+// Returns the mean over the ranks whose number is finite, or NaN if there are none.
 double mean_of_finite(const std::vector<std::vector<double>>& by_rank, size_t index) {
   double sum = 0;
   double count = 0;
@@ -57,20 +57,38 @@ void Tuner::begin(Collective collective, std::span<const Slot> slots, const std:
   const auto undecided = [&](const Slot& slot) { return visits_.contains(slot.parameter); };
   if (current_.empty() && std::none_of(slots.begin(), slots.end(), undecided)) return;
   Bucket& bucket = current_.emplace_back();
+  std::vector<Slot> due;
   for (const Slot& slot : slots) {
     if (!undecided(slot)) continue;
     bucket.parameters.push_back(slot.parameter);
     const uint64_t visit = visits_[slot.parameter];
-    if (race_ || visit < kFirstTrialStep || (visit < kLastTrialStep && !std::has_single_bit(visit)))
-      continue;
-    trials_.emplace_back(slot.parameter, try_methods(link_, collective, table_.spec(slot.parameter),
-                                                     input + slot.offset));
+    if (!race_ && visit >= kFirstTrialStep &&
+        (visit >= kLastTrialStep || std::has_single_bit(visit))) {
+      due.push_back(slot);
+    }
+  }
+  // On a GPU a bucket's layers share their launches, so a layer that was timed alone would look
+  // slower than it is.
+  const size_t together = link_.engine().queues_work() ? due.size() : 1;
+  for (size_t first = 0; first < due.size(); first += together) {
+    auto tried = try_methods(link_, collective, table_, {&due[first], together}, input);
+    for (size_t i = 0; i < together; ++i) {
+      trials_.emplace_back(due[first + i].parameter, std::move(tried[i]));
+    }
   }
   bucket.begun = link_.engine().record_event();
 }
 
 void Tuner::end() {
   if (!current_.empty()) current_.back().ended = link_.engine().record_event();
+}
+
+void Tuner::forget(uint32_t parameter) {
+  const auto is_its = [&](const auto& entry) { return entry.first == parameter; };
+  visits_.erase(parameter);
+  std::erase_if(trials_, is_its);
+  if (!race_) return;
+  for (Assignment& assignment : race_->runners) std::erase_if(assignment, is_its);
 }
 
 void Tuner::end_step() {
@@ -82,8 +100,8 @@ void Tuner::end_step() {
   previous_ = std::exchange(current_, {});
 }
 
-// From the step before the trials, which that did not disturb. A bucket that found the one before
-// it still running may have been ready as early as that one.
+// The times are from the step before the trials, which those did not disturb. A bucket that found
+// the one before it still running may have been ready as early as that one.
 std::vector<double> Tuner::ready_times() const {
   constexpr double kIdle = 1e-4;
   std::vector<double> ready(std::max<size_t>(previous_.size(), 1));
@@ -116,7 +134,7 @@ void Tuner::decide() {
     for (const uint32_t parameter : previous_[i].parameters) bucket_of[parameter] = i;
   }
 
-  std::vector<size_t> places;  // In `trials_`.
+  std::vector<size_t> places;  // These index `trials_`.
   std::vector<LayerOptions> layers;
   for (size_t place = 0; place < trials_.size(); ++place) {
     const auto& [parameter, trials] = trials_[place];
@@ -130,7 +148,7 @@ void Tuner::decide() {
           {coding + trial.wire_bytes * *seconds_a_byte_, mean_of_finite(all, next++)});
     }
     if (!trials.empty() && std::isfinite(layer.options.front().variance)) {
-      layer.options.front().variance = 0;  // Not the rounding in a mean of equal payloads.
+      layer.options.front().variance = 0;  // `dense` shows only the rounding of a mean.
       places.push_back(place);
       layers.push_back(std::move(layer));
     } else if (trials.empty() || visits_[parameter] >= kLastTrialStep) {

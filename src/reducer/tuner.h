@@ -24,14 +24,15 @@ class Tuner {
  public:
   Tuner(ParameterTable& table, Link& link) : table_(table), link_(link) {}
 
-  /// If not, `end_step` and `open` send nothing and change no method.
+  /// Returns false if `end_step` and `open` will send nothing and change no method.
   bool has_work(std::span<const Slot> slots) const;
-  /// Before the bucket's plan is looked up.
+  /// Call this before the bucket's plan is looked up.
   void open(std::span<const Slot> slots);
-  /// Once the ranks have agreed on that plan.
+  /// Call this once the ranks have agreed on the bucket's plan, and `end` after its exchange.
   void begin(Collective collective, std::span<const Slot> slots, const std::byte* input);
   void end();
   void end_step();
+  void forget(uint32_t parameter);
 
  private:
   using Assignment = std::vector<std::pair<uint32_t, Method>>;
@@ -42,8 +43,8 @@ class Tuner {
     std::unique_ptr<TimingEvent> ended;
   };
   struct Race {
-    std::array<Assignment, 2> runners;  ///< With less variance, and with less time.
-    std::vector<double> seconds;        ///< Of each step so far.
+    std::array<Assignment, 2> runners;  ///< The first has less variance, the second less time.
+    std::vector<double> seconds;        ///< Each step so far took so long.
   };
 
   std::vector<double> ready_times() const;
@@ -53,8 +54,8 @@ class Tuner {
 
   ParameterTable& table_;
   Link& link_;
-  std::map<uint32_t, uint64_t> visits_;  ///< Of the parameters that are undecided.
-  /// In the order of the calls, on which the ranks agree even where their numbers differ.
+  std::map<uint32_t, uint64_t> visits_;  ///< Counts the steps of each undecided parameter.
+  /// These are in the order of the calls, on which the ranks agree even where their numbers differ.
   std::vector<std::pair<uint32_t, std::vector<Trial>>> trials_;
   std::vector<Bucket> current_;
   std::vector<Bucket> previous_;

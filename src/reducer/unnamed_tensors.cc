@@ -6,29 +6,57 @@
 
 namespace atomo {
 
-uint32_t UnnamedTensors::number(size_t place, const Method& method, DType dtype,
-                                const Shape& shape) {
-  constexpr size_t kMostAtOnePlace = 256;
-  if (place >= by_place_.size()) by_place_.resize(place + 1);
-  std::vector<Entry>& entries = by_place_[place];
-  auto entry = std::find_if(entries.begin(), entries.end(), [&](const Entry& known) {
-    return known.spec.dtype == dtype && known.spec.shape == shape && known.spec.method == method;
+uint32_t UnnamedTensors::number(size_t place, const Method& asked, DType dtype, const Shape& shape,
+                                Role role) {
+  std::vector<Entry>& entries = entries_at(place);
+  const auto found = std::ranges::find_if(entries, [&](const Entry& known) {
+    return known.spec.dtype == dtype && known.spec.shape == shape && known.role == role &&
+           known.asked == asked;
   });
-  if (entry == entries.end()) {
-    count_bytes(dtype, shape);  // Refuses a bad tensor before anything is sent.
-    const ParameterSpec spec = {concat(place, ":", spell(shape)), shape, dtype, method, 0, true};
-    if (entries.size() < kMostAtOnePlace) {
-      entry = entries.insert(entries.end(), {spec, table_.add(spec), 0});
-    } else {
-      entry = std::min_element(entries.begin(), entries.end(), [](const Entry& a, const Entry& b) {
-        return a.last_use < b.last_use;
-      });
-      entry->spec = spec;
-      table_.replace(entry->number, spec);
-    }
+  Entry* entry = found == entries.end() ? nullptr : &*found;
+  if (entry == nullptr) {
+    count_bytes(dtype, shape);  // This refuses a bad tensor before anything is sent.
+    ParameterSpec spec = specify({concat(place, ":", spell(shape)), shape, dtype, role}, asked);
+    spec.unnamed = true;
+    entry = &entry_for(entries, spec);
+    entry->asked = asked;
+    entry->role = role;
   }
   entry->last_use = ++uses_;
   return entry->number;
+}
+
+std::vector<UnnamedTensors::Entry>& UnnamedTensors::entries_at(size_t place) {
+  if (place >= by_place_.size()) by_place_.resize(place + 1);
+  return by_place_[place];
+}
+
+UnnamedTensors::Entry& UnnamedTensors::entry_for(std::vector<Entry>& entries,
+                                                 const ParameterSpec& spec) {
+  constexpr size_t kMostAtOnePlace = 256;
+  if (const auto same = std::ranges::find(entries, spec, &Entry::spec); same != entries.end()) {
+    return *same;
+  }
+  if (entries.size() < kMostAtOnePlace)
+    return entries.emplace_back(Entry{spec, table_.add(spec), 0});
+  Entry& oldest = *std::ranges::min_element(entries, {}, &Entry::last_use);
+  oldest.spec = spec;
+  table_.replace(oldest.number, spec);
+  return oldest;
+}
+
+std::vector<UnnamedTensors::Use> UnnamedTensors::save() const {
+  std::vector<Use> uses;
+  for (size_t place = 0; place < by_place_.size(); ++place) {
+    for (const Entry& entry : by_place_[place])
+      uses.push_back({place, entry.number, entry.last_use});
+  }
+  return uses;
+}
+
+void UnnamedTensors::restore(const Use& use) {
+  entries_at(use.place).push_back({table_.spec(use.number), use.number, use.last_use});
+  uses_ = std::max(uses_, use.last_use);
 }
 
 }  // namespace atomo

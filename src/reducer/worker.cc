@@ -12,7 +12,7 @@
 namespace atomo {
 namespace {
 
-// Of all workers.
+// Counts the unfinished jobs of all workers.
 struct Backlog {
   std::atomic<int> jobs = 0;
 };
@@ -61,7 +61,7 @@ struct Worker::Queue {
   std::condition_variable idle;
   std::vector<Job> jobs;
   std::vector<Job> taken;
-  size_t next = 0;  // In `taken`.
+  size_t next = 0;  // This indexes `taken`.
   bool busy = false;
   bool stopping = false;
   std::thread thread;
@@ -76,7 +76,8 @@ Worker::~Worker() {
   if (!queue_->owner.is_this_process()) return;
   std::unique_lock lock(queue_->mutex);
   queue_->stopping = true;
-  // As when a callback lets go of a model. The jobs behind it refer to what is about to go.
+  // A job destroys its own worker when a callback lets go of a model. The jobs behind it refer to
+  // what is about to go, so they run now.
   if (queue_->is_own_thread()) {
     queue_->run_all(lock);
     queue_->thread.detach();

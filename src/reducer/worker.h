@@ -9,7 +9,7 @@ namespace atomo {
 /// group's are issued from here.
 class Worker {
  public:
-  /// Must not throw. It is destroyed on the worker's thread.
+  /// A job must not throw. It is destroyed on the worker's thread.
   using Job = std::function<void()>;
 
   Worker();

@@ -7,7 +7,8 @@
 namespace atomo::adapter {
 namespace {
 
-// One of PyTorch's own would be lost on a thread of autograd's, or printed past Python's filters.
+// A warning of PyTorch's own kind would be lost on a thread of autograd's, or printed past Python's
+// filters.
 void warn_in_python(const std::string& message) {
   const pybind11::gil_scoped_acquire gil;
   if (PyErr_WarnEx(PyExc_UserWarning, message.c_str(), 1) != 0) throw pybind11::error_already_set();
@@ -39,6 +40,11 @@ void bind_backend(pybind11::module_& module) {
            [](const CompressingBackend& backend, c10::Device device) -> BackendPtr {
              return backend.inner(device);
            })
+      // split_group copies these for the new group.
+      .def_property_readonly("options",
+                             [](const CompressingBackend& backend) -> pybind11::object {
+                               return pybind11::cast(backend.inner(c10::kCUDA)).attr("options");
+                             })
       .def("session", &CompressingBackend::session,
            pybind11::return_value_policy::reference_internal)
       // new_group calls this on the ranks that it leaves out, for NCCL's split. A new group of this

@@ -1,6 +1,5 @@
 #include <ATen/ATen.h>
 #include <ATen/Parallel.h>
-#include <c10/core/impl/VirtualGuardImpl.h>
 #include <sys/mman.h>
 
 #include <mutex>
@@ -14,6 +13,7 @@
 #include "collective/route.h"
 #include "core/exchange_names.h"
 #include "core/ranks.h"
+#include "reducer/declaration.h"
 #include "torch/bindings.h"
 #include "torch/tensors.h"
 
@@ -21,11 +21,9 @@ namespace atomo::adapter {
 namespace {
 
 at::Tensor plain(const at::Tensor& tensor) {
-  require_supported_device(tensor);
-  if (tensor.layout() != at::kStrided) {
-    refuse("a tensor has layout ", tensor.layout(), "; only dense (strided) tensors are valid");
-  }
-  count_entries(tensor.sizes().vec());  // Before a copy of a view that is far beyond its storage.
+  require_dense(tensor);
+  if (is_capturing(tensor.device())) refuse(kRefusalOfCapture);
+  count_entries(tensor.sizes().vec());  // This refuses a huge expanded view before it is copied.
   return tensor.detach().resolve_neg().contiguous();
 }
 
@@ -54,7 +52,7 @@ at::Tensor fresh(at::IntArrayRef shape, at::TensorOptions options) {
   void* first = tensor.data_ptr();
   size_t num_bytes = tensor.nbytes();
   if (tensor.is_cpu() && std::align(kHugePage, kHugePage, first, num_bytes) != nullptr) {
-    madvise(first, num_bytes / kHugePage * kHugePage, MADV_HUGEPAGE);  // A hint, free to fail.
+    madvise(first, num_bytes / kHugePage * kHugePage, MADV_HUGEPAGE);  // This hint is free to fail.
   }
 #endif
   return tensor;
@@ -113,7 +111,7 @@ class TensorCodec {
       return action({host_, true, host_memory_});
     }
     const c10::DeviceGuard guard(device);
-    const c10::Stream stream = c10::impl::VirtualGuardImpl(device.type()).getStream(device);
+    const c10::Stream stream = current_stream(device);
     auto found = streams_.find(stream);
     if (found == streams_.end()) {
       found = streams_.emplace(stream, OnStream{make_device_engine(stream), nullptr}).first;
@@ -134,11 +132,12 @@ std::string method_of(const at::Tensor& payload) {
   return inspect(payload_bytes(bytes)).method.str();
 }
 
-// A layer's payload bytes and its exchange, in an all-reduce among so many ranks.
+// Returns a layer's payload bytes and its exchange, in an all-reduce among so many ranks.
 std::pair<size_t, std::string_view> plan(const std::string& method, const at::Tensor& like,
-                                         int64_t ranks) {
-  const Route route =
-      route_all_reduce(Method(method), dtype_of(like), like.sizes().vec(), checked_ranks(ranks));
+                                         Role role, int64_t ranks) {
+  const ParameterSpec spec =
+      specify({"", like.sizes().vec(), dtype_of(like), role}, Method(method));
+  const Route route = route_all_reduce(spec.method, spec.dtype, spec.shape, checked_ranks(ranks));
   return {planned_bytes(route.pieces), name_of(route.exchange)};
 }
 
@@ -159,7 +158,6 @@ void bind_codec(pybind11::module_& module) {
   pybind11::class_<Method>(module, "Method")
       .def(pybind11::init<std::string_view>())
       .def("__str__", &Method::str)
-      .def("for_vectors", &Method::for_vectors)
       .def("codes_like", &Method::codes_like)
       .def_property_readonly("feedback", [](const Method& own) { return own.options().feedback; });
   pybind11::class_<TensorCodec>(module, "Codec")
@@ -167,6 +165,9 @@ void bind_codec(pybind11::module_& module) {
       .def_property_readonly("method", &TensorCodec::method)
       .def("encode", &TensorCodec::encode, WithoutGil())
       .def("decode", &TensorCodec::decode, WithoutGil());
+  pybind11::enum_<Role>(module, "Role")
+      .value("PARAMETER", Role::kParameter)
+      .value("NORM_WEIGHT", Role::kNormWeight);
   module.def("plan", &plan);
   module.def("method_of", &method_of, WithoutGil());
   module.def("probabilities", &tensor_probabilities, WithoutGil());

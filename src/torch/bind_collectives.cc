@@ -1,6 +1,4 @@
-#include <ATen/MemoryOverlap.h>
 #include <c10/core/InferenceMode.h>
-#include <torch/csrc/jit/python/pybind_utils.h>
 
 #include <map>
 #include <memory>
@@ -9,17 +7,16 @@
 #include "torch/bindings.h"
 #include "torch/session.h"
 #include "torch/tensors.h"
+#include "torch/works.h"
 
 namespace atomo::adapter {
 namespace {
 
-// The reducer's collectives, for Python callers that are not DDP. All tensors that one of these
-// sees are on one kind of device. Each call returns a future of a list of tensors, as a c10d::Work
-// does.
+// Offers the reducer's collectives to Python callers that are not DDP. All tensors that one of
+// these sees are on one kind of device.
 class Collectives {
  public:
-  using Future = std::shared_ptr<torch::jit::PythonFutureWrapper>;
-  // Declared parameters' numbers, each with its offset in bytes.
+  // Lists declared parameters' numbers, each with its offset in bytes.
   using Layout = std::vector<std::pair<uint32_t, ptrdiff_t>>;
 
   Collectives(uint64_t seed, bool compare_every_call, bool measure_variance, bool compare_names)
@@ -29,44 +26,33 @@ class Collectives {
 
   Session& session() { return session_; }
 
-  // Refuses now what a job would refuse later, when it could only fail the future.
-  static void check(const at::Tensor& tensor, bool in_place) {
-    require_supported_device(tensor);
-    if (tensor.layout() != at::kStrided) {
-      refuse("a tensor has layout ", tensor.layout(), "; only dense (strided) tensors are valid");
-    }
-    count_bytes(dtype_of(tensor), tensor.sizes().vec());
-    if (in_place && at::has_internal_overlap(tensor) == at::MemOverlap::Yes) {
-      refuse("a tensor of shape ", tensor.sizes(), " and strides ", tensor.strides(),
-             " has entries that share memory, so it cannot be written in place; clone it first");
-    }
-  }
-
-  Future all_reduce(const at::Tensor& tensor, const std::string& text, bool mean,
-                    const std::string& key) {
-    const Method method = key.empty() ? Method(text).without_feedback() : Method(text);
-    return submit(tensor, {tensor}, [this, tensor, method, mean, key](Reducer& reducer) {
+  WorkPtr all_reduce(const at::Tensor& tensor, const std::string& text, bool mean,
+                     const std::string& key) {
+    auto job = [this, tensor, method = Method(text), mean, key](Reducer& reducer) {
       const c10::InferenceMode may_write_any_tensor;
       const at::Tensor values = tensor.resolve_neg().contiguous();
       const Slot slot = {number_of(values, method, key), 0};
       reducer.all_reduce({&slot, 1}, bytes_of(values), bytes_of(values), combine(reducer, mean));
       if (!values.is_same(tensor)) tensor.copy_(values);
-    });
+    };
+    return submit({tensor}, std::move(job), std::hash<std::string>()(key));
   }
 
   // `output` is contiguous, and has one more dimension, for the ranks.
-  Future all_gather(const at::Tensor& tensor, const std::string& text, const at::Tensor& output) {
+  WorkPtr all_gather(const at::Tensor& tensor, const std::string& text, const at::Tensor& output) {
     return submit(
-        tensor, {output}, [this, tensor, method = Method(text), output](Reducer& reducer) {
+        {output, tensor}, [this, tensor, method = Method(text), output](Reducer& reducer) {
           const at::Tensor values = tensor.resolve_neg().contiguous();
-          reducer.all_gather(number_of(values, method, ""), bytes_of(values), bytes_of(output));
+          const uint32_t number =
+              unnamed_->number(place_of(""), method, dtype_of(values), values.sizes().vec());
+          reducer.all_gather(number, bytes_of(values), bytes_of(output));
         });
   }
 
-  uint32_t declare(const std::string& name, const at::Tensor& like, const std::string& method,
-                   uint64_t warmup_steps) {
+  uint32_t declare(const std::string& name, const at::Tensor& like, Role role,
+                   const std::string& method, uint64_t warmup_steps) {
     return session_.table().add(
-        {name, like.sizes().vec(), dtype_of(like), Method(method), warmup_steps});
+        specify({name, like.sizes().vec(), dtype_of(like), role}, Method(method), warmup_steps));
   }
 
   // FSDP settles on a gradient's dtype only when it reduces it. No job that uses the parameter may
@@ -75,29 +61,29 @@ class Collectives {
     session_.table().retype(parameter, dtype_of(like));
   }
 
-  Future all_reduce_bucket(const at::Tensor& bucket, const Layout& layout, bool mean) {
-    return submit(bucket, {bucket}, [bucket, slots = slots_of(layout), mean](Reducer& reducer) {
+  WorkPtr all_reduce_bucket(const at::Tensor& bucket, const Layout& layout, bool mean) {
+    return submit({bucket}, [bucket, slots = slots_of(layout), mean](Reducer& reducer) {
       reducer.all_reduce(slots, bytes_of(bucket), bytes_of(bucket), combine(reducer, mean));
     });
   }
 
   // Both are contiguous. `input` holds, for each rank, what is laid out as `output` is.
-  Future reduce_scatter_bucket(const at::Tensor& output, const at::Tensor& input,
-                               const Layout& layout, bool mean) {
-    return submit(output, {output}, [=, slots = slots_of(layout)](Reducer& reducer) {
+  WorkPtr reduce_scatter_bucket(const at::Tensor& output, const at::Tensor& input,
+                                const Layout& layout, bool mean) {
+    return submit({output, input}, [=, slots = slots_of(layout)](Reducer& reducer) {
       reducer.reduce_scatter(slots, output.nbytes(), bytes_of(input), bytes_of(output),
                              combine(reducer, mean));
     });
   }
 
-  Future collect(const at::Tensor& bucket, const Layout& layout) {
-    return submit(bucket, {bucket}, [bucket, slots = slots_of(layout)](Reducer& reducer) {
+  WorkPtr collect(const at::Tensor& bucket, const Layout& layout) {
+    return submit({bucket}, [bucket, slots = slots_of(layout)](Reducer& reducer) {
       reducer.collect(slots, bytes_of(bucket));
     });
   }
 
-  Future broadcast(const at::Tensor& bucket) {
-    return submit(bucket, {bucket}, [bucket](Reducer& reducer) {
+  WorkPtr broadcast(const at::Tensor& bucket) {
+    return submit({bucket}, [bucket](Reducer& reducer) {
       reducer.broadcast(bytes_of(bucket), bucket.nbytes());
     });
   }
@@ -114,21 +100,27 @@ class Collectives {
     return slots;
   }
 
-  // Only jobs call this: the list of unnamed tensors may hand an old number to a new shape, which
-  // must not happen while a job that uses it is queued.
+  // Only jobs call this: an old number may go to a new shape, which must not happen while a job
+  // that uses it is queued.
   uint32_t number_of(const at::Tensor& tensor, const Method& method, const std::string& key) {
-    const size_t place = places_.try_emplace(key, places_.size()).first->second;
-    return unnamed_->number(place, method, dtype_of(tensor), tensor.sizes().vec());
+    return unnamed_->number(place_of(key), method, dtype_of(tensor), tensor.sizes().vec(),
+                            key.empty() ? Role::kUnnamed : Role::kKeyed);
   }
 
-  Future submit(const at::Tensor& tensor, const std::vector<at::Tensor>& result, Session::Job job) {
-    return std::make_shared<torch::jit::PythonFutureWrapper>(
-        session_.submit(tensor, result, std::move(job)));
+  size_t place_of(const std::string& key) {
+    return places_.try_emplace(key, places_.size()).first->second;
+  }
+
+  // The first tensor is the result.
+  WorkPtr submit(Tensors tensors, Job job, size_t series = 0) {
+    Tensors result = {tensors.front()};
+    return work_of(session_.submit({std::move(tensors), std::move(result), std::move(job), series}),
+                   -1, c10d::OpType::UNKNOWN);
   }
 
   std::unique_ptr<UnnamedTensors> unnamed_;
-  std::map<std::string, size_t> places_;  ///< In the list of unnamed tensors, by key.
-  Session session_;                       ///< Last, so that its jobs end before the rest goes.
+  std::map<std::string, size_t> places_;  // Each key has a place of its own in `unnamed_`.
+  Session session_;  // It is the last member, so that its jobs end before the others go.
 };
 
 }  // namespace
@@ -137,7 +129,7 @@ void bind_collectives(pybind11::module_& module) {
   pybind11::class_<Collectives>(module, "Collectives")
       .def(pybind11::init<uint64_t, bool, bool, bool>(), pybind11::arg(), pybind11::arg(),
            pybind11::arg(), pybind11::arg("compare_names") = false)
-      .def_static("check", &Collectives::check)
+      .def_static("check", &require_reducible)
       .def_property_readonly("session", &Collectives::session)
       .def("declare", &Collectives::declare)
       .def("retype", &Collectives::retype)

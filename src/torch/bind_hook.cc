@@ -9,13 +9,13 @@
 namespace atomo::adapter {
 namespace {
 
-// What DDP tells no hook. These are protected members, which a subclass may name.
+// Reads what DDP tells no hook. These are protected members, which a subclass may name.
 struct Ddp : c10d::Reducer {
   static const c10d::ProcessGroup* group(const c10d::Reducer& reducer) {
     return (reducer.*&Ddp::process_group_).get();
   }
 
-  // Under join(divide_by_initial_world_size=False), the ranks that are still training.
+  // Under join(divide_by_initial_world_size=False), this counts the ranks that are still training.
   static std::optional<int> divisor(const c10d::Reducer& reducer) {
     const int count = reducer.*&Ddp::div_factor_;
     return count > 0 ? std::optional(count) : std::nullopt;
@@ -33,7 +33,7 @@ class NativeHook final : public c10d::CppCommHookInterface<std::shared_ptr<HookS
           "the model's process group has changed since atomo.register; wrap the module in a new "
           "DistributedDataParallel, and register that");
     }
-    return state_->reduce(bucket, bucket.getBuffer(), Ddp::divisor(owner_));
+    return state_->reduce(bucket, bucket.getBuffer(), Ddp::divisor(owner_), &owner_);
   }
 
  private:
@@ -54,7 +54,7 @@ std::shared_ptr<torch::jit::PythonFutureWrapper> run_from_python(HookState& stat
       torch::jit::toIValue(pybind11::cast(bucket.getBuffer()), c10::PyObjectType::get());
   const pybind11::gil_scoped_release release;
   return std::make_shared<torch::jit::PythonFutureWrapper>(state.reduce(
-      bucket, std::move(result), owner != nullptr ? Ddp::divisor(*owner) : std::nullopt));
+      bucket, std::move(result), owner != nullptr ? Ddp::divisor(*owner) : std::nullopt, owner));
 }
 
 }  // namespace
@@ -65,9 +65,9 @@ void bind_hook(pybind11::module_& module) {
         return std::make_shared<HookState>(Method(method), seed, warmup_steps);
       }))
       .def_property_readonly("session", &HookState::session)
-      .def("declare",
-           [](HookState& state, const at::Tensor& parameter, const std::string& name,
-              const std::string& method) { state.declare(parameter, name, Method(method)); })
+      .def("declare", [](HookState& state, const at::Tensor& parameter, const std::string& name,
+                         const std::string& method,
+                         Role role) { state.declare(parameter, name, Method(method), role); })
       .def("attach", &attach)
       .def("run", &run_from_python);
 }

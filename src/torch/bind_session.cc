@@ -37,8 +37,8 @@ py::dict stats_of(Session& session) {
                   "decode_seconds"_a = stats.decode_seconds, "layers"_a = layers);
 }
 
-// The residual, the warm start and the loss scale. The tensors are flat, contiguous and on the
-// host.
+// Holds the residual, the warm start and the loss scale. The tensors are flat, contiguous and on
+// the host.
 using StoredFeedback = std::tuple<at::Tensor, at::Tensor, float>;
 
 at::Tensor tensor_of(std::span<const std::byte> bytes, DType dtype) {
@@ -94,6 +94,7 @@ void bind_session(pybind11::module_& module) {
       .def("connect", &Session::connect)
       .def("follow_loss_scale", &Session::follow_loss_scale)
       .def("reseed", &Session::reseed, WithoutGil())
+      .def("end_step", &Session::end_step)
       .def("stats", &stats_of)
       .def("progress", &progress_of)
       .def("restore", &restore);

@@ -12,6 +12,7 @@ void bind_backend(pybind11::module_& module);
 void bind_codec(pybind11::module_& module);
 void bind_collectives(pybind11::module_& module);
 void bind_hook(pybind11::module_& module);
+void bind_reducer(pybind11::module_& module);
 void bind_session(pybind11::module_& module);
 
 }  // namespace atomo::adapter

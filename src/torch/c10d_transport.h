@@ -1,61 +1,64 @@
 #pragma once
 
-#include <array>
-#include <optional>
-#include <torch/csrc/distributed/c10d/Backend.hpp>
-#include <vector>
+#include <ATen/ops/empty.h>
+#include <ATen/ops/from_blob.h>
 
-#include "torch/wait_watchdog.h"
+#include <torch/csrc/distributed/c10d/Backend.hpp>
+
+#include "atomo/error.h"
 #include "transport/transport.h"
 
 namespace atomo::adapter {
 
-/// Bytes over one of PyTorch's backends.
-///
-/// Host memory goes over a Gloo backend that nothing else uses or holds, by direct sends and
-/// receives: Gloo's all-gather would allocate, copy twice and pass through a pool thread each time.
-/// Device memory goes over the model's own NCCL backend, by collectives, which start after the work
-/// on the current stream. There `wait` holds up that stream and not the host.
-class C10dTransport final : public Transport {
+/// Holds what the transports over PyTorch's backends share.
+class C10dTransport : public Transport {
  public:
-  C10dTransport(c10::intrusive_ptr<c10d::Backend> backend, at::Device device);
-
   int rank() const override { return rank_; }
   int size() const override { return size_; }
-  void start_exchange(int channel, std::span<const Slice> sends,
-                      std::span<const Slice> receives) override;
-  bool start_all_gather(int channel, std::byte* buffer, size_t bytes_each) override;
-  void wait(int channel) override;
-  void abandon() noexcept override;
 
-  /// Of each later wait, however many peers it is for. kNoTimeout stands for the backend's.
-  void set_timeout(std::chrono::milliseconds timeout) { timeout_ = timeout; }
-  /// The exact sum of a sparse tensor over the ranks.
-  at::Tensor sum_sparse(const at::Tensor& tensor);
-  /// Only the CPU's transport has one, as a GPU's waits do not hold up the host.
-  WaitWatchdog& watchdog() { return watchdog_.value(); }
+ protected:
+  C10dTransport(c10::intrusive_ptr<c10d::Backend> backend, at::Device device)
+      : backend_(std::move(backend)),
+        device_(device),
+        rank_(backend_->getRank()),
+        size_(backend_->getSize()) {}
+
+  c10d::Backend& backend() const {
+    if (!backend_) throw CommunicationError("Atomo cannot use this group after an earlier failure");
+    return *backend_;
+  }
+  void drop_backend() { backend_.reset(); }
+
+  /// Returns a tensor of bytes over the slice's memory.
+  at::Tensor wrap(Slice slice) const {
+    const auto options = at::TensorOptions(at::kByte).device(device_);
+    if (slice.num_bytes == 0) return at::empty({0}, options);
+    const auto size = static_cast<int64_t>(slice.num_bytes);
+    return at::for_blob(slice.data, size).options(options).target_device(device_).make_tensor();
+  }
+
+  /// Backends throw their own types, from whichever call first meets a broken link.
+  template <class Action>
+  static void over_link(const Action& action) {
+    try {
+      action();
+    } catch (const c10::Error& error) {
+      throw CommunicationError(error.what_without_backtrace());
+    } catch (const std::runtime_error& error) {
+      throw CommunicationError(error.what());
+    }
+  }
 
  private:
-  struct Transfer {
-    c10::intrusive_ptr<c10d::Work> work;
-    int peer = -1;  ///< Of a direct send or receive.
-  };
-
-  c10d::Backend& backend() const;
-  at::Tensor wrap(Slice slice) const;
-  void watched(FunctionRef<void()> wait, FunctionRef<void()> wake);
-  void close_connections();
-  void wait_for_peers(std::span<const Transfer> transfers);
-  void post_pairwise(int channel, std::span<const Slice> sends, std::span<const Slice> receives);
-  void post_all_to_all(int channel, std::span<const Slice> sends, std::span<const Slice> receives);
-
   c10::intrusive_ptr<c10d::Backend> backend_;
   at::Device device_;
   int rank_;
   int size_;
-  std::chrono::milliseconds timeout_ = kNoTimeout;
-  std::array<std::vector<Transfer>, kChannels> pending_;
-  std::optional<WaitWatchdog> watchdog_;
 };
+
+/// Returns a transport for device memory over the model's own NCCL backend. Its transfers start
+/// after the work on the current stream, and `wait` holds up that stream and not the host.
+std::shared_ptr<Transport> make_device_transport(c10::intrusive_ptr<c10d::Backend> backend,
+                                                 at::Device device);
 
 }  // namespace atomo::adapter

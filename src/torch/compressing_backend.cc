@@ -20,6 +20,18 @@ at::Tensor end_to_end(const Tensors& tensors) {
   return at::cat(flat);
 }
 
+// NCCL lets go of an operation's inputs when its work is waited for, so only the caller's stream
+// may do that. Returns a future for a side stream to wait for, or else makes the caller's stream
+// wait.
+FuturePtr order_after(const WorkPtr& exact) {
+  if (!exact) return {};
+  FuturePtr future = exact->getFuture();
+  // A future without tensors, such as a batch's, has no event.
+  if (future && future->hasValue() && !future->storages().empty()) return future;
+  exact->wait();
+  return {};
+}
+
 }  // namespace
 
 CompressingBackend::Side::Side(ReducerOptions options) : session(options) {
@@ -36,10 +48,11 @@ CompressingBackend::CompressingBackend(StorePtr store, BackendPtr host, BackendP
           .seed = settings_.seed, .compare_every_call = true, .measure_variance = true})),
       on_device_(std::make_unique<Side>(
           ReducerOptions{.seed = ~settings_.seed, .measure_variance = true})) {
-  if (settings_.method.options().family == Family::kDense || getSize() == 1) return;
-  on_host_->session.connect(std::move(own));
-  if (device) on_device_->session.connect(std::move(device));
-  callbacks_ = std::make_unique<CallbackPool>();  // After the worker, and so drained after it.
+  if (atomo::is_exact(settings_.method) || getSize() == 1) return;
+  on_host_->session.connect(std::move(own), c10::kCPU);
+  if (device) on_device_->session.connect(std::move(device), c10::kCUDA);
+  callbacks_ =
+      std::make_unique<CallbackPool>();  // It is made after the worker, and so drained after it.
 }
 
 CompressingBackend::~CompressingBackend() {
@@ -49,6 +62,22 @@ CompressingBackend::~CompressingBackend() {
   on_device_.reset();
   callbacks_.reset();
   release();
+}
+
+// On a GPU the sums come after the exact operation, so their work stands for both.
+WorkPtr CompressingBackend::start_after(WorkPtr exact, std::vector<Sum> sums, const auto& opts,
+                                        const Tensors& results, c10d::OpType type) {
+  if (!results.front().is_cpu())
+    return start(std::move(sums), opts.reduceOp, opts.timeout, results);
+  return joint_work({std::move(exact), start(std::move(sums), opts.reduceOp, opts.timeout)},
+                    results, type);
+}
+
+void CompressingBackend::order_after_compressed(bool hold_caller, FunctionRef<void()> call) {
+  const int gpu = last_gpu_.exchange(-1);
+  if (gpu < 0) return call();
+  on_device_->session.order_after_jobs({c10::kCUDA, static_cast<c10::DeviceIndex>(gpu)},
+                                       hold_caller, call);
 }
 
 WorkPtr CompressingBackend::allreduce(Tensors& tensors, const c10d::AllreduceOptions& opts) {
@@ -76,8 +105,7 @@ WorkPtr CompressingBackend::allreduce_coalesced(Tensors& tensors,
   }
   if (sums.empty()) return ForwardingBackend::allreduce_coalesced(tensors, opts);
   WorkPtr exact = rest.empty() ? WorkPtr() : ForwardingBackend::allreduce_coalesced(rest, opts);
-  return joint_work({exact, start(std::move(sums), opts.reduceOp, opts.timeout)}, tensors,
-                    c10d::OpType::ALLREDUCE_COALESCED);
+  return start_after(exact, std::move(sums), opts, tensors, c10d::OpType::ALLREDUCE_COALESCED);
 }
 
 WorkPtr CompressingBackend::reduce_scatter(Tensors& out, Lists& in,
@@ -115,8 +143,7 @@ WorkPtr CompressingBackend::reduce_scatter_tensor_coalesced(
   if (!rest_out.empty()) {
     exact = ForwardingBackend::reduce_scatter_tensor_coalesced(rest_out, rest_in, opts);
   }
-  return joint_work({exact, start(std::move(sums), opts.reduceOp, opts.timeout)}, out,
-                    c10d::OpType::COALESCED);
+  return start_after(exact, std::move(sums), opts, out, c10d::OpType::COALESCED);
 }
 
 WorkPtr CompressingBackend::barrier(const c10d::BarrierOptions& opts) {
@@ -125,7 +152,7 @@ WorkPtr CompressingBackend::barrier(const c10d::BarrierOptions& opts) {
   // The ranks compare every call, so no worker passes this one before all have reached it.
   const FuturePtr fence =
       submit_to_host({}, opts.timeout, [](Reducer& reducer) { reducer.broadcast(nullptr, 0); });
-  return joint_work({exact, work_of(fence, getRank(), c10d::OpType::BARRIER)}, {},
+  return joint_work({exact, work_of({fence}, getRank(), c10d::OpType::BARRIER)}, {},
                     c10d::OpType::BARRIER);
 }
 
@@ -162,26 +189,36 @@ CompressingBackend::Sum CompressingBackend::sum_of(const at::Tensor& output, Ten
   if (method.needs_shape() && !has_rows_and_columns(output)) {
     method = Method();
     warn_once(told_of_shapes, "shapes, which a flat tensor such as a bucket has lost", method);
-  } else if (method.options().feedback) {
-    method = method.without_feedback();
-    warn_once(told_of_feedback, "to know a tensor again, which a bare collective cannot", method);
+  } else if (method.options().feedback && !told_of_feedback) {
+    warn_once(told_of_feedback, "to know a tensor again, which a bare collective cannot",
+              method_for(Role::kUnnamed, output.sizes().vec(), method));
   }
   return {output, std::move(inputs), std::move(method)};
 }
 
 WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& op,
-                                  Milliseconds timeout) {
-  Tensors results;
-  for (const Sum& sum : sums) results.push_back(sum.output);
+                                  Milliseconds timeout, Tensors results) {
+  Tensors touched;
+  for (const Sum& sum : sums) touched.push_back(sum.output);
+  if (results.empty()) results = touched;
+  for (const Sum& sum : sums) touched.insert(touched.end(), sum.inputs.begin(), sum.inputs.end());
   const bool scatters = !sums.front().inputs.empty();
   const auto type = scatters ? c10d::OpType::REDUCE_SCATTER : c10d::OpType::ALLREDUCE;
   const char* title = scatters ? "atomo:reduce_scatter" : "atomo:all_reduce";
-  const c10::Device device = results.front().device();
+  const c10::Device device = touched.front().device();
+  if (is_capturing(device)) refuse(kRefusalOfCapture);  // This comes before any state changes.
+  // A GPU's calls take two streams in turn. A plan stays on its stream, so equal buckets need two.
+  const size_t streams = device.is_cpu() ? 1 : Engine::kMostStreams;
+  const size_t series = device.is_cpu() ? 0 : device_calls_++ % streams;
 
-  auto job = [sums = std::move(sums), mean = op.op_ == c10d::ReduceOp::AVG,
+  auto job = [sums = std::move(sums), mean = op.op_ == c10d::ReduceOp::AVG, streams, series,
               unnamed = side(device).unnamed.get(),
-              earlier = device.is_cpu() ? WorkPtr() : take_last_exact()](Reducer& reducer) {
-    if (earlier) earlier->wait();
+              earlier = device.is_cpu() ? FuturePtr()
+                                        : order_after(take_last_exact())](Reducer& reducer) {
+    if (earlier) {
+      earlier->wait();
+      reducer.engine().join_streams();
+    }
     if (const int64_t count = std::ssize(sums); count > 1) {
       const Collective collective =
           sums.front().inputs.empty() ? Collective::kAllReduce : Collective::kReduceScatter;
@@ -189,31 +226,31 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
                       [&] { return concat("tensors to compress: ", count, "\n"); });
     }
     for (size_t place = 0; place < sums.size(); ++place) {
-      run(sums[place], place, mean, *unnamed, reducer);
+      run(sums[place], place * streams + series, mean, *unnamed, reducer);
     }
   };
   if (device.is_cpu()) {
     compressed_since_barrier_ = true;
-    return work_of(submit_to_host(results, timeout, std::move(job)), getRank(), type, title);
+    return work_of({submit_to_host(results, timeout, std::move(job))}, getRank(), type, title);
   }
-  const FuturePtr future = session(device).submit(results.front(), results, std::move(job));
-  if (future->hasError()) std::rethrow_exception(future->exception_ptr());
-  WorkPtr work = work_of(future, getRank(), type, title);
-  note_compressed(work);
-  return work;
+  Submitted submitted =
+      session(device).submit({std::move(touched), results, std::move(job), series});
+  if (submitted.future->hasError()) std::rethrow_exception(submitted.future->exception_ptr());
+  last_gpu_ = device.index();
+  return work_of(std::move(submitted), getRank(), type, title);
 }
 
 FuturePtr CompressingBackend::submit_to_host(const Tensors& results, Milliseconds timeout,
-                                             Session::Job job) {
+                                             Job job) {
   Session& host = on_host_->session;
-  auto timed = [job = std::move(job), transport = host.transport(c10::kCPU).get(),
+  auto timed = [job = std::move(job), &host,
                 timeout = timeout == c10d::kUnsetTimeout ? changed_timeout()
                                                          : timeout](Reducer& reducer) {
-    transport->set_timeout(timeout);
+    host.gloo().set_timeout(timeout);
     job(reducer);
   };
   const at::Tensor witness = results.empty() ? at::empty({0}) : results.front();
-  return callbacks_->deliver(host.submit(witness, results, std::move(timed)));
+  return callbacks_->deliver(host.submit({{witness}, results, std::move(timed)}).future);
 }
 
 void CompressingBackend::run(const Sum& sum, size_t place, bool mean, UnnamedTensors& unnamed,
@@ -222,7 +259,7 @@ void CompressingBackend::run(const Sum& sum, size_t place, bool mean, UnnamedTen
   const at::Tensor& output = sum.output;
   // Gloo asks the ranks to agree on the number of entries alone.
   const Shape shape = sum.method.needs_shape() ? output.sizes().vec() : Shape{output.numel()};
-  const Slot slot = {unnamed.number(place, sum.method, dtype_of(output), shape), 0};
+  const Slot slot = {unnamed.number(place, sum.method, dtype_of(output), shape, Role::kUnnamed), 0};
   const Combine combine = mean ? Combine::mean(reducer.size()) : Combine::sum();
 
   at::Tensor values = output.resolve_neg().contiguous();

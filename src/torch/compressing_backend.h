@@ -47,12 +47,12 @@ class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
   WorkPtr barrier(const c10d::BarrierOptions& opts) override;
 
  private:
-  /// One kind of device. Only its jobs use its list of unnamed tensors.
+  /// Serves one kind of device. Only its jobs use `unnamed`.
   struct Side {
     explicit Side(ReducerOptions options);
 
     std::unique_ptr<UnnamedTensors> unnamed;
-    Session session;  ///< Last, so that its jobs end before the rest goes.
+    Session session;  ///< It is the last member, so that its jobs end before the others go.
   };
 
   /// A sum into `output`. An all-reduce has no `inputs`; a reduce-scatter's lie end to end.
@@ -63,19 +63,27 @@ class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
   };
 
   BackendPtr join(Membership membership) override { return settings_.join(std::move(membership)); }
+  void order_after_compressed(bool hold_caller, FunctionRef<void()> call) override;
   Side& side(c10::Device device) { return device.is_cpu() ? *on_host_ : *on_device_; }
 
   bool compresses(const at::Tensor& output, int shards, const c10d::ReduceOp& op);
   bool compresses_scatter(const at::Tensor& output, at::TensorList inputs,
                           const c10d::ReduceOp& op);
   Sum sum_of(const at::Tensor& output, Tensors inputs = {});
-  WorkPtr start(std::vector<Sum> sums, const c10d::ReduceOp& op, Milliseconds timeout);
-  FuturePtr submit_to_host(const Tensors& results, Milliseconds timeout, Session::Job job);
+  /// The work's result is `results`, if there are any, and otherwise the sums' outputs.
+  WorkPtr start(std::vector<Sum> sums, const c10d::ReduceOp& op, Milliseconds timeout,
+                Tensors results = {});
+  WorkPtr start_after(WorkPtr exact, std::vector<Sum> sums, const auto& opts,
+                      const Tensors& results, c10d::OpType type);
+  FuturePtr submit_to_host(const Tensors& results, Milliseconds timeout, Job job);
   static void run(const Sum& sum, size_t place, bool mean, UnnamedTensors& unnamed,
                   Reducer& reducer);
 
   BackendSettings settings_;
   std::atomic<bool> compressed_since_barrier_ = false;
+  /// This is the GPU of the last compressed operation, or -1 once an exact one has followed it.
+  std::atomic<int> last_gpu_ = -1;
+  std::atomic<size_t> device_calls_ = 0;
   std::unique_ptr<CallbackPool> callbacks_;
   std::unique_ptr<Side> on_host_;
   std::unique_ptr<Side> on_device_;

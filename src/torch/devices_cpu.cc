@@ -19,7 +19,10 @@ void require_supported_device(c10::Device device) {
     refuse("a tensor is on device ", device, "; the valid devices are cpu and cuda");
 }
 
-std::shared_ptr<Engine> make_device_engine(c10::Stream stream) {
+bool is_capturing(c10::Device /*device*/) { return false; }
+
+std::shared_ptr<Engine> make_device_engine(c10::Stream stream,
+                                           std::optional<c10::Stream> /*second*/) {
   require_supported_device(stream.device());
   refuse("the host needs no device engine");
 }

@@ -1,4 +1,5 @@
 #include <ATen/ops/empty.h>
+#include <c10/core/DeviceGuard.h>
 #include <c10/core/StreamGuard.h>
 #include <c10/util/Exception.h>
 
@@ -6,12 +7,25 @@
 #include "torch/devices.h"
 #include "torch/devices_engine.h"
 
-// From PyTorch's stable C interface. Its header declares this only under USE_CUDA, which in the
-// other headers of this unit would call for a CUDA toolkit, as c10::cuda::CUDAStream does.
+// This is from PyTorch's stable C interface. Its header declares this only under USE_CUDA, which in
+// the other headers of this unit would call for a CUDA toolkit, as c10::cuda::CUDAStream does.
 extern "C" C10_IMPORT int32_t aoti_torch_get_current_cuda_stream(int32_t device_index,
                                                                  void** stream);
 
 namespace atomo::adapter {
+
+namespace {
+
+// Returns the cudaStream_t.
+void* handle_of(c10::Stream stream) {
+  void* handle = nullptr;
+  const c10::StreamGuard guard(stream);
+  TORCH_CHECK(aoti_torch_get_current_cuda_stream(stream.device_index(), &handle) == 0,
+              "PyTorch gave no CUDA stream for ", stream);
+  return handle;
+}
+
+}  // namespace
 
 bool built_with_cuda() { return true; }
 
@@ -21,20 +35,21 @@ void require_supported_device(c10::Device device) {
   }
 }
 
-std::shared_ptr<Engine> make_device_engine(c10::Stream stream) {
+bool is_capturing(c10::Device device) {
+  if (!device.is_cuda()) return false;
+  const c10::DeviceGuard guard(device);  // The default stream is the current device's.
+  return is_stream_capturing(handle_of(current_stream(device)));
+}
+
+std::shared_ptr<Engine> make_device_engine(c10::Stream stream, std::optional<c10::Stream> second) {
   // The allocator hands a freed block only to the stream that it was taken on, so releasing one
   // with work still queued there is safe.
-  const auto allocate = [stream](size_t num_bytes) {
-    const c10::StreamGuard guard(stream);
-    const auto owner = std::make_shared<at::Tensor>(at::empty(
-        {static_cast<int64_t>(num_bytes)}, at::TensorOptions(at::kByte).device(stream.device())));
-    return std::shared_ptr<std::byte>(owner, static_cast<std::byte*>(owner->data_ptr()));
+  const auto allocate = [device = stream.device()](size_t num_bytes) {
+    return own_bytes(
+        at::empty({static_cast<int64_t>(num_bytes)}, at::TensorOptions(at::kByte).device(device)));
   };
-  void* handle = nullptr;
-  const c10::StreamGuard guard(stream);
-  TORCH_CHECK(aoti_torch_get_current_cuda_stream(stream.device_index(), &handle) == 0,
-              "PyTorch gave no CUDA stream for ", stream);
-  return make_engine_on(stream.device_index(), handle, allocate);
+  return make_engine_on(stream.device_index(), handle_of(stream),
+                        second ? std::optional(handle_of(*second)) : std::nullopt, allocate);
 }
 
 }  // namespace atomo::adapter

@@ -20,7 +20,7 @@ struct Membership {
   int size;
   std::chrono::milliseconds timeout;
   std::string name;
-  BackendPtr device;  ///< Null without a GPU.
+  BackendPtr device;  ///< This is null unless it was split from the parent's NCCL backend.
 };
 
 /// Passes every call to Gloo or to NCCL, as a "cpu:gloo,cuda:nccl" group would. PyTorch gives a
@@ -42,66 +42,69 @@ class ForwardingBackend : public Base {
         host_(std::move(host)),
         device_(std::move(device)) {}
 
-  /// The backend that moves this device's tensors exact.
+  /// Returns the backend that moves this device's tensors exact.
   const BackendPtr& inner(c10::Device device) const {
     return device_ && device.is_cuda() ? device_ : host_;
   }
 
   WorkPtr broadcast(Tensors& tensors, const c10d::BroadcastOptions& opts) override {
-    return pass(tensors, [&](Base& to) { return to.broadcast(tensors, opts); });
+    return pass(tensors, opts, [&](Base& to) { return to.broadcast(tensors, opts); });
   }
   WorkPtr allreduce(Tensors& tensors, const c10d::AllreduceOptions& opts) override {
-    return pass(tensors, [&](Base& to) { return to.allreduce(tensors, opts); });
+    return pass(tensors, opts, [&](Base& to) { return to.allreduce(tensors, opts); });
   }
   WorkPtr allreduce_sparse(Tensors& tensors, const c10d::AllreduceOptions& opts) override {
-    return pass(tensors, [&](Base& to) { return to.allreduce_sparse(tensors, opts); });
+    return pass(tensors, opts, [&](Base& to) { return to.allreduce_sparse(tensors, opts); });
   }
   WorkPtr allreduce_coalesced(Tensors& tensors,
                               const c10d::AllreduceCoalescedOptions& opts) override {
-    return pass(tensors, [&](Base& to) { return to.allreduce_coalesced(tensors, opts); });
+    return pass(tensors, opts, [&](Base& to) { return to.allreduce_coalesced(tensors, opts); });
   }
   WorkPtr reduce(Tensors& tensors, const c10d::ReduceOptions& opts) override {
-    return pass(tensors, [&](Base& to) { return to.reduce(tensors, opts); });
+    return pass(tensors, opts, [&](Base& to) { return to.reduce(tensors, opts); });
   }
   WorkPtr allgather(Lists& out, Tensors& in, const c10d::AllgatherOptions& opts) override {
-    return pass(in, [&](Base& to) { return to.allgather(out, in, opts); });
+    return pass(in, opts, [&](Base& to) { return to.allgather(out, in, opts); });
   }
   WorkPtr _allgather_base(at::Tensor& out, at::Tensor& in,
                           const c10d::AllgatherOptions& opts) override {
-    return pass(in, [&](Base& to) { return to._allgather_base(out, in, opts); });
+    return pass(in, opts, [&](Base& to) { return to._allgather_base(out, in, opts); });
   }
   WorkPtr allgather_coalesced(Lists& out, Tensors& in,
                               const c10d::AllgatherOptions& opts) override {
-    return pass(in, [&](Base& to) { return to.allgather_coalesced(out, in, opts); });
+    return pass(in, opts, [&](Base& to) { return to.allgather_coalesced(out, in, opts); });
   }
   WorkPtr allgather_into_tensor_coalesced(Tensors& out, Tensors& in,
                                           const c10d::AllgatherOptions& opts) override {
-    return pass(in, [&](Base& to) { return to.allgather_into_tensor_coalesced(out, in, opts); });
+    return pass(in, opts,
+                [&](Base& to) { return to.allgather_into_tensor_coalesced(out, in, opts); });
   }
   WorkPtr gather(Lists& out, Tensors& in, const c10d::GatherOptions& opts) override {
-    return pass(in, [&](Base& to) { return to.gather(out, in, opts); });
+    return pass(in, opts, [&](Base& to) { return to.gather(out, in, opts); });
   }
   WorkPtr scatter(Tensors& out, Lists& in, const c10d::ScatterOptions& opts) override {
-    return pass(out, [&](Base& to) { return to.scatter(out, in, opts); });
+    return pass(out, opts, [&](Base& to) { return to.scatter(out, in, opts); });
   }
   WorkPtr reduce_scatter(Tensors& out, Lists& in, const c10d::ReduceScatterOptions& opts) override {
-    return pass(out, [&](Base& to) { return to.reduce_scatter(out, in, opts); });
+    return pass(out, opts, [&](Base& to) { return to.reduce_scatter(out, in, opts); });
   }
   WorkPtr _reduce_scatter_base(at::Tensor& out, at::Tensor& in,
                                const c10d::ReduceScatterOptions& opts) override {
-    return pass(out, [&](Base& to) { return to._reduce_scatter_base(out, in, opts); });
+    return pass(out, opts, [&](Base& to) { return to._reduce_scatter_base(out, in, opts); });
   }
   WorkPtr reduce_scatter_tensor_coalesced(Tensors& out, Tensors& in,
                                           const c10d::ReduceScatterOptions& opts) override {
-    return pass(out, [&](Base& to) { return to.reduce_scatter_tensor_coalesced(out, in, opts); });
+    return pass(out, opts,
+                [&](Base& to) { return to.reduce_scatter_tensor_coalesced(out, in, opts); });
   }
   WorkPtr alltoall_base(at::Tensor& out, at::Tensor& in, std::vector<int64_t>& out_sizes,
                         std::vector<int64_t>& in_sizes,
                         const c10d::AllToAllOptions& opts) override {
-    return pass(in, [&](Base& to) { return to.alltoall_base(out, in, out_sizes, in_sizes, opts); });
+    return pass(in, opts,
+                [&](Base& to) { return to.alltoall_base(out, in, out_sizes, in_sizes, opts); });
   }
   WorkPtr alltoall(Tensors& out, Tensors& in, const c10d::AllToAllOptions& opts) override {
-    return pass(in, [&](Base& to) { return to.alltoall(out, in, opts); });
+    return pass(in, opts, [&](Base& to) { return to.alltoall(out, in, opts); });
   }
   WorkPtr send(Tensors& tensors, int peer, int tag) override {
     return pass_to_peer(tensors, [&](Base& to) { return to.send(tensors, peer, tag); });
@@ -116,7 +119,7 @@ class ForwardingBackend : public Base {
   WorkPtr barrier(const c10d::BarrierOptions& opts) override {
     const auto call = [&](Base& to) { return to.barrier(opts); };
     const bool names_gpu = !opts.device_ids.empty() || is_gpu(this->getBoundDeviceId());
-    return device_ && names_gpu ? pass_to_device(call) : call(*host_);
+    return device_ && names_gpu ? pass_to_device(opts, call) : call(*host_);
   }
   void monitoredBarrier(const c10d::BarrierOptions& opts, bool wait_all_ranks) override {
     host_->monitoredBarrier(opts, wait_all_ranks);
@@ -130,6 +133,7 @@ class ForwardingBackend : public Base {
   }
   WorkPtr endCoalescing() override {
     WorkPtr last = primary().endCoalescing();
+    if (device_ && last) replace(last_exact_, last);
     const std::lock_guard lock(mutex_);
     std::vector<WorkPtr> works = std::exchange(batch_, {}).value_or(std::vector<WorkPtr>());
     works.push_back(std::move(last));
@@ -170,11 +174,11 @@ class ForwardingBackend : public Base {
     on_both([](Base& each) { each.shutdown(); });
   }
 
-  // Two are left as they are. `reconfigure` would change the ranks under Atomo's own connections,
-  // and `collectivesTimingEnabled` would promise a duration for compressed operations too.
-  // NOLINTBEGIN(modernize-use-override)
+  // Two calls are not forwarded. `reconfigure` would change the ranks under Atomo's own
+  // connections, and `collectivesTimingEnabled` would promise a duration for compressed operations
+  // too. NOLINTBEGIN(modernize-use-override)
   WorkPtr gather_into_tensor(at::Tensor& out, at::Tensor& in, const c10d::GatherOptions& opts) {
-    return pass(in, [&](Base& to) { return to.gather_into_tensor(out, in, opts); });
+    return pass(in, opts, [&](Base& to) { return to.gather_into_tensor(out, in, opts); });
   }
   bool isInitialized() { return primary().isInitialized(); }
   OptionsPtr getBackendOptions() { return primary().getBackendOptions(); }
@@ -201,15 +205,26 @@ class ForwardingBackend : public Base {
   std::unordered_map<std::string, uint64_t> getMemoryStats() { return primary().getMemoryStats(); }
 
   BackendPtr split(const StorePtr& store, const std::vector<int>& ranks, const OptionsPtr& opts) {
-    BackendPtr device = device_ ? primary().split(store, ranks, opts) : nullptr;
+    // torch 2.11 asks once for each kind of device, with the same store, and keeps the first
+    // answer.
+    if (std::exchange(last_split_store_, store) == store) {
+      const auto known = last_split_.lock();
+      return known ? BackendPtr::reclaim_copy(*known) : nullptr;
+    }
+    last_split_.reset();
+    BackendPtr device = is_bound() ? primary().split(store, ranks, opts) : nullptr;
     const auto own = std::ranges::find(ranks, this->getRank());
     if (own == ranks.end()) return nullptr;
-    return join({store, static_cast<int>(own - ranks.begin()), static_cast<int>(ranks.size()),
-                 opts->timeout, opts->group_name, std::move(device)});
+    if (device) device->setBoundDeviceId(device_->getBoundDeviceId());
+    BackendPtr made =
+        join({store, static_cast<int>(own - ranks.begin()), static_cast<int>(ranks.size()),
+              opts->timeout, opts->group_name, std::move(device)});
+    last_split_ = dynamic_cast<ForwardingBackend&>(*made).self_;
+    return made;
   }
   BackendPtr merge(const StorePtr& store, const OptionsPtr& opts, const int& rank,
                    const int& size) {
-    BackendPtr device = device_ ? primary().merge(store, opts, rank, size) : nullptr;
+    BackendPtr device = is_bound() ? primary().merge(store, opts, rank, size) : nullptr;
     return join({store, rank, size, opts->timeout, opts->group_name, std::move(device)});
   }
   bool supportsShrinking() const { return primary().supportsShrinking(); }
@@ -241,9 +256,9 @@ class ForwardingBackend : public Base {
   virtual BackendPtr join(Membership membership) = 0;
 
   bool has_device() const { return static_cast<bool>(device_); }
-  /// What `setTimeout` was last given, or kNoTimeout for the one that the group began with.
+  /// Returns what `setTimeout` was last given, or kNoTimeout for the one that the group began with.
   Milliseconds changed_timeout() const { return timeout_; }
-  /// Between `startCoalescing` and its end, where NCCL launches nothing.
+  /// Returns true between `startCoalescing` and its end, where NCCL launches nothing.
   bool is_batching() {
     const std::lock_guard lock(mutex_);
     return batch_.has_value();
@@ -253,7 +268,9 @@ class ForwardingBackend : public Base {
   // of waiting. Compressed ones run on another stream, so each kind waits for the last of the
   // other.
   WorkPtr take_last_exact() { return replace(last_exact_, nullptr); }
-  void note_compressed(WorkPtr work) { replace(last_compressed_, std::move(work)); }
+  /// Runs `call` so that what it queues comes after the compressed operations. The caller's stream
+  /// waits for those only if `hold_caller` is set.
+  virtual void order_after_compressed(bool hold_caller, FunctionRef<void()> call) = 0;
 
   /// Gloo's threads may need the GIL to end, so a subclass calls this without it.
   void release() {
@@ -263,6 +280,9 @@ class ForwardingBackend : public Base {
 
  private:
   static bool is_gpu(std::optional<at::Device> device) { return device && device->is_cuda(); }
+  // NCCL can split only a communicator that `device_id=` has connected. Otherwise the job may use
+  // no GPU at all, and a new group gets an NCCL backend that connects on first use.
+  bool is_bound() const { return device_ && is_gpu(device_->getBoundDeviceId()); }
   Base& primary() const { return device_ ? *device_ : *host_; }
   bool is_for_device(at::TensorList tensors) const {
     return device_ && !tensors.empty() && tensors.front().is_cuda();
@@ -288,20 +308,26 @@ class ForwardingBackend : public Base {
   }
 
   template <class Call>
-  WorkPtr pass(at::TensorList tensors, const Call& call) {
-    return is_for_device(tensors) ? pass_to_device(call) : pass_to_host(call);
+  WorkPtr pass(at::TensorList tensors, const auto& opts, const Call& call) {
+    return is_for_device(tensors) ? pass_to_device(opts, call) : pass_to_host(call);
   }
 
   template <class Call>
   WorkPtr pass_to_peer(at::TensorList tensors, const Call& call) {
-    return is_for_device(tensors) ? call(*device_) : pass_to_host(call);
+    if (!is_for_device(tensors)) return pass_to_host(call);
+    if (is_batching()) order_after_compressed(true, [] {});  // It joins the collectives' stream.
+    return call(*device_);
   }
 
   template <class Call>
-  WorkPtr pass_to_device(const Call& call) {
-    if (const WorkPtr earlier = replace(last_compressed_, nullptr)) earlier->wait();
-    WorkPtr work = call(*device_);
-    if (work && !is_batching()) replace(last_exact_, work);
+  WorkPtr pass_to_device(const auto& opts, const Call& call) {
+    // A blocking operation runs on the caller's stream, and a batch is launched only at its end.
+    const bool batching = is_batching();
+    bool hold_caller = batching;
+    if constexpr (requires { opts.asyncOp; }) hold_caller |= !opts.asyncOp;
+    WorkPtr work;
+    order_after_compressed(hold_caller, [&] { work = call(*device_); });
+    if (work && !batching) replace(last_exact_, work);
     return work;
   }
 
@@ -321,7 +347,10 @@ class ForwardingBackend : public Base {
   std::mutex mutex_;
   std::optional<std::vector<WorkPtr>> batch_;
   WorkPtr last_exact_;
-  WorkPtr last_compressed_;
+  // One of PyTorch's weak pointers would keep a destroyed group's threads and sockets alive.
+  std::shared_ptr<ForwardingBackend*> self_ = std::make_shared<ForwardingBackend*>(this);
+  std::weak_ptr<ForwardingBackend*> last_split_;  ///< This is empty on a rank that was left out.
+  StorePtr last_split_store_;
 };
 
 }  // namespace atomo::adapter

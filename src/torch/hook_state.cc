@@ -1,7 +1,6 @@
 #include "torch/hook_state.h"
 
-#include <bit>
-
+#include "torch/sparse.h"
 #include "torch/tensors.h"
 
 namespace atomo::adapter {
@@ -31,30 +30,30 @@ bool is_permuted(const at::Tensor& parameter) {
 
 HookState::HookState(Method method, uint64_t seed, uint64_t warmup_steps)
     : method_(std::move(method)),
-      for_vectors_(method_.for_vectors()),
       warmup_steps_(warmup_steps),
       session_({.seed = seed, .measure_variance = true}) {
   session_.make_expendable();  // DDP waits for every bucket, unless the backward pass fails.
 }
 
 uint32_t HookState::declare(const at::Tensor& parameter, const std::string& name,
-                            const Method& method) {
+                            const Method& method, Role role) {
   if (const auto found = known_.find(parameter.unsafeGetTensorImpl()); found != known_.end()) {
     return found->second.number;
   }
   const at::Tensor reals =
       parameter.is_complex() ? at::view_as_real(parameter.detach()) : parameter;
-  const uint32_t number =
-      session_.table().add({name, real_shape(parameter), dtype_of(reals), method, warmup_steps_});
+  const ParameterSpec spec =
+      specify({name, real_shape(parameter), dtype_of(reals), role}, method, warmup_steps_);
+  const uint32_t number = session_.table().add(spec);
   known_.emplace(parameter.unsafeGetTensorImpl(),
                  Known{decltype(Known::address)(parameter.getIntrusivePtr()), number,
-                       reals.scalar_type(), method.needs_shape()});
+                       reals.scalar_type(), spec.method.needs_shape()});
   return number;
 }
 
 const HookState::Known& HookState::known_in_bucket(const at::Tensor& parameter,
                                                    const at::Tensor& buffer) {
-  const uint32_t number = declare(parameter, "", parameter.dim() < 2 ? for_vectors_ : method_);
+  const uint32_t number = declare(parameter, "", method_, Role::kParameter);
   Known& known = known_.at(parameter.unsafeGetTensorImpl());
   // A wrapper around the hook may have cast the bucket.
   if (known.bucket_type != buffer.scalar_type()) {
@@ -65,14 +64,21 @@ const HookState::Known& HookState::known_in_bucket(const at::Tensor& parameter,
 }
 
 FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
-                            std::optional<int> divisor) {
+                            std::optional<int> divisor, const void* model) {
+  const at::Tensor& buffer = bucket.getBuffer();
+  Job job = buffer.is_sparse() ? sparse_job(bucket, divisor) : dense_job(bucket, divisor);
+  FuturePtr future =
+      session_.submit({{buffer}, std::move(result), std::move(job), bucket.getIndex()}).future;
+  // Where models share a state, one's last bucket need not end the step of the others.
+  if (first_model_ == nullptr) first_model_ = model;
+  has_one_model_ &= model != nullptr && model == first_model_;
+  if (has_one_model_ && bucket.isLast()) session_.end_step();
+  return future;
+}
+
+Job HookState::dense_job(const c10d::GradBucket& bucket, std::optional<int> divisor) {
   const at::Tensor& buffer = bucket.getBuffer();
   std::vector<at::Tensor> parameters = bucket.getParameters();
-  if (buffer.is_sparse()) {
-    const uint32_t number = declare(parameters.at(0), "", method_.exact());
-    return reduce_sparse(buffer, number, std::move(result), divisor);
-  }
-
   std::vector<Slot> slots(parameters.size());
   int64_t left = buffer.numel();
   bool reorder = false;
@@ -89,8 +95,8 @@ FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
   }
 
   if (!reorder) parameters.clear();
-  auto job = [this, buffer, divisor, slots = std::move(slots),
-              parameters = std::move(parameters)](Reducer& reducer) {
+  return [this, buffer, divisor, slots = std::move(slots),
+          parameters = std::move(parameters)](Reducer& reducer) {
     const int size = reducer.size();
     if (parameters.empty()) {
       reducer.all_reduce(slots, bytes_of(buffer), bytes_of(buffer), Combine::mean(size));
@@ -104,18 +110,17 @@ FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
     const at::Tensor corrected = buffer.mul(static_cast<double>(size) / *divisor).nan_to_num_();
     buffer.copy_(corrected.where(buffer.isfinite(), buffer));
   };
-  return session_.submit(buffer, std::move(result), std::move(job));
 }
 
 void HookState::reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
                                  const std::vector<at::Tensor>& parameters,
                                  std::span<const Slot> slots) {
   const auto num_bytes = static_cast<int64_t>(buffer.nbytes());
-  if (!reordered_.defined() || reordered_.numel() < num_bytes ||
-      reordered_.device() != buffer.device()) {
-    reordered_ = at::empty({num_bytes}, buffer.options().dtype(at::kByte));
+  at::Tensor& room = reordered_[reducer.engine().stream_in_use()];
+  if (!room.defined() || room.numel() < num_bytes || room.device() != buffer.device()) {
+    room = at::empty({num_bytes}, buffer.options().dtype(at::kByte));
   }
-  const at::Tensor scratch = reordered_.narrow(0, 0, num_bytes).view(buffer.scalar_type());
+  const at::Tensor scratch = room.narrow(0, 0, num_bytes).view(buffer.scalar_type());
   const auto for_each_layer = [&](const auto& copy) {
     for (size_t i = 0; i < slots.size(); ++i) {
       const int64_t first = slots[i].offset / buffer.element_size();
@@ -135,23 +140,16 @@ void HookState::reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
 }
 
 // A sparse gradient is small already, and travels exact.
-FuturePtr HookState::reduce_sparse(const at::Tensor& gradient, uint32_t number, c10::IValue result,
-                                   std::optional<int> divisor) {
-  return session_.submit(
-      gradient, std::move(result),
-      [this, gradient, number, divisor,
-       transport = session_.transport(gradient.device())](Reducer& reducer) {
-        const uint64_t num_bytes = gradient._values().nbytes() + gradient._indices().nbytes();
-        // A power of two divides exactly. Shares that were rounded up could overflow together.
-        const double headroom = std::bit_ceil(static_cast<unsigned>(reducer.size()));
-        const at::Tensor sum = transport->sum_sparse(gradient.div(headroom));
-        gradient.copy_(sum.div(divisor.value_or(reducer.size()) / headroom));
-        if (session_.table().status(number).undecided) {
-          session_.table().choose(number, method_.exact(), true);
-        }
-        session_.table().note_route(number, method_.exact(), Exchange::kAllGather);
-        session_.table().count_step(number, num_bytes, num_bytes);
-      });
+Job HookState::sparse_job(const c10d::GradBucket& bucket, std::optional<int> divisor) {
+  const uint32_t number = declare(bucket.getParameters().at(0), "", method_, Role::kExact);
+  return [this, gradient = bucket.getBuffer(), number, divisor](Reducer& reducer) {
+    const uint64_t num_bytes = gradient._values().nbytes() + gradient._indices().nbytes();
+    gradient.copy_(sparse_mean(reducer, gradient, divisor.value_or(reducer.size())));
+    ParameterTable& table = session_.table();
+    if (table.status(number).undecided) table.choose(number, method_.exact(), true);
+    table.note_route(number, method_.exact(), Exchange::kAllGather);
+    table.count_step(number, num_bytes, num_bytes);
+  };
 }
 
 }  // namespace atomo::adapter

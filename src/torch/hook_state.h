@@ -18,14 +18,17 @@ class HookState {
   /// Makes a parameter known, unless it already is. Its number selects its random words, so the
   /// caller declares a model's parameters in a fixed order, last to first. Any that it leaves out
   /// are numbered as their buckets arrive, and get the state's own method.
-  uint32_t declare(const at::Tensor& parameter, const std::string& name, const Method& method);
+  uint32_t declare(const at::Tensor& parameter, const std::string& name, const Method& method,
+                   Role role);
 
   /// Averages the bucket in place, over `divisor` ranks if that is given, and then yields `result`.
-  FuturePtr reduce(const c10d::GradBucket& bucket, c10::IValue result, std::optional<int> divisor);
+  /// `model` tells apart the models that share this state, and is null where that is not known.
+  FuturePtr reduce(const c10d::GradBucket& bucket, c10::IValue result, std::optional<int> divisor,
+                   const void* model);
 
  private:
   struct Known {
-    /// Keeps the key's address from reuse.
+    /// This keeps the key's address from being used again.
     c10::weak_intrusive_ptr<c10::TensorImpl, c10::UndefinedTensorImpl> address;
     uint32_t number;
     at::ScalarType bucket_type;
@@ -33,17 +36,18 @@ class HookState {
   };
 
   const Known& known_in_bucket(const at::Tensor& parameter, const at::Tensor& buffer);
-  FuturePtr reduce_sparse(const at::Tensor& gradient, uint32_t number, c10::IValue result,
-                          std::optional<int> divisor);
+  Job dense_job(const c10d::GradBucket& bucket, std::optional<int> divisor);
+  Job sparse_job(const c10d::GradBucket& bucket, std::optional<int> divisor);
   void reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
                         const std::vector<at::Tensor>& parameters, std::span<const Slot> slots);
 
   Method method_;
-  Method for_vectors_;
   uint64_t warmup_steps_;
   std::unordered_map<const c10::TensorImpl*, Known> known_;
-  at::Tensor reordered_;
-  Session session_;  ///< Last, so that its jobs end before the rest goes.
+  const void* first_model_ = nullptr;
+  bool has_one_model_ = true;
+  std::array<at::Tensor, Engine::kMostStreams> reordered_;
+  Session session_;  ///< It is the last member, so that its jobs end before the others go.
 };
 
 }  // namespace atomo::adapter

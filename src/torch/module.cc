@@ -22,6 +22,7 @@ PYBIND11_MODULE(_C, module) {
   atomo::adapter::bind_session(module);
   atomo::adapter::bind_codec(module);
   atomo::adapter::bind_collectives(module);
+  atomo::adapter::bind_reducer(module);
   atomo::adapter::bind_hook(module);
   atomo::adapter::bind_backend(module);
 }

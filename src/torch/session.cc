@@ -1,6 +1,7 @@
 #include "torch/session.h"
 
 #include <ATen/record_function.h>
+#include <c10/core/DeviceGuard.h>
 #include <pybind11/pybind11.h>
 
 #include <optional>
@@ -28,13 +29,22 @@ Session::~Session() {
     for (auto& [device, own] : devices_) disown(own.runner);
     return;
   }
-  if (const auto host = devices_.find(c10::kCPU); host != devices_.end()) {
-    host->second.transport->watchdog().note_owner_is_going();
-  }
+  if (gloo_) gloo_->watchdog().note_owner_is_going();
   // Releasing a tensor can take the GIL, so a worker may need it to finish.
   std::optional<pybind11::gil_scoped_release> release;
   if (Py_IsInitialized() != 0 && PyGILState_Check() != 0) release.emplace();
+  for (auto& [device, own] : devices_) {
+    // Destroying an event while another device is current would create a context there.
+    c10::OptionalDeviceGuard guard;
+    try {
+      if (!device.is_cpu()) guard.reset_device(device);
+    } catch (const c10::Error&) {
+      // The driver has gone, as it may have at the process's exit.
+    }
+    own.runner.reset();
+  }
   devices_.clear();
+  gloo_.reset();
 }
 
 std::unique_lock<std::mutex> Session::enter() {
@@ -47,15 +57,17 @@ ParameterTable& Session::table() {
   return table_;
 }
 
-void Session::connect(c10::intrusive_ptr<c10d::Backend> backend) {
+void Session::connect(c10::intrusive_ptr<c10d::Backend> backend, c10::Device device) {
   const auto lock = enter();
   if (backend->getBackendName() != "gloo") {
     device_backend_ = std::move(backend);
     return;
   }
-  auto transport = std::make_shared<C10dTransport>(std::move(backend), c10::kCPU);
-  if (expendable_) transport->watchdog().make_expendable();
-  devices_[c10::kCPU] = {transport, make_host_runner(table_, transport, options_for(c10::kCPU))};
+  require_supported_device(device);
+  if (!device.is_cpu() && !device.has_index()) device = current_stream(device).device();
+  gloo_ = std::make_shared<GlooTransport>(std::move(backend));
+  if (expendable_) gloo_->watchdog().make_expendable();
+  devices_[device] = {gloo_, make_worker_runner(device, table_, gloo_, options_for(device))};
 }
 
 void Session::follow_loss_scale(at::Tensor scale) {
@@ -88,32 +100,45 @@ void Session::reseed(uint64_t seed) {
 
 Stats Session::stats() {
   const auto lock = enter();
-  for (auto& [device, own] : devices_) own.runner->read_errors();
+  for (auto& [device, own] : devices_) own.runner->read_measurements();
   return table_.stats();
 }
 
 std::vector<Progress> Session::progress() {
   std::vector<Progress> all(table().size());
-  const auto read = [&](Reducer* reducer) {
+  visit([&](Reducer* reducer) {
     for (uint32_t parameter = 0; parameter < all.size(); ++parameter) {
       Progress now = table_.progress(parameter);
       if (!now.residual) now.residual = all[parameter].residual;
       if (!now.residual && reducer != nullptr) now.residual = reducer->save_residual(parameter);
       all[parameter] = std::move(now);
     }
-  };
-  const auto lock = enter();
-  if (devices_.empty()) read(nullptr);
-  for (auto& [device, own] : devices_) own.runner->visit([&](Reducer& reducer) { read(&reducer); });
+  });
   return all;
 }
 
-FuturePtr Session::submit(const at::Tensor& tensor, c10::IValue result, Job job) {
+void Session::visit(FunctionRef<void(Reducer*)> action) {
   const auto lock = enter();
-  const PerDevice& own = on(tensor.device());
+  if (devices_.empty()) action(nullptr);
+  for (auto& [device, own] : devices_)
+    own.runner->visit([&](Reducer& reducer) { action(&reducer); });
+}
+
+void Session::order_after_jobs(c10::Device device, bool hold_caller, FunctionRef<void()> call) {
+  const auto lock = enter();
+  on(device).runner->order_after_jobs(hold_caller, call);
+}
+
+Submitted Session::submit(JobRequest request) {
+  const auto lock = enter();
+  const c10::Device device = request.tensors.front().device();
+  if (is_capturing(device)) refuse(kRefusalOfCapture);
+  const PerDevice& own = on(device);
   // A job may also fail outside the reducer, in copying a tensor, say. Were this rank to go on, its
   // next exchange would meet the others' present one.
-  auto guarded = [job = std::move(job), transport = own.transport.get()](Reducer& reducer) {
+  request.job = [job = std::move(request.job), transport = own.transport.get(),
+                 begins_step = step_ended_.exchange(false)](Reducer& reducer) {
+    if (begins_step) reducer.end_step();
     try {
       job(reducer);
     } catch (const CommunicationError&) {
@@ -124,12 +149,7 @@ FuturePtr Session::submit(const at::Tensor& tensor, c10::IValue result, Job job)
           concat("Atomo's exchange failed on rank ", reducer.rank(), ": ", error.what()));
     }
   };
-  return own.runner->submit(tensor, std::move(result), std::move(guarded));
-}
-
-std::shared_ptr<C10dTransport> Session::transport(c10::Device device) {
-  const auto lock = enter();
-  return on(device).transport;
+  return own.runner->submit(std::move(request));
 }
 
 Session::PerDevice& Session::on(c10::Device device) {
@@ -137,9 +157,10 @@ Session::PerDevice& Session::on(c10::Device device) {
   require_supported_device(device);
   if (device.is_cpu() || !device_backend_) {
     refuse("a tensor is on ", device, ", but this state was set up for ",
-           device_backend_ ? "cuda" : "cpu", " tensors; all of them must be on one kind of device");
+           devices_.empty() || device_backend_ ? "cuda" : devices_.begin()->first.str(),
+           " tensors; all of them must be on one kind of device, and over Gloo on one device");
   }
-  auto transport = std::make_shared<C10dTransport>(device_backend_, device);
+  auto transport = make_device_transport(device_backend_, device);
   PerDevice made = {transport, make_stream_runner(device, table_, transport, options_for(device))};
   return devices_.emplace(device, std::move(made)).first->second;
 }

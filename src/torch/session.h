@@ -1,52 +1,55 @@
 #pragma once
 
+#include <atomic>
 #include <memory>
 #include <mutex>
 #include <unordered_map>
 
 #include "core/process.h"
-#include "torch/c10d_transport.h"
+#include "torch/gloo_transport.h"
 #include "torch/runner.h"
 
 namespace atomo::adapter {
 
-/// A reducer as PyTorch code uses it: calls return a future at once, and run in order, beside the
+/// Wraps a reducer for PyTorch code: calls return a future at once, and run in order, beside the
 /// caller. In a forked child they raise.
 class Session {
  public:
-  using Job = Runner::Job;
-
   explicit Session(ReducerOptions options);
   Session(const Session&) = delete;
   Session& operator=(const Session&) = delete;
   ~Session();
 
-  /// Called once, with a Gloo backend of the session's own for CPU tensors, or with the group's
-  /// NCCL backend for CUDA tensors.
-  void connect(c10::intrusive_ptr<c10d::Backend> backend);
-  /// Before that: a GradScaler's scale, which residuals then follow.
+  /// Call this once. `backend` is a Gloo backend of the session's own, which serves `device` alone,
+  /// or the group's NCCL backend, which serves any GPU.
+  void connect(c10::intrusive_ptr<c10d::Backend> backend, c10::Device device);
+  /// Call this before `connect`, with a GradScaler's scale. Residuals then follow it.
   void follow_loss_scale(at::Tensor scale);
-  /// Before that too: as WaitWatchdog::make_expendable.
+  /// Call this before `connect`. Pending work may then be dropped at shutdown.
   void make_expendable() { expendable_ = true; }
   ParameterTable& table();
+  /// Only a job may use this, and only if the session is connected over Gloo.
+  GlooTransport& gloo() { return *gloo_; }
 
-  /// For the calls that follow.
+  /// Sets the seed of the calls that follow.
   void reseed(uint64_t seed);
+  /// Says that the next job belongs to another step.
+  void end_step() { step_ended_ = true; }
   Stats stats();
-  /// Of every parameter, once the calls made so far have ended.
+  /// Returns every parameter's progress, once the calls made so far have ended.
   std::vector<Progress> progress();
 
-  /// Runs `job` with the reducer for the tensor's device. The future then holds `result`, or the
-  /// job's error. The job keeps alive all that it touches. On a GPU the future completes once the
-  /// work is queued, and waiting on it holds up the waiter's stream.
-  FuturePtr submit(const at::Tensor& tensor, c10::IValue result, Job job);
-
-  /// For a job that sends something other than the reducer's bytes.
-  std::shared_ptr<C10dTransport> transport(c10::Device device);
+  /// Runs the job with the reducer for its tensors' device.
+  Submitted submit(JobRequest request);
+  /// Calls `action` with each device's reducer, or once with null if there is none yet. It runs
+  /// after the jobs that were submitted, and must send nothing.
+  void visit(FunctionRef<void(Reducer*)> action);
+  /// See Runner::order_after_jobs.
+  void order_after_jobs(c10::Device device, bool hold_caller, FunctionRef<void()> call);
 
  private:
   struct PerDevice {
-    std::shared_ptr<C10dTransport> transport;
+    std::shared_ptr<Transport> transport;
     std::unique_ptr<Runner> runner;
   };
 
@@ -57,9 +60,11 @@ class Session {
   OwnerProcess owner_;
   ReducerOptions options_;
   bool expendable_ = false;
+  std::atomic<bool> step_ended_ = false;
   at::Tensor loss_scale_;
   ParameterTable table_;
   std::mutex mutex_;  ///< Autograd has a thread for each GPU.
+  std::shared_ptr<GlooTransport> gloo_;
   c10::intrusive_ptr<c10d::Backend> device_backend_;
   std::unordered_map<c10::Device, PerDevice> devices_;
 };

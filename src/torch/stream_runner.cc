@@ -1,11 +1,17 @@
-// A GPU needs no worker thread, since a job only queues work. Queueing it from the caller's thread
-// also keeps Atomo's collectives in one order with the model's others on every rank, as NCCL
+// Over NCCL a job only queues work, so it needs no worker thread. Queueing it from the caller's
+// thread also keeps Atomo's collectives in one order with the model's others on every rank, as NCCL
 // demands.
+//
+// A job's stream stalls while its payloads travel. So consecutive buckets take two streams in turn:
+// one is encoded, and its transfer is queued, while the other still waits for the link.
+#include <c10/core/DeviceGuard.h>
 #include <c10/core/Event.h>
 #include <c10/core/StreamGuard.h>
-#include <c10/core/impl/VirtualGuardImpl.h>
 
+#include <array>
 #include <deque>
+#include <mutex>
+#include <unordered_map>
 
 #include "torch/devices.h"
 #include "torch/runner.h"
@@ -13,77 +19,144 @@
 namespace atomo::adapter {
 namespace {
 
+// A job holds tensors of the caller's stream. Were they freed while a side stream still uses them,
+// the allocator would hand them out again.
+class HeldJob {
+ public:
+  explicit HeldJob(Job job) : job_(std::move(job)) {}
+
+  void release() {
+    Job dropped;  // Freeing a tensor may take the GIL, so that happens outside the lock.
+    const std::lock_guard lock(mutex_);
+    dropped.swap(job_);
+  }
+
+ private:
+  std::mutex mutex_;
+  Job job_;
+};
+
+// Lists the memory that a job may touch, as each storage's first and last address.
+using Footprint = std::vector<std::pair<uintptr_t, uintptr_t>>;
+
+Footprint footprint_of(const Tensors& tensors) {
+  Footprint footprint;
+  for (const at::Tensor& tensor : tensors) {
+    const c10::Storage storage = (tensor.is_sparse() ? tensor._values() : tensor).storage();
+    const auto begin = reinterpret_cast<uintptr_t>(storage.data());
+    footprint.emplace_back(begin, begin + storage.nbytes());
+  }
+  return footprint;
+}
+
+bool overlap(const Footprint& first, const Footprint& second) {
+  return std::ranges::any_of(first, [&](const auto& a) {
+    return std::ranges::any_of(
+        second, [&](const auto& b) { return a.first < b.second && b.first < a.second; });
+  });
+}
+
 class StreamRunner final : public Runner {
  public:
   StreamRunner(c10::Device device, ParameterTable& table, std::shared_ptr<Transport> transport,
                ReducerOptions options)
-      : streams_(device.type()),
-        // At high priority, the short coding kernels slip in between those of the backward pass.
-        side_(streams_.getStreamFromGlobalPool(device, /*isHighPriority=*/true)),
+      : device_(device),
+        sides_{side_stream(device), side_stream(device)},
         ready_(device.type()),
-        reducer_(table, make_device_engine(side_), std::move(transport), options) {}
+        reducer_(table, make_device_engine(sides_[0], sides_[1]), std::move(transport), options) {}
 
   ~StreamRunner() override {
-    try {
-      if (!queued_.empty()) side_.synchronize();
-    } catch (const std::exception&) {
-      // The device has failed or the driver has gone, and nothing runs there any more.
-    }
+    if (!queued_.empty()) finish_quietly(side());
   }
 
-  FuturePtr submit(const at::Tensor& tensor, c10::IValue result, Job job) override {
+  Submitted submit(JobRequest request) override {
+    // An event's calls restore the thread's device, which on a new thread would start GPU 0.
+    const c10::DeviceGuard on_device(device_);
     while (!queued_.empty() && queued_.front().done.query()) queued_.pop_front();
 
+    const int last = reducer_.engine().stream_in_use();
+    const int index = stream_of_series_.try_emplace(request.series, 1 - last).first->second;
+    reducer_.engine().use_stream(index);
     follow_caller();
-    const c10::StreamGuard guard(side_);
-    auto future =
-        c10::make_intrusive<c10::ivalue::Future>(result.type(), std::vector{side_.device()});
+    const c10::StreamGuard guard(side());
+    Footprint footprint = footprint_of(request.tensors);
+    for (const Queued& earlier : queued_) {
+      if (earlier.stream != index && overlap(earlier.footprint, footprint))
+        earlier.done.block(side());
+    }
+
     std::exception_ptr error;
     try {
       const c10::AutoGradMode no_grad(false);
-      job(reducer_);
+      request.job(reducer_);
     } catch (...) {
       error = std::current_exception();
     }
-    queued_.push_back({std::move(job), c10::Event(side_.device_type())});
-    queued_.back().done.record(side_);
+    // As with NCCL, whoever waits for a job has then waited for all before it.
+    if (index != last && !queued_.empty()) queued_.back().done.block(side());
+    const auto held = std::make_shared<HeldJob>(std::move(request.job));
+    queued_.push_back({held, index, std::move(footprint), c10::Event(device_.type())});
+    queued_.back().done.record(side());
 
+    const FuturePtr future = make_future(request, device_);
     if (error) {
       future->setError(error);
-    } else {
-      // This records an event on the side stream, for the stream of whoever waits on the future. It
-      // does so for the devices of the storages named, and a sparse tensor has none of its own.
-      const at::Tensor witness = tensor.is_sparse() ? tensor._values() : tensor;
-      future->markCompleted(std::move(result), std::vector{witness.storage().getWeakStorageImpl()});
+      return {future};
     }
-    return future;
+    complete(*future, request);
+    return {future, [weak = std::weak_ptr(held)] {
+              if (const auto job = weak.lock()) job->release();
+            }};
   }
 
   void visit(const Job& job) override {
+    const c10::DeviceGuard on_device(device_);
     follow_caller();
-    const c10::StreamGuard guard(side_);
+    const c10::StreamGuard guard(side());
     job(reducer_);
+    reducer_.engine().join_streams();  // The next job may take the other stream.
   }
 
-  void read_errors() override { reducer_.read_errors(); }
+  void read_measurements() override {
+    const c10::StreamGuard guard(side());
+    reducer_.read_errors();
+    reducer_.read_times();
+  }
+
+  void order_after_jobs(bool hold_caller, FunctionRef<void()> call) override {
+    // A graph cannot depend on work outside it, and torch.cuda.graph has waited for all of that.
+    if (queued_.empty() || is_capturing(device_)) return call();
+    const c10::DeviceGuard on_device(device_);
+    if (hold_caller) {
+      queued_.back().done.block(current_stream(device_));
+      return call();
+    }
+    follow_caller();
+    const c10::StreamGuard guard(side());
+    call();
+  }
 
  private:
-  void follow_caller() {
-    ready_.record(streams_.getStream(side_.device()));
-    ready_.block(side_);
-  }
-
-  // A job holds tensors of the caller's stream. Were they freed while the side stream still uses
-  // them, the allocator would hand them out again.
   struct Queued {
-    Job job;
+    std::shared_ptr<HeldJob> job;
+    int stream;
+    Footprint footprint;
     c10::Event done;
   };
 
-  c10::impl::VirtualGuardImpl streams_;
-  c10::Stream side_;
+  // Returns the last job's stream, which comes after every job.
+  c10::Stream side() const { return sides_[reducer_.engine().stream_in_use()]; }
+
+  void follow_caller() {
+    ready_.record(current_stream(device_));
+    ready_.block(side());
+  }
+
+  c10::Device device_;
+  std::array<c10::Stream, Engine::kMostStreams> sides_;
   c10::Event ready_;
   Reducer reducer_;
+  std::unordered_map<size_t, int> stream_of_series_;
   std::deque<Queued> queued_;
 };
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <ATen/MemoryOverlap.h>
 #include <ATen/core/Tensor.h>
 
 #include <array>
@@ -10,7 +11,7 @@
 
 namespace atomo::adapter {
 
-/// In the order of DType's values.
+/// These are in the order of DType's values.
 inline constexpr std::array kScalarTypes = {at::kFloat, at::kHalf, at::kBFloat16, at::kDouble};
 
 inline DType dtype_of(const at::Tensor& tensor) {
@@ -26,15 +27,28 @@ inline at::ScalarType scalar_type_of(DType dtype) {
   return kScalarTypes.at(static_cast<size_t>(dtype));
 }
 
-inline void require_supported_device(const at::Tensor& tensor) {
+inline void require_dense(const at::Tensor& tensor) {
   require_supported_device(tensor.device());
+  if (tensor.layout() != at::kStrided) {
+    refuse("a tensor has layout ", tensor.layout(), "; only dense (strided) tensors are valid");
+  }
+}
+
+/// Refuses now what a job would refuse later, when it could only fail the future.
+inline void require_reducible(const at::Tensor& tensor, bool in_place) {
+  require_dense(tensor);
+  count_bytes(dtype_of(tensor), tensor.sizes().vec());
+  if (in_place && at::has_internal_overlap(tensor) == at::MemOverlap::Yes) {
+    refuse("a tensor of shape ", tensor.sizes(), " and strides ", tensor.strides(),
+           " has entries that share memory, so it cannot be written in place; clone it first");
+  }
 }
 
 inline std::byte* bytes_of(const at::Tensor& tensor) {
   return static_cast<std::byte*>(tensor.data_ptr());
 }
 
-/// Of a contiguous tensor.
+/// The tensor is contiguous.
 inline Tensor view_of(const at::Tensor& tensor) {
   return {tensor.data_ptr(), dtype_of(tensor), tensor.sizes().vec()};
 }

@@ -16,27 +16,27 @@ namespace {
 constexpr std::chrono::seconds kGrace(2);
 constexpr std::chrono::milliseconds kTick(50);
 
-// Wakes the watch. A semaphore is what a signal handler may use.
-struct Bell {
-  Bell() { sem_init(&semaphore, 0, 0); }
+// This wakes the timer thread. A semaphore is what a signal handler may use.
+struct Wakeup {
+  Wakeup() { sem_init(&semaphore, 0, 0); }
   sem_t semaphore = {};
-} bell;
+} wakeup;
 
-void ring_bell() { sem_post(&bell.semaphore); }
+void wake_timer() { sem_post(&wakeup.semaphore); }
 
-void wait_for_bell(bool one_tick_at_most) {
+void sleep_until_woken(bool one_tick_at_most) {
   if (!one_tick_at_most) {
-    sem_wait(&bell.semaphore);
+    sem_wait(&wakeup.semaphore);
     return;
   }
   const std::chrono::nanoseconds end = std::chrono::system_clock::now().time_since_epoch() + kTick;
   const timespec time = {end.count() / std::nano::den, end.count() % std::nano::den};
-  sem_timedwait(&bell.semaphore, &time);
+  sem_timedwait(&wakeup.semaphore, &time);
 }
 
 }  // namespace
 
-struct WaitWatchdog::Watch {
+struct WaitWatchdog::Timer {
   void serve() {
     for (bool interrupted = false;;) {
       interrupted = ctrl_c::is_pending() || (interrupted && !Worker::all_idle());
@@ -51,11 +51,11 @@ struct WaitWatchdog::Watch {
           watchdog->give_up_if_overdue();
         }
       }
-      wait_for_bell(hurried);
+      sleep_until_woken(hurried);
     }
   }
 
-  std::mutex membership;  // Held while the thread starts or stops.
+  std::mutex membership;  // This is held while the thread starts or stops.
   std::thread thread;
   std::mutex mutex;
   std::vector<WaitWatchdog*> watchdogs;
@@ -64,26 +64,26 @@ struct WaitWatchdog::Watch {
 };
 
 WaitWatchdog::WaitWatchdog() {
-  ctrl_c::listen(ring_bell);
-  auto& watch = of_this_process<Watch>();
-  const std::lock_guard membership(watch.membership);
-  const std::lock_guard lock(watch.mutex);
-  watch.watchdogs.reserve(watch.watchdogs.size() + 1);
-  if (!watch.thread.joinable()) watch.thread = std::thread(&Watch::serve, &watch);
-  watch.watchdogs.push_back(this);
+  ctrl_c::listen(wake_timer);
+  auto& timer = of_this_process<Timer>();
+  const std::lock_guard membership(timer.membership);
+  const std::lock_guard lock(timer.mutex);
+  timer.watchdogs.reserve(timer.watchdogs.size() + 1);
+  if (!timer.thread.joinable()) timer.thread = std::thread(&Timer::serve, &timer);
+  timer.watchdogs.push_back(this);
 }
 
 WaitWatchdog::~WaitWatchdog() {
-  auto& watch = of_this_process<Watch>();
-  const std::lock_guard membership(watch.membership);
-  std::unique_lock lock(watch.mutex);
-  if (std::erase(watch.watchdogs, this) == 0 || !watch.watchdogs.empty()) return;
+  auto& timer = of_this_process<Timer>();
+  const std::lock_guard membership(timer.membership);
+  std::unique_lock lock(timer.mutex);
+  if (std::erase(timer.watchdogs, this) == 0 || !timer.watchdogs.empty()) return;
   lock.unlock();
-  ring_bell();
-  watch.thread.join();
+  wake_timer();
+  timer.thread.join();
 }
 
-void WaitWatchdog::keep(FunctionRef<void()> wait, FunctionRef<void()> wake) {
+void WaitWatchdog::watch(FunctionRef<void()> wait, FunctionRef<void()> wake) {
   std::unique_lock lock(mutex_);
   wake_ = &wake;
   since_ = Clock::now();
@@ -116,14 +116,14 @@ void WaitWatchdog::give_up_if_overdue() {
 
 void WaitWatchdog::note_owner_is_going() {
   going_ = true;
-  ring_bell();
+  wake_timer();
 }
 
 void WaitWatchdog::drain_workers(bool failing) {
-  auto& watch = of_this_process<Watch>();
-  std::atomic<int>& count = failing ? watch.failing_drains : watch.drains;
+  auto& timer = of_this_process<Timer>();
+  std::atomic<int>& count = failing ? timer.failing_drains : timer.drains;
   ++count;
-  ring_bell();
+  wake_timer();
   Worker::drain_all();
   --count;
 }

@@ -25,25 +25,25 @@ class WaitWatchdog {
 
   /// Runs `wait`. To give it up, another thread calls `wake`, which must make it end; this then
   /// throws CommunicationError.
-  void keep(FunctionRef<void()> wait, FunctionRef<void()> wake);
+  void watch(FunctionRef<void()> wait, FunctionRef<void()> wake);
 
-  /// For work that is left in flight only by a step that has failed, so that no peer needs it.
+  /// Says that only a failed step leaves work in flight, so that it may be dropped at shutdown.
   void make_expendable() { expendable_ = true; }
   void note_owner_is_going();
 
-  /// As Worker::drain_all. `failing` says that an error is what stops the process.
+  /// Waits until no worker has a job. `failing` says that an error is what stops the process.
   static void drain_workers(bool failing);
 
  private:
-  struct Watch;
+  struct Timer;
   using Clock = std::chrono::steady_clock;
 
   void give_up_if_overdue();
 
   std::atomic<bool> expendable_ = false;
   std::atomic<bool> going_ = false;
-  std::mutex mutex_;                           ///< Guards the rest.
-  const FunctionRef<void()>* wake_ = nullptr;  ///< During a wait.
+  std::mutex mutex_;                           ///< This guards the members below.
+  const FunctionRef<void()>* wake_ = nullptr;  ///< This is set during a wait.
   Clock::time_point since_;
   bool given_up_ = false;
 };

@@ -9,15 +9,32 @@ namespace {
 
 using c10::ivalue::Future;
 
+// Before a callback that reads a device future's value, PyTorch makes a stream of its shared pool
+// wait for the future. That stream may be the user's.
+constexpr bool kCallbackReadsValue = false;
+
 void relay(Future& from, Future& to) {
   if (from.hasError()) return to.setError(from.exception_ptr());
   to.markCompleted(from.value());
 }
 
+// torch 2.7 has no blockCurrentStream. There it overrides nothing, and is never called.
+template <class Base>
+void block_current_stream(Base& work) {
+  if constexpr (requires { work.blockCurrentStream(); }) work.blockCurrentStream();
+}
+
+template <class Base>
+void spin_on_current_stream(Base& work) {
+  if constexpr (requires { work.blockCurrentStream(); }) work.Base::blockCurrentStream();
+}
+
 class FutureWork final : public c10d::Work {
  public:
-  FutureWork(FuturePtr future, int rank, c10d::OpType type, const char* title)
-      : Work(rank, type, title), future_(std::move(future)) {}
+  FutureWork(Submitted submitted, int rank, c10d::OpType type, const char* title)
+      : Work(rank, type, title),
+        future_(std::move(submitted.future)),
+        release_(std::move(submitted.release)) {}
 
   using Work::finish;
 
@@ -30,7 +47,17 @@ class FutureWork final : public c10d::Work {
   }
   void synchronize() override {
     future_->wait();
+    if (release_) release_();
     Work::synchronize();
+  }
+  // PyTorch's version holds the stream until the future completes, which over NCCL it already has.
+  // NOLINTNEXTLINE(modernize-use-override)
+  void blockCurrentStream() {
+    if (future_->completed() && !future_->devices().empty()) {
+      wait(kNoTimeout);
+    } else {
+      spin_on_current_stream<Work>(*this);
+    }
   }
 
   Tensors result() override {
@@ -39,19 +66,21 @@ class FutureWork final : public c10d::Work {
   }
   FuturePtr getFuture() override { return future_; }
   FuturePtr getFutureResult() override {
-    return future_->then(
-        [](Future& done) {
-          using c10d::WorkResult;
-          const WorkResult outcome = done.hasError() ? WorkResult::COMM_ERROR : WorkResult::SUCCESS;
-          return c10::IValue(static_cast<int64_t>(outcome));
-        },
-        c10::IntType::get());
+    auto result = c10::make_intrusive<Future>(c10::IntType::get());
+    const auto report = [result](Future& done) {
+      using c10d::WorkResult;
+      const WorkResult outcome = done.hasError() ? WorkResult::COMM_ERROR : WorkResult::SUCCESS;
+      result->markCompleted(static_cast<int64_t>(outcome));
+    };
+    future_->addCallback(report, kCallbackReadsValue);
+    return result;
   }
   // NOLINTNEXTLINE(modernize-use-override): older versions of torch lack it.
   bool hasFutureResult() const { return true; }
 
  private:
   FuturePtr future_;
+  std::function<void()> release_;
 };
 
 class JointWork final : public c10d::Work {
@@ -83,6 +112,10 @@ class JointWork final : public c10d::Work {
   void synchronize() override {
     for (const WorkPtr& part : parts_) part->synchronize();
   }
+  // NOLINTNEXTLINE(modernize-use-override)
+  void blockCurrentStream() {
+    for (const WorkPtr& part : parts_) block_current_stream(*part);
+  }
   Tensors result() override { return results_; }
 
   FuturePtr getFuture() override {
@@ -98,7 +131,7 @@ class JointWork final : public c10d::Work {
       if (--*left > 0) return;
       for (const FuturePtr& future : futures) {
         if (future->hasError()) return joint->setError(future->exception_ptr());
-        future->wait();  // For its streams.
+        future->wait();  // This makes the callback's stream wait for it.
       }
       joint->markCompleted(results);
     };
@@ -113,9 +146,10 @@ class JointWork final : public c10d::Work {
 
 }  // namespace
 
-WorkPtr work_of(FuturePtr future, int rank, c10d::OpType type, const char* title) {
-  auto work = c10::make_intrusive<FutureWork>(std::move(future), rank, type, title);
-  work->getFuture()->addCallback([work](Future& done) { work->finish(done.exception_ptr()); });
+WorkPtr work_of(Submitted submitted, int rank, c10d::OpType type, const char* title) {
+  auto work = c10::make_intrusive<FutureWork>(std::move(submitted), rank, type, title);
+  work->getFuture()->addCallback([work](Future& done) { work->finish(done.exception_ptr()); },
+                                 kCallbackReadsValue);
   return work;
 }
 
@@ -132,7 +166,7 @@ WorkPtr with_exact_callbacks(const WorkPtr& work, int rank) {
     relay(done, *future);
     set_exact(before);
   });
-  return work_of(future, rank, work->retrieveOpType());
+  return work_of({future}, rank, work->retrieveOpType());
 }
 
 FuturePtr CallbackPool::deliver(const FuturePtr& source) {

@@ -1,4 +1,4 @@
-// The handles that the backend returns for what it does not simply pass on.
+// Makes the c10d::Work handles that Atomo returns for its own operations.
 #pragma once
 
 #include <atomic>
@@ -12,24 +12,25 @@
 namespace atomo::adapter {
 
 using WorkPtr = c10::intrusive_ptr<c10d::Work>;
-using Tensors = std::vector<at::Tensor>;
 
-/// `future` holds a list of tensors. `title` is what a profiler shows, if anything.
-WorkPtr work_of(FuturePtr future, int rank, c10d::OpType type, const char* title = nullptr);
+/// The future holds a list of tensors. `title` is what a profiler shows, if anything.
+WorkPtr work_of(Submitted submitted, int rank, c10d::OpType type, const char* title = nullptr);
 
-/// Ends when all of `parts` have. They are waited for in order, and a null one has ended.
+/// Returns a work that ends when all of `parts` have. They are waited for in order, and a null one
+/// has ended.
 WorkPtr joint_work(std::vector<WorkPtr> parts, Tensors results, c10d::OpType type);
 
-/// The same host work, whose future's callbacks run inside atomo.exact().
+/// Returns the same host work, whose future's callbacks run inside atomo.exact().
 WorkPtr with_exact_callbacks(const WorkPtr& work, int rank);
 
-/// Threads on which futures complete. A user's callback may start another collective and wait for
-/// it, as PyTorch's PowerSGD hook does, so none may run on the worker or queue behind another.
+/// Owns threads on which futures complete. A user's callback may start another collective and wait
+/// for it, as PyTorch's PowerSGD hook does, so none may run on the worker or queue behind another.
 class CallbackPool {
  public:
   CallbackPool() { threads_.emplace_back(); }
 
-  /// A future that completes after `source`, which must complete before these are destroyed.
+  /// Returns a future that completes after `source`, which must complete before these are
+  /// destroyed.
   FuturePtr deliver(const FuturePtr& source);
 
  private:

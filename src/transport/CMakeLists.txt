@@ -1,4 +1,4 @@
-atomo_layer(transport SOURCES local.cc PUBLIC atomo_core)
+atomo_layer(transport SOURCES local.cc staged.cc PUBLIC atomo_core)
 
 if(ATOMO_WITH_MPI)
   atomo_layer(transport_mpi SOURCES mpi.cc PUBLIC atomo_transport MPI::MPI_CXX)

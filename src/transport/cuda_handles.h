@@ -1,10 +1,11 @@
-// The little of the CUDA runtime that moving bytes needs.
+// Wraps the few calls of the CUDA runtime that the NCCL transport needs.
 #pragma once
 
 #include <cuda_runtime_api.h>
 
 #include <memory>
 
+#include "core/cuda_context.h"
 #include "core/text.h"
 
 namespace atomo {
@@ -26,7 +27,7 @@ class OnDevice {
   OnDevice(const OnDevice&) = delete;
   OnDevice& operator=(const OnDevice&) = delete;
   ~OnDevice() {
-    if (previous_ != device_) cudaSetDevice(previous_);
+    if (previous_ != device_) restore_device(previous_);
   }
 
  private:
@@ -41,7 +42,7 @@ struct CudaDestroyer {
 using CudaStream = std::unique_ptr<CUstream_st, CudaDestroyer>;
 using CudaEvent = std::unique_ptr<CUevent_st, CudaDestroyer>;
 
-// Both belong to the current device.
+// A new stream or event belongs to the current device.
 
 inline CudaStream make_cuda_stream() {
   cudaStream_t stream = nullptr;

@@ -151,7 +151,7 @@ void NcclTransport::watch() {
     return !changed_.wait_for(lock, kTick, [&] { return stopping_; });
   };
   try {
-    // For good: going back to device 0 would make a context there.
+    // This thread works on no other device.
     check_cuda_call(cudaSetDevice(device_), "cudaSetDevice");
     for (;;) {
       {

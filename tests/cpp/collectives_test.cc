@@ -161,6 +161,7 @@ TEST_P(Collectives, ADedicatedServerCollectsTheWorkersMeanAndBroadcasts) {
     EXPECT_TRUE(rank.agrees_on(job.bucket.read()));
     EXPECT_EQ(held == job.bucket.read(), server);
 
+    job.reducer.read_times();
     const Stats stats = job.table.stats();
     uint64_t sent = 0;
     for (const uint64_t bytes : rank.gather(stats.payload_bytes)) sent += bytes;

@@ -88,6 +88,20 @@ TEST(Nccl, WhatIsNotOnTheDeviceIsRefused) {
   });
 }
 
+TEST(Nccl, ACallThatAGraphWouldRecordIsRefused) {
+  on_gpus(2, true, [](Gpu& gpu) {
+    Communicator communicator = gpu.connect("qsgd", {});
+    const Memory memory(gpu.engine(), 4096);
+    const Tensor tensor = {memory.data(), DType::kFloat32, {1024}};
+    const auto reduce = [&] { communicator.all_reduce(tensor, tensor); };
+    shim::set_capturing(gpu.stream(), true);
+    EXPECT_PRED_FORMAT2(IsSubstring, "graph capture", message_of<InvalidArgument>(reduce));
+    shim::set_capturing(gpu.stream(), false);
+    reduce();
+    EXPECT_EQ(communicator.stats().steps, 1U);
+  });
+}
+
 TEST(Nccl, TheStandInCatchesUnequalCountsAndHostMemory) {
   for (const bool on_host : {false, true}) {
     const NcclClique clique(2, true);

@@ -108,14 +108,19 @@ def a_batch_waits_for_its_host_operations():
     assert nccl.calls == ["start", "end"]
 
 
-def a_split_divides_both():
-    group, _, nccl = two_sided()
-    options = Backend.Options("nccl", TIMEOUT)
-    part = group.split_group([1, 0], opts=options, group_name="part")
-    assert part._get_backend(torch.device("cuda")).inner(torch.device("cuda")) is nccl.child
-    values = torch.tensor([float(dist.get_rank())])
-    part.broadcast([values]).wait()
-    assert (part.rank(), values.item()) == (1 - dist.get_rank(), 1)
+def a_split_divides_nccl_only_if_it_has_connected():
+    for is_bound in (True, False):
+        group, _, nccl = two_sided()
+        if is_bound:
+            nccl.bound_device_id = torch.device("cuda", 0)
+        options = Backend.Options("nccl", TIMEOUT)
+        part = group.split_group([1, 0], opts=options, group_name="part")
+        assert nccl.calls.count("split") == is_bound
+        inner = part._get_backend(torch.device("cuda")).inner(torch.device("cuda"))
+        assert (inner is getattr(nccl, "child", None)) == is_bound
+        values = torch.tensor([float(dist.get_rank())])
+        part.broadcast([values]).wait()
+        assert (part.rank(), values.item()) == (1 - dist.get_rank(), 1)
 
 
 def the_rest_reaches_nccl():
@@ -133,7 +138,7 @@ test_with_both_backends = shared_launch(
         tensors_choose_by_their_device,
         a_barrier_goes_to_the_gpu_that_it_names,
         a_batch_waits_for_its_host_operations,
-        a_split_divides_both,
+        a_split_divides_nccl_only_if_it_has_connected,
         the_rest_reaches_nccl,
     ],
 )

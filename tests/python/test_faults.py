@@ -86,7 +86,7 @@ def every_case():
     }
     places = [("Fsdp", "scatter", phase) for phase in there]
     places += [("Server", "server", phase) for phase in [*there, "broadcast"]]
-    places += [("Sparse", "allgather", "exact")]
+    places += [("Sparse", "allgather", phase) for phase in ("agreement", "transfer")]
     for job, exchange in itertools.product(["Hook", "Backend", "Horovod", "AllReduce"], phases):
         for phase in phases[exchange]:
             negotiates = (job, phase) == ("Horovod", "agreement")
@@ -106,7 +106,7 @@ QUICK = [
     Case("AllReduce", "allgather", "sizes", "reset", 1),
     Case("Server", "server", "broadcast", "cut", 0),
     Case("Fsdp", "scatter", "transfer", "kill", 1),
-    Case("Sparse", "allgather", "exact", "kill", 1),
+    Case("Sparse", "allgather", "transfer", "kill", 1),
 ]
 OPERATIONS = {
     "Horovod": "gradients 'optimizer 0, bucket 0' failed",

@@ -18,7 +18,7 @@ def declared(body, prefix=""):
             yield node.name, None
             yield from declared(node.body, f"{node.name}.")
         elif isinstance(node, ast.AnnAssign) and not node.target.id.startswith("_"):
-            yield node.target.id, None
+            yield prefix + node.target.id, None
         elif isinstance(node, ast.FunctionDef):
             unnamed = ["/" for argument in node.args.posonlyargs if argument.arg != "self"]
             named = [argument.arg for argument in node.args.args if argument.arg != "self"]

@@ -48,7 +48,7 @@ def test_a_hook_state_keeps_its_settings(load):
     state = load("hook_state")
     assert repr(state) == "HookState('spectral:s=2', seed=7)"
     assert state._settings.warmup_steps == 3
-    assert state._settings.method_for(["head.weight"], is_vector=False) == "dense"
+    assert state._settings.method_for(["head.weight"]) == "dense"
 
 
 @both_ages

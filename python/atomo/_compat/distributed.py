@@ -1,5 +1,7 @@
 """Private names of process groups and their backends."""
 
+import functools
+import inspect
 from datetime import timedelta
 from typing import Any
 
@@ -54,3 +56,40 @@ def make_nccl(request: Any, options: Any) -> Any:
     options.global_ranks_in_group = request.global_ranks_in_group
     options.group_name = request.group_id
     return dist.ProcessGroupNCCL(request.store, request.group_rank, request.group_size, options)
+
+
+@NCCL_BACKEND.guard
+def nccl_request(store: dist.Store, rank: int, size: int, timeout: timedelta, name: str) -> Any:
+    """The first argument of `make_nccl`, for a group that torch's own code is not making."""
+    c10d: Any = dist.distributed_c10d
+    request = c10d._DistributedBackendOptions()
+    request.store, request.group_rank, request.group_size = store, rank, size
+    request.timeout, request.group_id = timeout, name
+    return request
+
+
+def forbid_splits_with(name: str) -> None:
+    """Keep `new_group` from splitting the world's communicator where either has this backend.
+
+    Under `device_id=`, torch 2.11 splits whatever the two backends are. NCCL then refuses a foreign
+    parent, and the ranks that a foreign group leaves out wait in a split that its members never
+    make. Later versions compare the backends, and are left alone.
+    """
+    c10d: Any = dist.distributed_c10d
+    source = getattr(c10d, "_get_split_source", None)
+    helper = getattr(c10d, "_new_process_group_helper", None)
+    if source is None or helper is None or len(inspect.signature(source).parameters) > 1:
+        return
+
+    @functools.wraps(helper)
+    def make_group(size: int, rank: int, ranks: Any, backend: str, *args: Any, **kw: Any) -> Any:
+        configurations = str(backend), dist.get_backend_config() if dist.is_initialized() else ""
+        if not any(name in configuration for configuration in configurations):
+            return helper(size, rank, ranks, backend, *args, **kw)
+        c10d._get_split_source = lambda _: None
+        try:
+            return helper(size, rank, ranks, backend, *args, **kw)
+        finally:
+            c10d._get_split_source = source
+
+    c10d._new_process_group_helper = make_group

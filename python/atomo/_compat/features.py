@@ -89,7 +89,13 @@ PYTHON_HOOK = Feature(
     {_DDP: "_comm_hooks", "torch.distributed.distributed_c10d": "_world"},
     "use atomo.register",
 )
-NCCL_BACKEND = Feature('the "atomo" backend on GPUs', {"torch.distributed:Backend": "_plugins"})
+NCCL_BACKEND = Feature(
+    'the "atomo" backend on GPUs',
+    {
+        "torch.distributed:Backend": "_plugins",
+        "torch.distributed.distributed_c10d": "_DistributedBackendOptions",
+    },
+)
 SCALER = Feature("scaler=", {"torch.amp:GradScaler": "_scale _lazy_init_scale_growth_tracker"})
 FULLY_SHARD = Feature(
     "fully_shard",

@@ -28,14 +28,12 @@ class Bucket:
         collectives: native.Collectives,
         names: Sequence[str],
         method: str,
-        of_norms: Sequence[bool] = (),
+        roles: Sequence[native.Role] = (),
     ) -> None:
-        """Declare the slots. Vectors, and norms' weights, get the method's form for vectors."""
-        for_vectors = str(native.Method(method).for_vectors())
+        """Declare the slots. Without `roles`, all are ordinary parameters."""
         for index, (name, like) in enumerate(zip(names, self.templates, strict=True)):
-            is_vector = like.dim() < 2 or bool(of_norms and of_norms[index])
-            own = for_vectors if is_vector else method
-            number = collectives.declare(name, as_reals(like), own, 0)
+            role = roles[index] if roles else native.Role.PARAMETER
+            number = collectives.declare(name, as_reals(like), role, method, 0)
             self.layout.append((number, self._offsets[index]))
 
     @functools.cached_property

@@ -1,4 +1,4 @@
-"""Which of a model's parameters are trained, under which names, and which are vectors."""
+"""Which of a model's parameters are trained, under which names, and in which roles."""
 
 from collections.abc import Container
 from typing import NamedTuple
@@ -6,28 +6,33 @@ from typing import NamedTuple
 from torch import nn
 
 from atomo._compat.modules import uncompiled_name
+from atomo._loader import native
 
-NORMS = (nn.LayerNorm, nn.RMSNorm)  # No other norm has weights of several dimensions.
 
-
-def norm_parameters(model: nn.Module) -> set[nn.Parameter]:
-    norms = [module for module in model.modules() if isinstance(module, NORMS)]
-    return {parameter for norm in norms for parameter in norm.parameters(recurse=False)}
+def role_in(module: nn.Module) -> native.Role:
+    """The role of the module's own parameters. Other norms' weights have only one dimension."""
+    is_norm = isinstance(module, nn.LayerNorm | nn.RMSNorm)
+    return native.Role.NORM_WEIGHT if is_norm else native.Role.PARAMETER
 
 
 class Trained(NamedTuple):
     parameter: nn.Parameter
     names: list[str]  # A tied weight has several names.
-    is_vector: bool  # Biases and norms' weights count as vectors.
+    role: native.Role
 
 
 def trained_parameters(module: nn.Module, ignored: Container[str] = ()) -> list[Trained]:
     """The trained parameters in the model's order, named as they were before torch.compile."""
-    of_norms = norm_parameters(module)
+    roles = {
+        parameter: role
+        for owner in module.modules()
+        if (role := role_in(owner)) != native.Role.PARAMETER
+        for parameter in owner.parameters(recurse=False)
+    }
     found: dict[nn.Parameter, Trained] = {}
     for name, parameter in module.named_parameters(remove_duplicate=False):
         if parameter.requires_grad and name not in ignored:
-            is_vector = parameter.dim() < 2 or parameter in of_norms
-            trained = found.setdefault(parameter, Trained(parameter, [], is_vector))
+            role = roles.get(parameter, native.Role.PARAMETER)
+            trained = found.setdefault(parameter, Trained(parameter, [], role))
             trained.names.append(uncompiled_name(name))
     return list(found.values())

@@ -65,12 +65,11 @@ class Settings:
             scaler,
         )
 
-    def method_for(self, names: Sequence[str], is_vector: bool) -> str:
+    def method_for(self, names: Sequence[str]) -> str:
         """The method for one parameter, which has several names if its weights are tied."""
         patterns = [name for name in names if name in self.overrides]
         patterns += [pattern for pattern in self.overrides.patterns if _matches(pattern, names)]
-        method = self.overrides[patterns[0]] if patterns else self.method
-        return str(native.Method(method).for_vectors()) if is_vector else method
+        return self.overrides[patterns[0]] if patterns else self.method
 
     def require_matches(self, names: Sequence[str]) -> None:
         """Refuse an override that matches no name, since a typo would otherwise go unnoticed."""

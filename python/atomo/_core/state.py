@@ -81,7 +81,7 @@ class State:
         """Give the session its connections, from `backend_for`. Call this once."""
         if (scale := self._settings.loss_scale(device)) is not None:
             self._session.follow_loss_scale(scale)
-        self._session.connect(backend)
+        self._session.connect(backend, device)
 
     def _read(self, saved: object) -> tuple[int, dict[str, checkpoint.Layer]]:
         own = self._layers(residuals=False)

@@ -67,8 +67,8 @@ class HookState(State):
         refuse_bypass(model)
         trained = trained_parameters(model.module, model.parameters_to_ignore)
         self._settings.require_matches([name for own in trained for name in own.names])
-        for parameter, names, is_vector in reversed(trained):
-            self._native.declare(parameter, names[0], self._settings.method_for(names, is_vector))
+        for parameter, names, role in reversed(trained):
+            self._native.declare(parameter, names[0], self._settings.method_for(names), role)
         self._rank, self._ranks = model.process_group.rank(), model.process_group.size()
         if self._deferred_load is not None:
             super().load_state_dict(self._deferred_load)

@@ -11,7 +11,13 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
-from atomo._compat.distributed import backends_of, make_nccl, without_debug_wrapper
+from atomo._compat.distributed import (
+    backends_of,
+    forbid_splits_with,
+    make_nccl,
+    nccl_request,
+    without_debug_wrapper,
+)
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import canonical_method
 from atomo._core.stats import Stats, merged
@@ -40,6 +46,7 @@ _environment: _Environment | None = None  # The first group reads the variables 
 def register_backend() -> None:
     """Make the name known to `init_process_group`, once."""
     dist.Backend.register_backend(NAME, _create, extended_api=True, devices=["cpu", "cuda"])
+    forbid_splits_with(NAME)
 
 
 @contextlib.contextmanager
@@ -77,15 +84,18 @@ def _create(request: Any, options: Any) -> native.Backend:
             f'the "{NAME}" backend cannot change its ranks in place, as enable_reconfigure asks; '
             "destroy the group and make another"
         )
-    has_gpu = dist.is_nccl_available() and torch.cuda.is_available()
     return _join(
         request.store,
         request.group_rank,
         request.group_size,
         request.timeout,
         request.group_id,
-        make_nccl(request, options) if has_gpu else None,
+        make_nccl(request, options) if _has_gpu() else None,
     )
+
+
+def _has_gpu() -> bool:
+    return dist.is_nccl_available() and torch.cuda.is_available()
 
 
 def _join(
@@ -93,6 +103,12 @@ def _join(
 ) -> native.Backend:
     """Connect one rank of a new group. The C++ backend calls this too, when a group is split."""
     global _environment
+    if (
+        nccl is None and _has_gpu()
+    ):  # The parent's NCCL backend had not connected, and was not split.
+        nccl = make_nccl(
+            nccl_request(dist.PrefixStore("nccl", store), rank, size, timeout, name), None
+        )
     try:
         environment = _environment or _read_environment()
     except ValueError as error:

@@ -22,32 +22,33 @@ _seeds_drawn = itertools.count()
 
 
 class Work:
-    """An all-reduce in flight. Leave its tensor alone until it has completed."""
+    """An all-reduce in flight. Leave its tensors alone until it has completed."""
 
-    def __init__(
-        self, future: torch.futures.Future[list[torch.Tensor]], reducer: native.Collectives
-    ) -> None:
-        self._future = future
+    def __init__(self, work: dist.Work, reducer: object) -> None:
+        self._work = work
+        self._future: torch.futures.Future[list[torch.Tensor]] = work.get_future()
         # A reducer's destructor waits for its work, which destroying the group must not do.
         self._reducer = reducer
 
     def wait(self, timeout: timedelta | None = None) -> bool:
-        """Return True once the tensor holds the result, or raise the operation's error."""
-        if timeout:
+        """Return True once the tensors hold the result, or raise the operation's error."""
+        if timeout and not self._future.done():
             running = threading.Lock()  # Ctrl-C could leave an Event locked, and the worker stuck.
             running.acquire()
             self._future.add_done_callback(lambda _: running.release())
             if not running.acquire(timeout=max(timeout.total_seconds(), 0)):
                 raise RuntimeError(f"atomo.all_reduce is still in flight after {timeout}")
-        self._future.wait()
+        self._work.wait()
         return True
 
     def is_completed(self) -> bool:
         """Whether the operation has ended, well or not."""
-        return self._future.done()
+        if done := self._future.done():
+            self._work.is_completed()  # On a GPU, this makes the current stream wait.
+        return done
 
     def get_future(self) -> torch.futures.Future[list[torch.Tensor]]:
-        """A future of a list that holds the tensor."""
+        """A future of a list that holds the tensors."""
         return self._future
 
 
@@ -100,7 +101,7 @@ def all_reduce(
         raise ValueError(f"key must be None or a string that is not empty, not {key!r}")
     if key is None:
         warn_if_feedback(method, "give each tensor its own key=, or use atomo.register")
-    mean = _is_mean(op)
+    mean = is_mean(op)
     reducer = _reducer_for(_live_group(group), tensor.device)
     if not tensor.is_inference():  # Autograd must notice the write if it has saved the tensor.
         torch.autograd.graph.increment_version(tensor)
@@ -132,7 +133,7 @@ def warn_if_feedback(method: str, remedy: str) -> None:
         )
 
 
-def _is_mean(op: object) -> bool:
+def is_mean(op: object) -> bool:
     kind = op.op if type(op) is dist.ReduceOp else op
     if not isinstance(kind, dist.ReduceOp.RedOpType) or kind.name not in ("SUM", "AVG"):
         raise ValueError(f"op must be ReduceOp.SUM or ReduceOp.AVG, not {kind!r}")
@@ -164,7 +165,7 @@ def open_collectives(
     With `compare`, the ranks check on every call that they do the same thing.
     """
     collectives = native.Collectives(seed, compare, False)
-    collectives.session.connect(backend_for(group, device))
+    collectives.session.connect(backend_for(group, device), device)
     return collectives
 
 

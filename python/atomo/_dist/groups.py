@@ -65,19 +65,15 @@ def rendezvous_in(
 def backend_for(group: dist.ProcessGroup, device: torch.device) -> Any:
     """The c10d backend that carries a session's payloads. All ranks of the group call this.
 
-    It is never the "atomo" backend, so nothing is compressed twice.
+    It is never the "atomo" backend, so nothing is compressed twice. A GPU without NCCL gets Gloo,
+    and its payloads then pass through pinned memory.
     """
     native.require_supported_device(device)
-    if device.type == "cpu":
-        store = rendezvous_in(group).store
-        return private_gloo(store, group.rank(), group.size(), timeout_of(group))
-    backend = _uncompressed(backends_of(group).get(device.type), device)
-    if backend is None or backend.name() == "gloo":
-        raise ValueError(
-            f"the tensors are on {device}, and the process group's backend is {group.name()}; "
-            'CUDA tensors need init_process_group("nccl")'
-        )
-    return backend
+    backend = None if device.type == "cpu" else backends_of(group).get(device.type)
+    backend = _uncompressed(backend, device)
+    if backend is not None and without_debug_wrapper(backend).name() != "gloo":
+        return backend
+    return private_gloo(rendezvous_in(group).store, group.rank(), group.size(), timeout_of(group))
 
 
 def _uncompressed(backend: Any, device: torch.device) -> Any:

@@ -8,7 +8,7 @@ from torch import nn
 
 from atomo._core.buckets import Bucket
 from atomo._core.checkpoint import Layer
-from atomo._core.parameters import norm_parameters
+from atomo._core.parameters import trained_parameters
 from atomo._core.settings import Settings
 from atomo._core.state import State
 from atomo._core.stats import Stats
@@ -60,9 +60,8 @@ class ParameterServer:
         trained = {name: p for name, p in reversed([*model.named_parameters()]) if p.requires_grad}
         self._parameters = list(trained.values())
         self._bucket = Bucket(self._parameters, device)
-        norms = norm_parameters(model)
-        of_norms = [parameter in norms for parameter in self._parameters]
-        self._bucket.declare(self._collectives, list(trained), settings.method, of_norms)
+        roles = [own.role for own in reversed(trained_parameters(model))]
+        self._bucket.declare(self._collectives, list(trained), settings.method, roles)
         self._state = _ParametersState(self._collectives.session, settings, group, len(trained))
         self._buffer_bucket: Bucket | None = None
 
@@ -91,6 +90,7 @@ class ParameterServer:
                 "the parameters that require gradients have changed; make a new ParameterServer"
             )
         self._collect([parameter.grad for parameter in self._parameters], self._bucket)
+        self._collectives.session.end_step()
         if self._optimizer is not None:
             for parameter, mean in zip(self._parameters, self._bucket.views, strict=True):
                 # Fused optimizers need a gradient to be laid out as its parameter is.

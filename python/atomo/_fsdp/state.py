@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import nn
 
 from atomo._compat.modules import unwrapped_path
-from atomo._core.parameters import NORMS
+from atomo._core.parameters import role_in
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings
 from atomo._core.state import State
@@ -29,10 +29,6 @@ class Layer:
     dtype: torch.dtype  # FSDP may choose another dtype when it reduces the gradient.
     trained: bool
     names: list[str] = dataclasses.field(default_factory=list)
-
-    @property
-    def is_vector(self) -> bool:
-        return len(self.whole_shape) < 2 or isinstance(self.owners[0][0], NORMS)
 
 
 Layout = Sequence[tuple[Layer, int]]
@@ -91,9 +87,10 @@ class Stage(State):
         return derive_seed(seed, self._index, self._rank_across)
 
     def _declare(self, layer: Layer) -> None:
-        method = self._settings.method_for(layer.names, layer.is_vector)
+        method = self._settings.method_for(layer.names)
         like = torch.empty(tuple(layer.shapes[self._index]), dtype=layer.dtype, device="meta")
-        number = self._native.declare(layer.names[0], like, method, self._settings.warmup_steps)
+        role, warmup_steps = role_in(layer.owners[0][0]), self._settings.warmup_steps
+        number = self._native.declare(layer.names[0], like, role, method, warmup_steps)
         self._declared[layer] = (number, layer.dtype)
         self._whole_shapes[layer.names[0]] = list(layer.whole_shape)
 

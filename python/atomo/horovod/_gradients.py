@@ -169,6 +169,7 @@ class Gradients:
                         self._read_gradient(step, slot)
                 self._send_if_full(step)
             results = [self._coordinator.wait(step.handle) for step in self._steps if step.handle]
+            self._collectives.session.end_step()
             # All are checked before any is written, since views of one tensor share its version.
             for step in self._steps:
                 for slot in step.taken:

@@ -1,37 +1,20 @@
 #include <algorithm>
+#include <array>
 
 #include "codec/cuda/device_batch.h"
+#include "codec/cuda/events.h"
 #include "codec/cuda/launcher.h"
 #include "codec/cuda_engine.h"
 
 namespace atomo::cuda {
 namespace {
 
-class DeviceEvent final : public TimingEvent {
- public:
-  explicit DeviceEvent(cudaStream_t stream) {
-    cudaEvent_t event = nullptr;
-    check(cudaEventCreate(&event), "cudaEventCreate");
-    event_.reset(event);
-    check(cudaEventRecord(event, stream), "cudaEventRecord");
-  }
-
-  double seconds_since(const TimingEvent& earlier) const override {
-    cudaEvent_t start = static_cast<const DeviceEvent&>(earlier).event_.get();
-    float milliseconds = 0;
-    check(cudaEventSynchronize(event_.get()), "cudaEventSynchronize");
-    check(cudaEventElapsedTime(&milliseconds, start, event_.get()), "cudaEventElapsedTime");
-    return milliseconds / 1e3;
-  }
-
- private:
-  std::unique_ptr<CUevent_st, decltype(&cudaEventDestroy)> event_ = {nullptr, cudaEventDestroy};
-};
-
 class CudaEngine final : public Engine {
  public:
   explicit CudaEngine(CudaEngineOptions options)
-      : options_(std::move(options)), solver_(*this, options_.stream) {
+      : options_(std::move(options)),
+        streams_{options_.stream, options_.second_stream.value_or(options_.stream)},
+        solvers_{{{*this, streams_[0]}, {*this, streams_[1]}}} {
     int devices = 0;
     check(cudaGetDeviceCount(&devices), "cudaGetDeviceCount");
     if (options_.device < 0 || options_.device >= devices) {
@@ -40,10 +23,10 @@ class CudaEngine final : public Engine {
   }
 
   ~CudaEngine() override {
-    if (!solver_.is_open()) return;
+    if (!solvers_[0].is_open() && !solvers_[1].is_open()) return;
     try {
       const DeviceGuard guard(options_.device);
-      solver_.close();
+      for (SolverHandle& solver : solvers_) solver.close();
     } catch (const std::runtime_error&) {
       // The runtime has shut down, at the process's exit, or the device has failed.
     }
@@ -51,19 +34,19 @@ class CudaEngine final : public Engine {
 
   std::unique_ptr<Batch> prepare(std::vector<Piece> pieces) override {
     const DeviceGuard guard(options_.device);
-    return make_batch(std::move(pieces), *this, pool_, options_.device,
-                      Workspace(*this, options_.stream, solver_));
+    return make_batch(std::move(pieces), *this, pool_, options_.device, workspace());
   }
 
   std::unique_ptr<ResidualOps> prepare_residual_ops(std::vector<Piece> pieces) override {
     const DeviceGuard guard(options_.device);
-    return make_residual_ops(pieces, *this, options_.device,
-                             Workspace(*this, options_.stream, solver_));
+    return make_residual_ops(pieces, *this, options_.device, workspace());
   }
 
   std::unique_ptr<TimingEvent> record_event() override {
     const DeviceGuard guard(options_.device);
-    return std::make_unique<DeviceEvent>(options_.stream);
+    auto event = std::make_unique<DeviceEvent>();
+    event->record(stream_);
+    return event;
   }
 
   std::shared_ptr<std::byte> allocate(size_t num_bytes) override {
@@ -71,14 +54,14 @@ class CudaEngine final : public Engine {
     num_bytes = std::max(num_bytes, kPayloadAlignment);  // An empty buffer still has an address.
     if (options_.allocate) return options_.allocate(num_bytes);
     void* memory = nullptr;
-    check(cudaMallocAsync(&memory, num_bytes, options_.stream), "cudaMallocAsync");
+    check(cudaMallocAsync(&memory, num_bytes, stream_), "cudaMallocAsync");
     return {static_cast<std::byte*>(memory),
-            [device = options_.device, stream = options_.stream](std::byte* own) {
+            [device = options_.device, stream = stream_](std::byte* own) {
               try {
                 const DeviceGuard owner(device);
                 check(cudaFreeAsync(own, stream), "cudaFreeAsync");
               } catch (const std::runtime_error&) {
-                // As in the destructor. The memory went with the device's context.
+                // The runtime has shut down or the device has failed, and the memory went with it.
               }
             }};
   }
@@ -89,17 +72,45 @@ class CudaEngine final : public Engine {
     const cudaMemcpyKind kind = direction == Direction::kWithin     ? cudaMemcpyDeviceToDevice
                                 : direction == Direction::kFromHost ? cudaMemcpyHostToDevice
                                                                     : cudaMemcpyDeviceToHost;
-    check(cudaMemcpyAsync(to, from, num_bytes, kind, options_.stream), "cudaMemcpyAsync");
+    check(cudaMemcpyAsync(to, from, num_bytes, kind, stream_), "cudaMemcpyAsync");
     if (direction == Direction::kWithin) return;
-    check(cudaStreamSynchronize(options_.stream), "cudaStreamSynchronize");
+    check(cudaStreamSynchronize(stream_), "cudaStreamSynchronize");
   }
 
-  // Coding is much faster than any link, and each round costs launches. DDP's buckets are 25 MB.
-  size_t round_bytes() const override { return size_t{256} << 20; }
+  // Each round costs launches and a call of NCCL, so one of DDP's 25 MB buckets is one round. A
+  // larger call, as FSDP makes, has several, and the link works while the later ones are coded.
+  size_t round_bytes() const override { return size_t{32} << 20; }
+
+  std::unique_ptr<Stopwatch> make_stopwatch() override {
+    return std::make_unique<DeviceStopwatch>(options_.device, stream_);
+  }
+
+  bool queues_work() const override { return true; }
+  int stream_in_use() const override { return in_use_; }
+
+  void use_stream(int index) override {
+    stream_ = streams_.at(index);
+    in_use_ = index;
+  }
+
+  void join_streams() override {
+    if (!options_.second_stream) return;
+    const DeviceGuard guard(options_.device);
+    for (const int from : {0, 1}) {
+      join_.record(streams_[from]);
+      join_.block(streams_[1 - from]);
+    }
+  }
 
  private:
+  Workspace workspace() { return {*this, stream_, solvers_[in_use_]}; }
+
   CudaEngineOptions options_;
-  SolverHandle solver_;
+  std::array<cudaStream_t, kMostStreams> streams_;
+  std::array<SolverHandle, kMostStreams> solvers_;  // A handle's workspace serves one stream.
+  int in_use_ = 0;
+  cudaStream_t stream_ = streams_[0];
+  DeviceEvent join_;
   ThreadPool pool_;
 };
 
@@ -110,6 +121,12 @@ namespace atomo {
 
 std::shared_ptr<Engine> make_cuda_engine(CudaEngineOptions options) {
   return std::make_shared<cuda::CudaEngine>(std::move(options));
+}
+
+bool is_capturing(cudaStream_t stream) {
+  cudaStreamCaptureStatus status = cudaStreamCaptureStatusNone;
+  cuda::check(cudaStreamIsCapturing(stream, &status), "cudaStreamIsCapturing");
+  return status != cudaStreamCaptureStatusNone;
 }
 
 }  // namespace atomo

@@ -4,6 +4,7 @@
 
 #include <stdexcept>
 
+#include "core/cuda_context.h"
 #include "core/text.h"
 
 namespace atomo::cuda {
@@ -11,8 +12,7 @@ namespace atomo::cuda {
 /// Throws std::runtime_error, naming the call and the status, unless it succeeded.
 inline void check(cudaError_t status, const char* call) {
   if (status == cudaSuccess) return;
-  cudaGetLastError();  // Else the next caller to ask, PyTorch say, would take the error for its
-                       // own.
+  cudaGetLastError();  // Otherwise the caller's next check would take the error for its own.
   throw std::runtime_error(
       concat(call, " failed with ", cudaGetErrorName(status), ": ", cudaGetErrorString(status)));
 }
@@ -22,13 +22,13 @@ class DeviceGuard {
  public:
   explicit DeviceGuard(int device) : device_(device) {
     check(cudaGetDevice(&previous_), "cudaGetDevice");
-    // Also where it is current already: that binds its context to a new thread, for cuSOLVER.
+    // Even if it is current already, this binds its context to a new thread, as cuSOLVER needs.
     check(cudaSetDevice(device), "cudaSetDevice");
   }
   DeviceGuard(const DeviceGuard&) = delete;
   DeviceGuard& operator=(const DeviceGuard&) = delete;
   ~DeviceGuard() {
-    if (previous_ != device_) cudaSetDevice(previous_);
+    if (previous_ != device_) restore_device(previous_);
   }
 
  private:

@@ -14,6 +14,7 @@
 
 struct CUstream_st {
   int device = 0;
+  bool capturing = false;
   atomo::shim::Queue queue;
 };
 
@@ -38,6 +39,7 @@ struct State {
   std::array<Stream, kDevices> default_streams;
   std::map<uintptr_t, Allocation> allocations;
   std::array<std::string, kDevices> faults;
+  std::array<bool, kDevices> without_context = {};
   Counts counts;
   Order order = Order::kVaried;
   uint64_t launches = 0;
@@ -128,6 +130,13 @@ void watch(const void* pointer) {
 std::string take_fault() { return std::exchange(Locked()->faults[current_device], {}); }
 
 void set_order(Order order) { Locked()->order = order; }
+
+void drop_context(int device) { Locked()->without_context.at(device) = true; }
+bool has_context(int device) { return !Locked()->without_context.at(device); }
+
+void set_capturing(cudaStream_t stream, bool capturing) {
+  find_stream(stream)->capturing = capturing;
+}
 
 Allocation find_allocation(uintptr_t address) {
   const Locked state;
@@ -221,6 +230,25 @@ cudaError_t cudaGetDevice(int* device) {
 cudaError_t cudaSetDevice(int device) {
   if (device < 0 || device >= kDevices) return fail(cudaErrorInvalidDevice);
   current_device = device;
+  Locked()->without_context[device] = false;
+  return cudaSuccess;
+}
+
+cudaError_t cudaGetDriverEntryPointByVersion(const char* symbol, void** function,
+                                             unsigned /*version*/, unsigned long long /*flags*/,
+                                             cudaDriverEntryPointQueryResult* /*found*/) {
+  if (std::strcmp(symbol, "cuDevicePrimaryCtxGetState") != 0) return fail(cudaErrorInvalidValue);
+  *function = reinterpret_cast<void*>(+[](int device, unsigned* /*flags*/, int* active) {
+    *active = has_context(device) ? 1 : 0;
+    return 0;
+  });
+  return cudaSuccess;
+}
+
+cudaError_t cudaStreamIsCapturing(cudaStream_t stream, cudaStreamCaptureStatus* status) {
+  const Stream found = find_stream(stream);
+  if (!found) return fail(cudaErrorInvalidResourceHandle);
+  *status = found->capturing ? cudaStreamCaptureStatusActive : cudaStreamCaptureStatusNone;
   return cudaSuccess;
 }
 

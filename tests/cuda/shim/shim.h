@@ -47,6 +47,12 @@ std::string take_fault();
 enum class Order { kVaried, kAscending, kDescending };
 void set_order(Order order);
 
+/// Every device starts with a context, and cudaSetDevice makes one for a device that has lost it.
+void drop_context(int device);
+bool has_context(int device);
+/// Sets what cudaStreamIsCapturing says of a stream. Nothing is really recorded.
+void set_capturing(cudaStream_t stream, bool capturing);
+
 // For stand-ins of other libraries.
 
 /// Queues `work`, without counting a launch.

@@ -102,16 +102,16 @@ def profile(job: Job, timeline: Timeline, name: str, ranks: int) -> Profile:
     encode, decode = (
         (stats[key] - before[key]) / job.repeats for key in ("encode_seconds", "decode_seconds")
     )
-    methods: dict[torch.Tensor, str] = {
-        own.parameter: state._settings.method_for(own.names, own.is_vector)
-        for own in trained_parameters(job.model)
+    roles: dict[torch.Tensor, native.Role] = {
+        own.parameter: own.role for own in trained_parameters(job.model)
     }
-    dense_bytes = sum(parameter.nbytes for parameter in methods)
+    dense_bytes = sum(parameter.nbytes for parameter in roles)
     buckets, further = [], 0.0
     for ready, parameters in timeline:
         wire_bytes = coding = 0.0
         for parameter in parameters:
-            payload, exchange = native.plan(methods[parameter], as_reals(parameter.detach()), ranks)
+            like = as_reals(parameter.detach())
+            payload, exchange = native.plan(state.method, like, roles[parameter], ranks)
             share = parameter.nbytes / dense_bytes
             coding += share * (encode + decode)
             if exchange == "scatter":

@@ -1,0 +1,183 @@
+"""Compressed sums of named tensors, for a training loop of one's own."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, overload
+
+import torch
+import torch.distributed as dist
+
+from atomo._core import checkpoint
+from atomo._core.checks import brief, check_tensor, check_unsigned
+from atomo._core.seeds import derive_seed
+from atomo._core.settings import Settings
+from atomo._core.state import State
+from atomo._core.stats import Stats
+from atomo._dist.collectives import Work, is_mean
+from atomo._dist.groups import backend_for, check_group, ranks_of, resolve_group
+from atomo._loader import native
+
+_DTYPES = {name: getattr(torch, name) for name in ("float32", "float16", "bfloat16", "float64")}
+
+
+class Reducer(State):
+    """Sums or averages dicts of tensors over the ranks. All ranks make the same calls on it.
+
+    A name identifies its tensor from call to call, for error feedback and checkpoints. Without
+    `compare_every_call`, the ranks check that they agree only when a set of names is new, which
+    saves a round trip and, on a GPU, a wait for the device.
+    """
+
+    def __init__(
+        self,
+        method: str = native.default_method,
+        group: dist.ProcessGroup | None = None,
+        seed: int = 0,
+        *,
+        compare_every_call: bool = True,
+    ) -> None:
+        settings = Settings.checked(method, seed)
+        self._group = resolve_group(check_group(group))
+        self._compare_every_call = bool(compare_every_call)
+        self._native = native.NamedReducer(settings.method, 0, self._compare_every_call)
+        super().__init__(self._native.session, settings, self._group.rank(), self._group.size())
+        self._device: torch.device | None = None  # The first call connects, for its own device.
+
+    @overload
+    def all_reduce(
+        self, tensors: Mapping[str, torch.Tensor], op: object = ..., async_op: Literal[False] = ...
+    ) -> None: ...
+    @overload
+    def all_reduce(
+        self, tensors: Mapping[str, torch.Tensor], op: object = ..., *, async_op: Literal[True]
+    ) -> Work: ...
+    @overload
+    def all_reduce(
+        self, tensors: Mapping[str, torch.Tensor], op: object = ..., async_op: bool = ...
+    ) -> Work | None: ...
+    def all_reduce(
+        self,
+        tensors: Mapping[str, torch.Tensor],
+        op: object = dist.ReduceOp.SUM,
+        async_op: bool = False,
+    ) -> Work | None:
+        """Replace each tensor with an estimate of its sum or mean, with the same bits on all ranks.
+
+        The call is one step of error feedback. Vectors of up to 65,536 entries count as biases.
+        """
+        named, mean = _distinct(tensors), is_mean(op)
+        devices = {tensor.device for tensor in named.values()}
+        if len(devices := devices | {self._device or next(iter(devices))}) > 1:
+            raise ValueError(
+                f"a Reducer's tensors must all be on one device, not on {sorted(map(str, devices))}"
+            )
+        if self._device is None:
+            device = devices.pop()
+            # Reducers on other ranks draw other random words, so that their errors are independent.
+            self._session.reseed(derive_seed(self._settings.seed, *ranks_of(self._group)))
+            self._connect(backend_for(self._group, device), device)
+            self._device = device
+        for tensor in named.values():
+            if not tensor.is_inference():  # Autograd must notice the write if it saved the tensor.
+                torch.autograd.graph.increment_version(tensor)
+        work = Work(self._native.all_reduce([*named], [*named.values()], mean), self._native)
+        if async_op:
+            return work
+        work.wait()
+        return None
+
+    def forget(self, name: str) -> None:
+        """Free the name's residual, plans and statistics, once the calls in flight have ended."""
+        if not (isinstance(name, str) and self._native.forget(name)):
+            known = [layer["name"] for layer in self.stats()["layers"]]
+            raise ValueError(
+                f"there is no tensor {brief(name)}; the known names are {brief(known)}"
+            )
+
+    def stats(self) -> Stats:
+        """This rank's totals so far, and those of each name that it knows."""
+        stats = self._session.stats()
+        stats["layers"] = [layer for layer in stats["layers"] if layer["name"]]
+        return stats
+
+    def state_dict(self) -> dict[str, Any]:
+        """This rank's state between calls, in plain values. No other rank need call it."""
+        saved = super().state_dict()
+        # A tensor's slot selects its random words. A free one keeps only its step count.
+        rows = zip(self._session.progress(False), self._session.stats()["layers"], strict=True)
+        return saved | {"slots": [(row["name"], own["dtype"], row["step"]) for row, own in rows]}
+
+    def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+        """Go on from one rank's `state_dict()`, or from a list of all ranks'. All ranks call it.
+
+        The saved names replace the known ones. Raises ValueError, and changes nothing, if the state
+        is damaged or is for another method.
+        """
+        fresh = Reducer(self.method, self._group, compare_every_call=self._compare_every_call)
+        slots = _saved_slots(saved[0] if isinstance(saved, list | tuple) and saved else saved)
+        for name, like, _ in slots:
+            fresh._native.restore(name, like)
+        seed, layers = fresh._read(saved)
+        for number, (name, _, step) in enumerate(slots):
+            layer = layers.get(name, checkpoint.Layer([], "", step, "", None))
+            fresh._session.restore(number, layer.step, layer.chosen, layer.kept)
+        self._settings = dataclasses.replace(self._settings, seed=seed)
+        self._native, self._session = fresh._native, fresh._session
+        self._device = self._logged = None
+
+    def _layers(self, residuals: bool) -> dict[str, checkpoint.Layer]:
+        rows = self._session.progress(residuals)
+        return {name: checkpoint.Layer(**row) for row in rows if (name := row.pop("name"))}
+
+    def __repr__(self) -> str:
+        return f"Reducer({self.method!r}, seed={self._settings.seed})"
+
+
+def _distinct(tensors: object) -> dict[str, torch.Tensor]:
+    """The tensors in the order of their names. Of tied ones, only the first is reduced."""
+    if not isinstance(tensors, Mapping) or not tensors:
+        raise ValueError(
+            f"tensors must be a dict of one or more named tensors, not {brief(tensors)}"
+        )
+    for name, tensor in tensors.items():
+        if not (isinstance(name, str) and name):
+            raise ValueError(
+                f"a tensor's name must be a string that is not empty, not {brief(name)}"
+            )
+        try:
+            native.Collectives.check(check_tensor("its value", tensor), True)
+        except ValueError as error:
+            raise ValueError(f"{name!r} cannot be reduced: {error}") from None
+    named = dict(sorted(tensors.items()))
+    # The others are copied first, so they are summed once whatever they overlap.
+    in_place = [(t.data_ptr(), n, t) for n, t in named.items() if t.is_contiguous() and t.numel()]
+    last_name, last_begin, last_end = "", 0, 0
+    for begin, name, tensor in sorted(in_place):
+        end = begin + tensor.nbytes
+        if begin >= last_end:
+            last_name, last_begin, last_end = name, begin, end
+        elif (begin, end, tensor.dtype) == (last_begin, last_end, named[last_name].dtype):
+            del named[name]
+        else:
+            raise ValueError(
+                f"{last_name!r} and {name!r} overlap in memory; tensors must be apart, or the same"
+            )
+    return named
+
+
+def _saved_slots(saved: Any) -> list[tuple[str, torch.Tensor, int]]:
+    """Each slot's name, a meta tensor like its own, and its step count."""
+    try:
+        slots = []
+        for name, dtype, step in saved["slots"]:
+            shape = saved["layers"][name]["shape"] if name != "" else [0]
+            like = torch.empty(shape, dtype=_DTYPES[dtype], device="meta")
+            slots.append((str(name), like, check_unsigned("a slot's step", step)))
+    except (LookupError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"the saved state is damaged, or is not from Reducer.state_dict() ({brief(error)})"
+        ) from None
+    names = [name for name, _, _ in slots if name]
+    if len(set(names)) < len(names):
+        raise ValueError("the saved state is damaged: a name has two slots")
+    return slots

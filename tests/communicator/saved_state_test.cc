@@ -1,0 +1,105 @@
+// Communicator::save_state, load_state and end_step.
+#include <gtest/gtest.h>
+
+#include <cstring>
+#include <limits>
+
+#include "communicator/group.h"
+#include "core/hash.h"
+#include "support/memory.h"
+
+namespace atomo::test {
+namespace {
+
+using testing::IsSubstring;
+
+constexpr const char* kMethod = "lowrank:rank=1";
+constexpr int64_t kEntries = int64_t{24} * 20;
+
+Bytes reduce(Member& member, Communicator& communicator, const char* key, Op op,
+             const Values& values) {
+  Memory memory(member.engine(), kEntries * sizeof(float));
+  memory.write(to_bytes(values, DType::kFloat32));
+  const std::vector<Tensor> list = {{memory.data(), DType::kFloat32, {24, 20}}};
+  communicator.set_key(key);
+  communicator.all_reduce(list, list, op);
+  return memory.read();
+}
+
+// One list serves two operations, with a residual for each, and another looks just like it.
+std::vector<Bytes> step(Member& member, Communicator& communicator, int index) {
+  const auto gradient = [&](int which) {
+    return noise(kEntries, 100 * index + 10 * which + communicator.rank());
+  };
+  return {reduce(member, communicator, "first", Op::kMean, gradient(0)),
+          reduce(member, communicator, "first", Op::kSum, gradient(1)),
+          reduce(member, communicator, "second", Op::kMean, gradient(2))};
+}
+
+TEST(SavedState, ResumesToTheSameBits) {
+  on_members(2, [](Member& member) {
+    Bytes saved;
+    std::vector<Bytes> expected;
+    {
+      Communicator original = member.connect(kMethod, {.seed = 5});
+      for (const int index : {0, 1}) step(member, original, index);
+      saved = original.save_state();
+      step(member, original, 2);
+      expected = step(member, original, 3);
+    }
+    Communicator resumed = member.connect(kMethod);
+    step(member, resumed, 2);
+    EXPECT_FALSE(step(member, resumed, 3) == expected);
+    resumed.load_state(saved);
+    EXPECT_TRUE(resumed.save_state() == saved);
+    step(member, resumed, 2);
+    EXPECT_TRUE(step(member, resumed, 3) == expected);
+  });
+}
+
+Bytes with_word(Bytes saved, size_t index, uint64_t word) {
+  std::memcpy(&saved[8 * index], &word, sizeof(word));
+  const uint64_t checksum = hash_bytes(std::span(saved).first(saved.size() - 8));
+  std::memcpy(&saved[saved.size() - 8], &checksum, sizeof(checksum));
+  return saved;
+}
+
+TEST(SavedState, WhatDoesNotFitIsRefusedAndChangesNothing) {
+  on_members(2, [](Member& member) {
+    const Bytes for_qsgd = member.connect("qsgd").save_state();
+    Communicator communicator = member.connect(kMethod);
+    step(member, communicator, 0);
+    const Bytes saved = communicator.save_state();
+    const auto expect = [&](const char* words, const Bytes& bytes) {
+      EXPECT_PRED_FORMAT2(IsSubstring, words,
+                          message_of<InvalidArgument>([&] { communicator.load_state(bytes); }));
+    };
+    expect("0 bytes are not from", {});
+    expect("checksum", Bytes(saved.begin(), saved.end() - 1));
+    expect("format version 2, and this Atomo reads 1", with_word(saved, 1, 2));
+    expect("residuals of rank 7 of 2", with_word(saved, 3, 7));
+    expect("a length is 1000000", with_word(saved, 5, 1000000));
+    expect("for qsgd", for_qsgd);
+    EXPECT_TRUE(communicator.save_state() == saved);
+  });
+}
+
+TEST(EndStep, KeepsAnOverflowFromUndoingTheStepBeforeIt) {
+  on_members(2, [](Member& member) {
+    const auto second_mean = [&](bool overflow, bool ends_step) {
+      Communicator communicator = member.connect(kMethod);
+      const Values gradient = noise(kEntries, communicator.rank());
+      reduce(member, communicator, "first", Op::kMean, gradient);
+      if (ends_step) communicator.end_step();
+      const double other = overflow ? std::numeric_limits<double>::infinity() : 1;
+      reduce(member, communicator, "second", Op::kMean, Values(kEntries, other));
+      return reduce(member, communicator, "first", Op::kMean, gradient);
+    };
+    const Bytes undisturbed = second_mean(false, false);
+    EXPECT_TRUE(second_mean(true, true) == undisturbed);
+    EXPECT_FALSE(second_mean(true, false) == undisturbed);
+  });
+}
+
+}  // namespace
+}  // namespace atomo::test

@@ -29,9 +29,12 @@ METHODS = ["qsgd:bits=4", "hadamard:bits=2", "tight", "lowrank:rank=4", "spectra
 WARM_UP_STEPS = 4  # DDP rebuilds its buckets in the second, and PowerSGD starts in the third.
 
 
-def wrap(model: nn.Module, contender: str, bucket_view: bool) -> DistributedDataParallel:
+def wrap(
+    model: nn.Module, contender: str, bucket_view: bool, init_sync: bool = True
+) -> DistributedDataParallel:
     ddp = DistributedDataParallel(
         model,
+        init_sync=init_sync,
         gradient_as_bucket_view=bucket_view,
         # With several buckets, PowerSGD's hook hangs on Gloo.
         bucket_cap_mb=100 if contender == POWER_SGD and dist.get_backend() == "gloo" else None,

@@ -1,4 +1,4 @@
-"""Runs a benchmark's script again as two ranks, on the two ends of a shaped link."""
+"""Runs a benchmark's script again as ranks on hosts that shaped links join: two, by default."""
 
 import os
 import subprocess
@@ -28,12 +28,13 @@ def run_at_each(rates: Sequence[str], measure: Callable[[], None]) -> None:
         launch(rate)
 
 
-def launch(rate: str) -> None:
-    """Return when both ranks have finished; exit if one fails."""
-    with links.shaped_hosts(2, rate) as hosts, tempfile.TemporaryDirectory() as folder:
+def launch(rate: str, sizes: Sequence[int] = (1, 1)) -> None:
+    """Start so many ranks on each host. Return when all have finished; exit if one fails."""
+    with links.shaped_hosts(len(sizes), rate) as hosts, tempfile.TemporaryDirectory() as folder:
+        of_ranks = [host for host, size in zip(hosts, sizes, strict=True) for _ in range(size)]
         shared = {
-            "WORLD_SIZE": "2",
-            "LOCAL_WORLD_SIZE": "2",  # They share this machine's cores.
+            "WORLD_SIZE": str(len(of_ranks)),
+            "LOCAL_WORLD_SIZE": str(len(of_ranks)),  # They share this machine's cores.
             "OMP_NUM_THREADS": "1",
             "GLOO_SOCKET_IFNAME": links.INTERFACE,
             "BENCHMARK_RENDEZVOUS": f"file://{folder}/store",
@@ -43,7 +44,7 @@ def launch(rate: str) -> None:
                 host.command(sys.executable, *sys.argv),
                 env={**os.environ, **shared, "RANK": str(rank)},
             )
-            for rank, host in enumerate(hosts)
+            for rank, host in enumerate(of_ranks)
         ]
         try:
             while (codes := {process.poll() for process in processes}) != {0}:

@@ -13,6 +13,7 @@ struct Case {
   Shape shape;  ///< This is the tensor's shape or, where there are shards, that of one shard.
   int rank;     ///< This and `ranks` count within the group.
   int ranks;
+  Hosts hosts = 1;
 
   int64_t count() const { return count_entries(shape); }
   int64_t shard_bytes() const { return count() * static_cast<int64_t>(size_of(dtype)); }

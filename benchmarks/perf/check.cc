@@ -38,10 +38,11 @@ struct Part {
   int first_sender;
   int senders;
   bool coded_again;
+  bool by_hosts = false;  // Each sender is then a host, which codes the sum of its ranks.
 };
 
 std::vector<Part> parts_of(const Case& line, const Method& method, const RandomKey& key) {
-  const Route route = route_for(line.collective, method, line.dtype, line.shape, line.ranks);
+  const Route route = route_for(line.collective, method, line.dtype, line.shape, line.hosts);
   std::vector<Part> parts;
   for (Piece piece : route.pieces) {
     const ptrdiff_t offset = std::exchange(piece.offset, 0);
@@ -60,22 +61,45 @@ std::vector<Part> parts_of(const Case& line, const Method& method, const RandomK
       }
     }
   }
+  if (!has_two_levels(line.hosts, line.collective, route)) return parts;
+  for (Part& part : parts) {
+    part.senders = line.hosts.count();
+    part.by_hosts = true;
+  }
   return parts;
+}
+
+void fill_host_sum(Engine& engine, const Case& line, int host, const Part& part,
+                   const Combine& combine, std::byte* to) {
+  const std::span<const int> members = line.hosts.members(host);
+  const std::unique_ptr<Batch> dense = engine.prepare(as_dense({part.piece}));
+  const std::shared_ptr<std::byte> inputs = engine.allocate(dense->capacity() * members.size());
+  for (size_t i = 0; i < members.size(); ++i) {
+    fill_input(engine, line.dtype, members[i], part.input_entry, part.piece.entries,
+               inputs.get() + i * dense->capacity());
+  }
+  dense->decode({inputs.get(), static_cast<int>(members.size()), dense->capacity()}, combine, to);
 }
 
 std::vector<std::byte> replay(Engine& engine, const Case& line, uint64_t seed, const Part& part) {
   const std::unique_ptr<Batch> batch = engine.prepare({part.piece});
   const std::shared_ptr<std::byte> values = engine.allocate(part.piece.dense_bytes());
   const std::shared_ptr<std::byte> payloads = engine.allocate(batch->capacity() * part.senders);
+  const bool is_sum = line.op == Op::kSum && line.collective != Collective::kAllGather;
+  const double within = part.by_hosts && !is_sum ? line.hosts.weight_within_host() : 1;
+  const double weight = is_sum ? 1 : 1.0 / (part.by_hosts ? line.ranks : part.senders);
   for (int i = 0; i < part.senders; ++i) {
     const int sender = part.first_sender + i;
-    fill_input(engine, line.dtype, sender, part.input_entry, part.piece.entries, values.get());
+    if (part.by_hosts) {
+      fill_host_sum(engine, line, sender, part, {within, !is_sum}, values.get());
+    } else {
+      fill_input(engine, line.dtype, sender, part.input_entry, part.piece.entries, values.get());
+    }
     batch->encode(values.get(), {seed, static_cast<uint32_t>(sender)},
                   payloads.get() + i * batch->capacity());
   }
-  const bool is_sum = line.op == Op::kSum && line.collective != Collective::kAllGather;
-  batch->decode({payloads.get(), part.senders, batch->capacity()},
-                is_sum ? Combine::sum() : Combine::mean(part.senders), values.get());
+  batch->decode({payloads.get(), part.senders, batch->capacity()}, {weight / within, !is_sum},
+                values.get());
   if (part.coded_again) {
     batch->encode(values.get(), {seed, kSumRank}, payloads.get());
     batch->decode({payloads.get()}, {1, !is_sum}, values.get());

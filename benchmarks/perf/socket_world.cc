@@ -14,7 +14,8 @@ namespace atomo {
 
 // The library defines this constructor for MPI's handle, and this program for a backend of its own.
 template <>
-Communicator::Communicator(detail::Backend* backend, Method method, CommunicatorOptions options)
+Communicator::Communicator(detail::Backend* backend, Method method,
+                           const CommunicatorOptions& options)
     : Communicator(std::move(*backend), std::move(method), options) {}
 
 }  // namespace atomo

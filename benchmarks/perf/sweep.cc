@@ -56,6 +56,7 @@ class Sweep {
       refuse("-y (--stream_null) is '1'; only 0 is valid, since host memory has no streams");
     }
     group_ = world_->split(options_.split.colour(world_->rank()));
+    find_hosts();
     device_ = options_.on_host ? world_->make_host_device(options_, group_)
                                : build_.make_cuda_device(options_, *world_, group_);
     world_->fail_together([&] {
@@ -66,6 +67,22 @@ class Sweep {
     report_.emplace(options_, arguments_, launch_.launcher, *world_, group_, device_->facts());
     if (largest_size() < options_.max_bytes) report_->note_memory_limit(largest_size());
     report_->print_heading();
+  }
+
+  // ATOMO_HOSTS goes by the world's ranks, and the communicator wants a list for its own group.
+  void find_hosts() {
+    const char* setting = std::getenv("ATOMO_HOSTS");
+    const std::vector<std::string> all = world_->all_gather_bytes(
+        host_report(setting != nullptr ? setting : "", world_->rank(), world_->size()));
+    const Hosts of_world(all);
+    std::vector<std::string> reports;
+    std::string list;
+    for (const int member : group_.members) {
+      reports.push_back(all[member]);
+      list += concat(list.empty() ? "" : ",", of_world.of(member));
+    }
+    hosts_ = Hosts(reports);
+    options_.communicator.hosts = hosts_.is_off() ? "off" : list;
   }
 
   // Ranks with different sizes or counts would wait for each other's calls until the timeout.
@@ -92,7 +109,7 @@ class Sweep {
       count = num_bytes / group_.size() / 16 * 16 / width;
     }
     const int64_t columns = std::gcd(count, options_.columns);
-    return {collective_, dtype, op, {count / columns, columns}, group_.rank, group_.size()};
+    return {collective_, dtype, op, {count / columns, columns}, group_.rank, group_.size(), hosts_};
   }
 
   int64_t size_after(int64_t size) const {
@@ -125,6 +142,7 @@ class Sweep {
   Options options_;
   std::unique_ptr<World> world_;
   Group group_;
+  Hosts hosts_ = 1;
   std::unique_ptr<Device> device_;
   std::optional<Report> report_;
 };

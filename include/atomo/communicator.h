@@ -40,6 +40,9 @@ struct CommunicatorOptions {
   /// as they are. Error feedback follows it. It outlives the communicator, and changes only between
   /// steps.
   const float* loss_scale = nullptr;
+  /// This names each rank's host, as in "a,a,b,b", or is "off" to code every rank's own gradient.
+  /// If it is empty, ATOMO_HOSTS serves, and failing that the system. It is the same on all ranks.
+  std::string hosts = {};
 };
 
 /// A collective that may still be running. Dropping it neither cancels nor waits for the work.
@@ -74,11 +77,12 @@ class Communicator {
   /// libraries. All of its ranks call this together, and get a duplicate that their own messages
   /// cannot disturb.
   template <class MpiComm, class = std::enable_if_t<std::is_scalar_v<MpiComm>>>
-  explicit Communicator(MpiComm comm, Method method = Method(), CommunicatorOptions options = {});
+  explicit Communicator(MpiComm comm, Method method = Method(),
+                        const CommunicatorOptions& options = {});
   /// Makes a communicator for the memory of `comm`'s device. Calls are ordered with the other work
   /// on `stream`. Both outlive the communicator.
   Communicator(ncclComm* comm, CUstream_st* stream, Method method = Method(),
-               CommunicatorOptions options = {});
+               const CommunicatorOptions& options = {});
   Communicator(Communicator&&) noexcept;
   Communicator& operator=(Communicator&&) noexcept;
   /// Waits for the calls that have been started.

@@ -18,6 +18,10 @@ struct Totals {
   double encode_seconds = 0;
   double exchange_seconds = 0;  ///< Time on the link that coding did not hide.
   double decode_seconds = 0;
+  /// This rank's whole host received so many bytes from other hosts. It is 0 on one host.
+  uint64_t host_bytes = 0;
+  /// A dense ring would have brought so many to the host.
+  uint64_t ring_bytes = 0;
 
   Totals& operator+=(const Totals& other) {
     dense_bytes += other.dense_bytes;
@@ -27,6 +31,8 @@ struct Totals {
     encode_seconds += other.encode_seconds;
     exchange_seconds += other.exchange_seconds;
     decode_seconds += other.decode_seconds;
+    host_bytes += other.host_bytes;
+    ring_bytes += other.ring_bytes;
     return *this;
   }
 };

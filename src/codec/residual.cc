@@ -19,6 +19,7 @@ Residual::Residual(Engine& engine, std::span<const Piece> pieces)
     warm_floats_ += room_for_warm(piece);
   }
   memory_ = engine.allocate(2 * copy_bytes() + pieces_ * sizeof(FeedbackStatus));
+  fill(values(true), {}, value_bytes_);  // No step writes the pieces that other ranks code.
   restore({});
 }
 
@@ -38,11 +39,11 @@ void Residual::attach(std::span<Piece> pieces) const {
   }
 }
 
-SavedResidual Residual::save() const {
-  // All pieces of a tensor take the same steps, so they share the first one's phase and scale.
+SavedResidual Residual::save(size_t coded_piece) const {
+  // The pieces that a rank codes take the same steps, so they share one phase and scale.
   FeedbackStatus status;
-  engine_.copy(reinterpret_cast<std::byte*>(&status), statuses(), sizeof(status),
-               Direction::kToHost);
+  engine_.copy(reinterpret_cast<std::byte*>(&status), statuses() + coded_piece * sizeof(status),
+               sizeof(status), Direction::kToHost);
   const bool pending = status.phase == FeedbackPhase::kAccepted;
   SavedResidual saved = {dtype_, std::vector<std::byte>(value_bytes_),
                          std::vector<float>(warm_floats_), status.scale};
@@ -52,16 +53,18 @@ SavedResidual Residual::save() const {
   return saved;
 }
 
+void Residual::fill(std::byte* to, std::span<const std::byte> from, size_t num_bytes) {
+  if (from.size() == num_bytes) {
+    return engine_.copy(to, from.data(), num_bytes, Direction::kFromHost);
+  }
+  const std::vector<std::byte> zeros(std::min(num_bytes, size_t{1} << 22));
+  for (size_t done = 0; done < num_bytes; done += zeros.size()) {
+    engine_.copy(to + done, zeros.data(), std::min(zeros.size(), num_bytes - done),
+                 Direction::kFromHost);
+  }
+}
+
 void Residual::restore(const SavedResidual& saved) {
-  const auto fill = [&](std::byte* to, std::span<const std::byte> from, size_t num_bytes) {
-    if (from.size() == num_bytes)
-      return engine_.copy(to, from.data(), num_bytes, Direction::kFromHost);
-    const std::vector<std::byte> zeros(std::min(num_bytes, size_t{1} << 22));
-    for (size_t done = 0; done < num_bytes; done += zeros.size()) {
-      engine_.copy(to + done, zeros.data(), std::min(zeros.size(), num_bytes - done),
-                   Direction::kFromHost);
-    }
-  };
   fill(values(false), saved.dtype == dtype_ ? saved.values : std::span<const std::byte>(),
        value_bytes_);
   for (const bool pending : {false, true}) {

@@ -25,12 +25,15 @@ class Residual {
   void attach(std::span<Piece> pieces) const;
 
   /// Returns the state after the last accepted step, without a step that is still open.
-  SavedResidual save() const;
+  /// `coded_piece` is the index of any piece that this rank codes.
+  SavedResidual save(size_t coded_piece = 0) const;
   /// Values or a warm start of the wrong size come from another number of ranks, and are reset to
   /// zero.
   void restore(const SavedResidual& saved);
 
  private:
+  /// Writes zeros if `from` has another size.
+  void fill(std::byte* to, std::span<const std::byte> from, size_t num_bytes);
   size_t copy_bytes() const {
     return round_up<size_t>(aligned_size(value_bytes_) + warm_floats_ * sizeof(float), 64);
   }

@@ -29,10 +29,14 @@ void require_same_key(Link& link, uint64_t key, FunctionRef<std::string()> descr
   const std::string& other = texts[rank];
   const size_t position =
       std::mismatch(first.begin(), first.end(), other.begin(), other.end()).first - first.begin();
-  const std::string message =
-      concat("the ranks disagree: rank 0 has ", line_around(first, position), " where rank ", rank,
-             " has ", line_around(other, position),
-             "; all ranks must use the same method, tensors and version");
+  throw_together(link, concat("the ranks disagree: rank 0 has ", line_around(first, position),
+                              " where rank ", rank, " has ", line_around(other, position),
+                              "; all ranks must use the same method, tensors and version"));
+}
+
+}  // namespace
+
+void throw_together(Link& link, const std::string& message) {
   try {
     link.gather_number(0);  // No rank may raise, and exit, before all have the texts.
   } catch (const CommunicationError&) {
@@ -42,8 +46,6 @@ void require_same_key(Link& link, uint64_t key, FunctionRef<std::string()> descr
   }
   throw Disagreement(message);
 }
-
-}  // namespace
 
 CallSignature::CallSignature(std::string text) : text_(std::move(text)), hash_(hash_of(text_)) {}
 

@@ -13,6 +13,9 @@ class Disagreement : public CommunicationError {
   using CommunicationError::CommunicationError;
 };
 
+/// All ranks call this, once each has seen the difference. It throws Disagreement on all of them.
+[[noreturn]] void throw_together(Link& link, const std::string& message);
+
 /// Describes what a rank is about to do, in lines of the form "what: value".
 class CallSignature {
  public:

@@ -15,8 +15,7 @@ constexpr size_t kChunksForEachHop = 8;
 void move_and_clear(Link& link, Lane& lane) {
   link.start_exchange(lane);
   link.wait(lane);
-  std::fill(lane.sends.begin(), lane.sends.end(), Slice());
-  std::fill(lane.receives.begin(), lane.receives.end(), Slice());
+  lane.clear_slices();
 }
 
 void send_to_each(Link& link, Lane& lane, Slice bytes) {

@@ -1,6 +1,7 @@
 #include "collective/link.h"
 
 #include <algorithm>
+#include <chrono>
 
 #include "core/ranks.h"
 
@@ -12,12 +13,29 @@ Link::Link(Engine& engine, Transport& transport, Tracer tracer)
       tracer_(tracer),
       rank_(transport.rank()),
       size_(checked_ranks(transport.size())),
+      hosts_(size_),
       control_(make_lane(Transport::kChannels - 1)),
       numbers_(size_),
       stopwatch_(engine.make_stopwatch()) {}
 
 Lane Link::make_lane(int channel) const {
   return {channel, {}, {}, std::vector<Slice>(size_), std::vector<Slice>(size_)};
+}
+
+void Link::find_hosts(const std::string& report) {
+  hosts_ = Hosts(gather_text(report));
+  if (hosts_.count() == 1) return;
+  using Clock = std::chrono::steady_clock;
+  constexpr std::chrono::milliseconds kLongRoundTrip(4);
+  // Two swaps take one round trip or two, by the transport. A busy core can only lengthen a trial.
+  bool is_long = true;
+  for (int trial = 0; trial < 2; ++trial) {
+    const Clock::time_point start = Clock::now();
+    gather_number(0);
+    gather_number(0);
+    is_long &= Clock::now() - start >= kLongRoundTrip;
+  }
+  is_long_ = std::ranges::min(gather_number(is_long ? 1 : 0)) == 1;
 }
 
 void Link::timed(const char* name, double& seconds, FunctionRef<void()> work) const {
@@ -36,10 +54,13 @@ void Link::decode(Batch& batch, const Payloads& payloads, const Combine& combine
   timed("atomo::decode", totals_.decode_seconds, [&] { batch.decode(payloads, combine, base); });
 }
 
-void Link::start_exchange(const Lane& lane) {
+void Link::start_exchange(const Lane& lane, std::optional<uint64_t> host_bytes) {
+  uint64_t from_afar = 0;
   for (int peer = 0; peer < size_; ++peer) {
     if (peer != rank_) totals_.wire_bytes += lane.receives[peer].num_bytes;
+    if (hosts_.of(peer) != hosts_.of(rank_)) from_afar += lane.receives[peer].num_bytes;
   }
+  totals_.host_bytes += host_bytes.value_or(ranks_here() * from_afar);
   const Slice from = lane.sends[rank_];
   const Slice to = lane.receives[rank_];
   exchange([&] {
@@ -55,6 +76,8 @@ void Link::start_all_gather(Lane& lane, std::byte* buffer, size_t bytes_each) {
   exchange([&] { started = transport_.start_all_gather(lane.channel, buffer, bytes_each); });
   if (started) {
     totals_.wire_bytes += (size_ - 1) * bytes_each;
+    // NCCL's own all-gather is a ring, which brings each payload to a host only once.
+    if (hosts_.count() > 1) totals_.host_bytes += (size_ - 1) * bytes_each;
     return;
   }
   for (int peer = 0; peer < size_; ++peer) {

@@ -34,9 +34,15 @@ class Round {
   virtual int stages() const = 0;
   virtual void advance(int stage, const Step& step, Lane& lane) = 0;
 
+  /// Returns the pieces that this rank codes.
   const std::vector<Piece>& pieces() const { return pieces_; }
   /// Returns the size of each piece's payload, as this rank last coded its input.
   std::span<const size_t> payload_bytes() const { return payload_bytes_; }
+  /// Adds the last call's payload bytes to their parameters' entries.
+  virtual void count_payloads(std::span<uint64_t> by_parameter) const {
+    for (size_t i = 0; i < pieces_.size(); ++i)
+      by_parameter[pieces_[i].parameter] += payload_bytes_[i];
+  }
   /// Returns each piece's error when it was last measured, or nothing if all are exact.
   std::span<const CodingError> errors() { return encoder_.errors(); }
 
@@ -50,11 +56,14 @@ class Round {
                                 [](const Piece& piece) { return piece.fixed_size(); })) {}
 
   void encode_input(const Step& step, std::byte* payload, int first_sender = 0) {
-    const auto sender = static_cast<uint32_t>(link_.rank() - first_sender);
-    const RngContext rng_context = {step.seed, sender, step.steps_taken};
+    encode(step.input, link_.rank() - first_sender, step, payload);
+  }
+
+  void encode(const std::byte* base, int sender, const Step& step, std::byte* payload) {
+    const RngContext rng_context = {step.seed, static_cast<uint32_t>(sender), step.steps_taken};
     link_.encode([&] {
       const std::span<const size_t> sizes =
-          encoder_.encode(step.input, rng_context, payload, step.measure);
+          encoder_.encode(base, rng_context, payload, step.measure);
       std::copy(sizes.begin(), sizes.end(), payload_bytes_.begin());
     });
   }
@@ -70,6 +79,12 @@ class Round {
   Encoder encoder_;
   bool fixed_size_;
 };
+
+/// Returns the same pieces, with payloads that are their entries themselves.
+inline std::vector<Piece> as_dense(std::vector<Piece> pieces) {
+  for (Piece& piece : pieces) piece.layout = DenseLayout{piece.dense_bytes()};
+  return pieces;
+}
 
 /// Every rank decodes every rank's payloads: into one sum or, given `bytes_apart`, each on its own
 /// and that far from the last.

@@ -42,20 +42,21 @@ double worst_scatter_cost(const std::vector<Piece>& pieces, int ranks) {
 
 }  // namespace
 
-Route route_once(const Method& asked, DType dtype, const Shape& shape) {
+Route route_once(const Method& asked, DType dtype, const Shape& shape, int shares) {
   const Method method = method_for_layer(asked, shape);
   const MethodOptions& options = method.options();
-  const int64_t count =
-      cuts_freely(options) ? ceil_div(count_entries(shape), kGatherPieceEntries) : 1;
+  const int64_t longest = std::max(kGatherPieceEntries / shares, kShortestSlicedPiece);
+  const int64_t count = cuts_freely(options) ? ceil_div(count_entries(shape), longest) : 1;
   Route route = {method, Exchange::kAllGather, cut_layer(options, dtype, shape, count)};
   if (!is_exact(method) && planned_bytes(route.pieces) >= count_bytes(dtype, shape)) {
-    return route_once(method.exact(), dtype, shape);
+    return route_once(method.exact(), dtype, shape, shares);
   }
   return route;
 }
 
-Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, int ranks) {
-  Route gathered = route_once(method, dtype, shape);
+Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, int ranks,
+                       int shares) {
+  Route gathered = route_once(method, dtype, shape, shares);
   const MethodOptions options = gathered.method.options();
   if (options.exchange == Exchange::kServer) gathered.exchange = Exchange::kServer;
   const bool automatic = options.exchange == Exchange::kAuto && ranks > 2;
@@ -63,7 +64,7 @@ Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, in
     return gathered;
   }
 
-  int64_t count = scatter_piece_count(options, shape, ranks);
+  int64_t count = scatter_piece_count(options, shape, int64_t{ranks} * shares);
   Route scattered = {gathered.method, Exchange::kScatter, cut_layer(options, dtype, shape, count)};
   if (is_exact(gathered.method)) return scattered;
 
@@ -83,7 +84,7 @@ Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, in
       (prefers_gather || !beats_ring() || gather <= mean_scatter_cost(scattered.pieces))) {
     return gathered;
   }
-  return beats_ring() ? scattered : route_all_reduce(method.exact(), dtype, shape, ranks);
+  return beats_ring() ? scattered : route_all_reduce(method.exact(), dtype, shape, ranks, shares);
 }
 
 }  // namespace atomo

@@ -12,11 +12,6 @@ std::vector<Piece> flatten(const std::vector<std::vector<Piece>>& by_owner) {
   return all;
 }
 
-std::vector<Piece> as_dense(std::vector<Piece> pieces) {
-  for (Piece& piece : pieces) piece.layout = DenseLayout{piece.dense_bytes()};
-  return pieces;
-}
-
 // The owner codes its own payload, and decodes its own reply, like any other rank. So all ranks end
 // with the same bits, and those do not depend on who owns what.
 class ScatterRound final : public Round {

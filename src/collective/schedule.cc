@@ -3,16 +3,27 @@
 #include <algorithm>
 #include <array>
 #include <map>
-#include <stdexcept>
+
+#include "collective/two_level.h"
 
 namespace atomo {
 namespace {
 
-// So many rounds start a stage before the earliest of them must finish it.
-constexpr int kLookahead = 4;
-constexpr int kMostStages = 3;
-constexpr int kLanes = (kMostStages - 1) * kLookahead + 1;
-static_assert(kLanes < Transport::kChannels, "The link keeps the last channel for itself.");
+// So many rounds are on the slow link at a time. Few keep a round in cache until it is decoded.
+constexpr int kLeastDepth = 4;
+constexpr int kMostDepth = 29;
+// This fills 1 Gbit/s over a round trip of 60 ms.
+constexpr size_t kBytesOnALongLink = size_t{8} << 20;
+
+// Returns how many ticks after its first a round takes each stage. A round starts with every tick,
+// and a hop within a host gets one.
+constexpr std::array<int, 6> ticks_of(int stages, int depth) {
+  if (stages <= 3) return {0, depth, 2 * depth};
+  if (stages <= 5) return {0, 1, 2, 2 + depth, 3 + depth};
+  return {0, 1, 2, 2 + depth, 2 + 2 * depth, 3 + 2 * depth};
+}
+static_assert(ticks_of(6, kMostDepth).back() + 1 < Transport::kChannels,
+              "The link keeps the last channel for itself.");
 
 // Calls `emit` on runs of pieces of about `round_bytes`. A run ends where its layer does, or after
 // a multiple of `group` of that layer's pieces.
@@ -69,15 +80,58 @@ void add_scatter_rounds(const RoundContext& context, std::span<const Route> rout
   for_each_run(routes, Exchange::kScatter, context.link.engine().round_bytes(), ranks, add);
 }
 
-void add_shard_rounds(const RoundContext& context, std::span<Route> routes, size_t shard_bytes,
-                      Schedule& schedule) {
-  const auto ranks = static_cast<size_t>(context.link.size());
+Summer summer_of(Collective collective, const Route& route) {
+  if (collective == Collective::kReduceScatter) return Summer::kOneRank;
+  return route.exchange == Exchange::kScatter ? Summer::kOneHost : Summer::kEveryHost;
+}
+
+// A round ends where its layer does, or once every coder and every target has had a piece of it.
+void add_two_level_rounds(const RoundContext& context, Collective collective, Summer summer,
+                          std::span<const Route> routes, size_t shard_bytes, Schedule& schedule) {
+  const Hosts& hosts = context.link.hosts();
+  const size_t group = summer == Summer::kOneRank   ? hosts.ranks()
+                       : summer == Summer::kOneHost ? hosts.count() * hosts.shares()
+                                                    : hosts.shares();
+  const ptrdiff_t shift = -context.link.rank() * static_cast<ptrdiff_t>(shard_bytes);
+  const auto add = [&](std::vector<AssignedPiece> pieces) {
+    schedule.push_back(make_two_level_round(context, summer, std::move(pieces), shift));
+  };
+  std::vector<AssignedPiece> run;
+  size_t num_bytes = 0;
+  for (const Route& route : routes) {
+    if (!has_two_levels(hosts, collective, route) || summer_of(collective, route) != summer)
+      continue;
+    for (size_t taken = 1; taken <= route.pieces.size(); ++taken) {
+      const AssignedPiece one = assign(hosts, summer, route, taken - 1);
+      if (is_summed_in_parts(context.link, one.piece)) {
+        add({one});
+        continue;
+      }
+      run.push_back(one);
+      num_bytes += one.piece.dense_bytes();
+      const bool may_end = taken % group == 0 || taken == route.pieces.size();
+      if (may_end && num_bytes >= context.link.engine().round_bytes()) {
+        add(std::exchange(run, {}));
+        num_bytes = 0;
+      }
+    }
+  }
+  if (!run.empty()) add(std::move(run));
+}
+
+// Moves each shard's pieces to where that rank's part of the input lies.
+void spread_shards(std::span<Route> routes, size_t ranks, size_t shard_bytes) {
   for (Route& route : routes) {
     const size_t gap = shard_bytes - layer_bytes(route) / ranks;
     for (size_t i = 0; i < route.pieces.size(); ++i) {
       route.pieces[i].offset += static_cast<ptrdiff_t>(i % ranks * gap);
     }
   }
+}
+
+void add_shard_rounds(const RoundContext& context, std::span<const Route> routes,
+                      size_t shard_bytes, Schedule& schedule) {
+  const auto ranks = static_cast<size_t>(context.link.size());
   const auto add = [&](const std::vector<Piece>& run) {
     OwnedPieces owned = {std::vector<std::vector<Piece>>(ranks), Reply::kNone,
                          -context.link.rank() * static_cast<ptrdiff_t>(shard_bytes)};
@@ -126,11 +180,20 @@ const char* name_of(Collective collective) {
 }
 
 Route route_for(Collective collective, const Method& method, DType dtype, const Shape& shape,
-                int ranks) {
-  if (collective == Collective::kAllReduce) return route_all_reduce(method, dtype, shape, ranks);
+                const Hosts& hosts) {
+  const int ranks = hosts.ranks();
+  const bool has_server = method.options().exchange == Exchange::kServer;
+  if (collective == Collective::kAllReduce) {
+    if (has_server) return route_all_reduce(method, dtype, shape, ranks);
+    Route route = route_all_reduce(method, dtype, shape, hosts.senders(), hosts.shares());
+    // Gathering an exact layer among more than two hosts would move more than a ring does.
+    if (!hosts.has_two_levels() || !is_exact(route.method)) return route;
+    return route_all_reduce(Method("dense"), dtype, shape, hosts.senders(), hosts.shares());
+  }
   // What is gathered is a value, and not one of a series of steps whose errors could cancel.
-  Route route = route_once(
-      collective == Collective::kAllGather ? method.without_feedback() : method, dtype, shape);
+  Route route =
+      route_once(collective == Collective::kAllGather ? method.without_feedback() : method, dtype,
+                 shape, collective == Collective::kReduceScatter ? hosts.shares() : 1);
   if (collective == Collective::kReduceScatter) {
     route.exchange = Exchange::kScatter;
     route.pieces = of_every_shard(route, ranks);
@@ -139,42 +202,69 @@ Route route_for(Collective collective, const Method& method, DType dtype, const 
   return route;
 }
 
+bool has_two_levels(const Hosts& hosts, Collective collective, const Route& route) {
+  return hosts.has_two_levels() && collective != Collective::kAllGather &&
+         route.exchange != Exchange::kServer;
+}
+
+bool codes_piece(const Link& link, Collective collective, const Route& route, size_t index) {
+  const Hosts& hosts = link.hosts();
+  if (!has_two_levels(hosts, collective, route)) return true;
+  const int share = assign(hosts, summer_of(collective, route), route, index).share;
+  return hosts.coder(hosts.of(link.rank()), share) == link.rank();
+}
+
 Schedule make_schedule(const RoundContext& context, Collective collective,
                        std::vector<Route> routes, size_t shard_bytes) {
   // Pieces with feedback are coded from their residuals' memory, in rounds of their own.
-  const auto others = std::stable_partition(routes.begin(), routes.end(), [](const Route& route) {
+  const auto plain = std::stable_partition(routes.begin(), routes.end(), [](const Route& route) {
     return route.method.options().feedback;
   });
   Schedule schedule;
   for (const std::span<Route> alike :
-       {std::span(routes.begin(), others), std::span(others, routes.end())}) {
+       {std::span(routes.begin(), plain), std::span(plain, routes.end())}) {
+    if (collective == Collective::kReduceScatter)
+      spread_shards(alike, context.link.size(), shard_bytes);
+    for (const Summer summer : {Summer::kEveryHost, Summer::kOneHost, Summer::kOneRank}) {
+      add_two_level_rounds(context, collective, summer, alike, shard_bytes, schedule);
+    }
+    const std::span<Route> others = std::ranges::stable_partition(alike, [&](const Route& route) {
+      return has_two_levels(context.link.hosts(), collective, route);
+    });
     if (collective == Collective::kReduceScatter) {
-      add_shard_rounds(context, alike, shard_bytes, schedule);
+      add_shard_rounds(context, others, shard_bytes, schedule);
     } else {
-      add_rounds(context, collective, alike, schedule);
+      add_rounds(context, collective, others, schedule);
     }
   }
   return schedule;
 }
 
-Pipeline::Pipeline(Link& link) : link_(link) {
-  for (std::vector<Lane>& lanes : lanes_) {
-    for (int channel = 0; channel < kLanes; ++channel) lanes.push_back(link.make_lane(channel));
-  }
+int depth_for(const Link& link, size_t payload_bytes, size_t rounds) {
+  if (!link.is_long() || payload_bytes == 0) return kLeastDepth;
+  return static_cast<int>(
+      std::clamp<size_t>(kBytesOnALongLink * rounds / payload_bytes, kLeastDepth, kMostDepth));
 }
 
-void Pipeline::run(const Schedule& schedule, const Step& step) {
-  int stages = 0;
+void Pipeline::run(const Schedule& schedule, int depth, const Step& step) {
+  int stages = 1;
   for (const auto& round : schedule) stages = std::max(stages, round->stages());
-  if (stages > kMostStages) throw std::logic_error("a round has more stages than there are lanes");
+  const std::array ticks = ticks_of(stages, depth);
+  const int span = ticks.at(stages - 1);
+  // Neighbouring two-level rounds must have different dense buffers, so their lanes are even.
+  const int in_use = stages <= 3 ? span + 1 : round_up(span + 1, 2);
   std::vector<Lane>& lanes = lanes_[link_.engine().stream_in_use()];
-  const int span = (stages - 1) * kLookahead;
+  for (auto channel = static_cast<int>(lanes.size()); channel < in_use; ++channel) {
+    Lane lane = link_.make_lane(channel);
+    lane.dense = channel < 2 ? std::make_shared<Lane::Dense>() : lanes[channel - 2].dense;
+    lanes.push_back(std::move(lane));
+  }
   const int64_t rounds = std::ssize(schedule);
   for (int64_t tick = 0; tick < rounds + span; ++tick) {
     for (int stage = 0; stage < stages; ++stage) {
-      const int64_t index = tick - int64_t{stage} * kLookahead;
+      const int64_t index = tick - ticks[stage];
       if (index < 0 || index >= rounds || stage >= schedule[index]->stages()) continue;
-      schedule[index]->advance(stage, step, lanes[index % (span + 1)]);
+      schedule[index]->advance(stage, step, lanes[index % in_use]);
     }
   }
 }

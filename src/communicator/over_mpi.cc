@@ -22,9 +22,9 @@ detail::Backend connect(MPI_Comm comm, const CommunicatorOptions& options) {
 }  // namespace
 
 template <class MpiComm, class>
-Communicator::Communicator(MpiComm comm, Method method, CommunicatorOptions options)
+Communicator::Communicator(MpiComm comm, Method method, const CommunicatorOptions& options)
     : Communicator(connect(comm, options), std::move(method), options) {}
 
-template Communicator::Communicator(MPI_Comm, Method, CommunicatorOptions);
+template Communicator::Communicator(MPI_Comm, Method, const CommunicatorOptions&);
 
 }  // namespace atomo

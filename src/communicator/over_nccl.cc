@@ -64,7 +64,7 @@ detail::Backend connect(ncclComm_t comm, cudaStream_t stream, const Communicator
 }  // namespace
 
 Communicator::Communicator(ncclComm_t comm, cudaStream_t stream, Method method,
-                           CommunicatorOptions options)
+                           const CommunicatorOptions& options)
     : Communicator(connect(comm, stream, options), std::move(method), options) {}
 
 }  // namespace atomo

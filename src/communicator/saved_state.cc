@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <bit>
+#include <cstdlib>
 #include <utility>
 
 #include "core/hash.h"
@@ -67,6 +68,12 @@ struct Reader {
   std::span<const std::byte> rest;
 };
 
+std::string_view hosts_setting(const CommunicatorOptions& options) {
+  const char* of_environment = std::getenv("ATOMO_HOSTS");
+  return options.hosts.empty() && of_environment != nullptr ? std::string_view(of_environment)
+                                                            : options.hosts;
+}
+
 // Returns a reader of what lies between the version and the checksum.
 Reader open(std::span<const std::byte> saved) {
   if (saved.size() < 3 * sizeof(uint64_t) || Reader{saved}.number() != kMagic) {
@@ -93,7 +100,9 @@ CallHistory::CallHistory(const Backend& backend, Method method, const Communicat
       reducer(table, backend.engine, backend.transport,
               {.seed = seed,
                .compare_every_call = options.compare_every_call,
-               .loss_scale = options.loss_scale}) {}
+               .loss_scale = options.loss_scale,
+               .host_report = host_report(hosts_setting(options), backend.transport->rank(),
+                                          backend.transport->size())}) {}
 
 std::vector<std::byte> CallHistory::save() {
   const Residuals::Saved residuals = reducer.save_residuals();

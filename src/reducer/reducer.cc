@@ -36,6 +36,7 @@ struct Reducer::Plan {
   Schedule schedule = {};
   // This looks for an overflow in the output, if one would have to undo a residual.
   std::unique_ptr<ResidualOps> of_output = {};
+  int depth = 0;
   int stream = 0;  // The schedule's kernels run on this stream of the engine.
   uint64_t uses = 0;
   uint64_t steps_taken = 0;  // Each member has taken so many since the schedule was built.
@@ -46,11 +47,11 @@ Reducer::Reducer(ParameterTable& table, std::shared_ptr<Engine> engine,
     : table_(table),
       engine_(std::move(engine)),
       transport_(std::move(transport)),
-      options_(options),
-      link_(*engine_, *transport_, options.tracer),
+      options_(std::move(options)),
+      link_(*engine_, *transport_, options_.tracer),
       pipeline_(link_),
       residuals_(table, *engine_),
-      feedback_step_(*engine_, options.loss_scale),
+      feedback_step_(*engine_, options_.loss_scale),
       tuner_(table, link_),
       broadcast_lane_(link_.make_lane(0)),
       gather_lane_(link_.make_lane(0)) {}
@@ -155,7 +156,7 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
   attempt(name_of(collective), [&] {
     const Operation operation = {collective, step.combine.saturate};
     // The tuner may talk to the other ranks, and change the methods that they then compare.
-    const bool tuning = tuner_.has_work(slots);
+    const bool tuning = !options_.sends_exact && tuner_.has_work(slots);
     if (tuning && options_.compare_every_call) {
       CallSignature(describe(operation, slots) + "auto: measuring\n").require_agreement(link_);
     }
@@ -174,8 +175,9 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
     }
     step.steps_taken = plan->steps_taken;
     step.measure = options_.measure_variance && plan->uses++ % kStepsBetweenSamples == 0;
+    const std::shared_ptr<std::byte> copy = carry_.empty() ? nullptr : apply_carry(*plan, step);
     tuner_.begin(collective, slots, step.input);
-    pipeline_.run(plan->schedule, step);
+    pipeline_.run(plan->schedule, plan->depth, step);
     tuner_.end();
     if (plan->of_output) plan->of_output->watch(step.output, feedback_step_.overflow());
     if (step.measure && std::find(unread_.begin(), unread_.end(), plan) == unread_.end()) {
@@ -189,12 +191,22 @@ void Reducer::join_step(std::span<const Slot> slots) {
   if (holds_a_gradient(slots) && feedback_steps_.join(slots, table_.size()))
     feedback_step_.end_step();
   if (tuner_steps_.join(slots, table_.size())) tuner_.end_step();
-  tuner_.open(slots);
+  if (!options_.sends_exact) tuner_.open(slots);
 }
 
 bool Reducer::holds_a_gradient(std::span<const Slot> slots) const {
   return std::any_of(slots.begin(), slots.end(),
                      [&](const Slot& slot) { return table_.status(slot.parameter).is_gradient; });
+}
+
+void Reducer::find_hosts() {
+  if (options_.host_report.empty()) return;
+  try {
+    link_.find_hosts(options_.host_report);
+  } catch (const InvalidArgument& error) {
+    throw_together(link_, error.what());
+  }
+  options_.host_report.clear();
 }
 
 void Reducer::attempt(const char* name, FunctionRef<void()> action) {
@@ -203,6 +215,7 @@ void Reducer::attempt(const char* name, FunctionRef<void()> action) {
   }
   const Clock::time_point start = Clock::now();
   try {
+    find_hosts();
     action();
   } catch (const Disagreement&) {
     throw;
@@ -223,7 +236,9 @@ void Reducer::attempt(const char* name, FunctionRef<void()> action) {
 std::string Reducer::describe(Operation operation, std::span<const Slot> slots) const {
   std::string text =
       concat("operation: ", name_of(operation.first), operation.second ? " (mean)\n" : " (sum)\n");
+  if (options_.sends_exact) text += "within a host: exact\n";
   std::string names;
+  std::string numbers;  // A parameter's number selects the ranks that code and sum its pieces.
   for (const Slot& slot : slots) {
     const ParameterSpec spec = table_.in_force(slot.parameter);
     const Method declared = table_.spec(slot.parameter).method;
@@ -235,8 +250,11 @@ std::string Reducer::describe(Operation operation, std::span<const Slot> slots) 
     }
     text += "\n";
     if (options_.compare_names) names += "a gradient for: " + spec.name + "\n";
+    if (!spec.unnamed && (options_.compare_names || link_.hosts().has_two_levels())) {
+      numbers += concat("a tensor in slot ", slot.parameter, "\n");
+    }
   }
-  return text + names;
+  return text + names + numbers;
 }
 
 std::pair<std::shared_ptr<Reducer::Plan>, bool> Reducer::agree_on_plan(Operation operation,
@@ -270,6 +288,7 @@ void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& comb
   const int shards = plan.collective == Collective::kReduceScatter ? size() : 1;
   std::vector<Route> routes;
   std::vector<Piece> outputs;
+  size_t payload_bytes = 0;
   plan.members.clear();
   plan.uses = plan.steps_taken = 0;
   plan.stream = engine_->stream_in_use();
@@ -277,10 +296,10 @@ void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& comb
     const ParameterSpec spec = table_.in_force(slot.parameter);
     const ParameterTable::Status status = table_.status(slot.parameter);
     Route& route = routes.emplace_back(
-        route_for(plan.collective, spec.method, spec.dtype, spec.shape, size()));
+        route_for(plan.collective, options_.sends_exact ? spec.method.exact() : spec.method,
+                  spec.dtype, spec.shape, link_.hosts()));
     route.first_owner = spec.unnamed ? static_cast<uint32_t>(routes.size() - 1) : slot.parameter;
-    const int use = 2 * static_cast<int>(plan.collective) + (combine.saturate ? 1 : 0);
-    residuals_.attach({slot.parameter, use}, route.method.options().feedback, route.pieces);
+    attach_residual(plan, slot, combine, route);
     const bool is_mean = plan.collective == Collective::kAllReduce && combine.saturate;
     for (Piece& piece :
          is_mean ? overflow_probes(route) : cut_layer({}, spec.dtype, spec.shape, 1)) {
@@ -292,23 +311,83 @@ void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& comb
       piece.parameter = slot.parameter;
       piece.first_step = status.step;
     }
+    payload_bytes += planned_bytes(route.pieces);
     table_.note_route(slot.parameter, route.method, route.exchange);
     plan.members.push_back({slot, status, count_bytes(spec.dtype, spec.shape) * shards});
   }
   plan.schedule = make_schedule({link_, feedback_step_, options_.measure_variance}, plan.collective,
                                 std::move(routes), plan.shard_bytes);
+  plan.depth = depth_for(link_, payload_bytes, plan.schedule.size());
   if (table_.has_feedback() && holds_a_gradient(slots) &&
       plan.collective != Collective::kAllGather) {
     plan.of_output = engine_->prepare_residual_ops(std::move(outputs));
   }
 }
 
+void Reducer::attach_residual(const Plan& plan, const Slot& slot, const Combine& combine,
+                              Route& route) {
+  const Residuals::Key key = {slot.parameter,
+                              2 * static_cast<int>(plan.collective) + (combine.saturate ? 1 : 0)};
+  std::shared_ptr<const SavedResidual> restored = residuals_.take_restored(key);
+  const bool feedback = route.method.options().feedback;
+  const bool two_levels = has_two_levels(link_.hosts(), plan.collective, route);
+  std::vector<Piece> of_others;
+  size_t entries = 0;
+  size_t coded_piece = 0;
+  for (size_t i = 0; i < route.pieces.size(); ++i) {
+    entries += route.pieces[i].entries;
+    if (feedback && codes_piece(link_, plan.collective, route, i)) {
+      coded_piece = i;
+    } else {
+      of_others.push_back(route.pieces[i]);
+    }
+  }
+  // A residual of another size or dtype is from another layout, and starts at zero.
+  if (restored && !of_others.empty() && restored->dtype == residual_type(of_others[0].dtype) &&
+      restored->values.size() == entries * size_of(restored->dtype)) {
+    carry_.add(*restored, of_others, slot.offset, table_.dense_bytes(slot.parameter),
+               plan.shard_bytes);
+    auto kept = std::make_shared<SavedResidual>(*restored);
+    for (const Piece& piece : of_others) {
+      const size_t width = size_of(kept->dtype);
+      std::fill_n(&kept->values[piece.offset / size_of(piece.dtype) * width], piece.entries * width,
+                  std::byte{0});
+    }
+    restored = std::move(kept);
+  }
+  const double weight = two_levels && combine.saturate ? link_.hosts().weight_within_host() : 1;
+  residuals_.attach(key, feedback, route.pieces, static_cast<float>(weight), coded_piece,
+                    std::move(restored));
+}
+
+std::shared_ptr<std::byte> Reducer::apply_carry(const Plan& plan, Step& step) {
+  std::shared_ptr<std::byte> copy;
+  std::byte* input = step.output;
+  if (plan.collective == Collective::kReduceScatter) {
+    copy = engine_->allocate(size() * plan.shard_bytes);
+    input = copy.get();
+    engine_->copy(input, step.input, size() * plan.shard_bytes, Engine::Direction::kWithin);
+  } else if (step.input != step.output) {
+    for (const auto& [slot, status, num_bytes] : plan.members) {
+      engine_->copy(input + slot.offset, step.input + slot.offset, num_bytes,
+                    Engine::Direction::kWithin);
+    }
+  }
+  carry_.apply(*engine_, options_.loss_scale, input);
+  step.input = input;
+  return copy;
+}
+
 void Reducer::count(const Plan& plan) {
   payload_bytes_.resize(plans_.size());
-  for (const auto& round : plan.schedule) {
-    for (size_t i = 0; i < round->pieces().size(); ++i) {
-      payload_bytes_[round->pieces()[i].parameter] += round->payload_bytes()[i];
-    }
+  for (const auto& round : plan.schedule) round->count_payloads(payload_bytes_);
+  if (link_.hosts().count() > 1) {
+    uint64_t dense_bytes = 0;
+    for (const Plan::Member& member : plan.members) dense_bytes += member.dense_bytes;
+    const uint64_t laps = plan.collective == Collective::kAllGather       ? size()
+                          : plan.collective == Collective::kReduceScatter ? 1
+                                                                          : 2;
+    table_.count({.ring_bytes = laps * dense_bytes * (size() - 1) / size()});
   }
   for (const Plan::Member& member : plan.members) {
     table_.count_step(member.slot.parameter, member.dense_bytes,

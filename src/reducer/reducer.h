@@ -10,6 +10,7 @@
 
 #include "collective/schedule.h"
 #include "core/function_ref.h"
+#include "reducer/carry.h"
 #include "reducer/parameter_table.h"
 #include "reducer/residuals.h"
 #include "reducer/slot.h"
@@ -30,6 +31,11 @@ struct ReducerOptions {
   /// This is null, or a number in the engine's memory by which gradients arrive multiplied.
   const float* loss_scale = nullptr;
   Tracer tracer = nullptr;
+  /// The ranks swap their `host_report`s in the first call. If this is empty, all are on one host.
+  std::string host_report = {};
+  /// Every tensor travels exact, whatever its method, as the stage within a host does under hybrid
+  /// sharding.
+  bool sends_exact = false;
 };
 
 /// Sums buckets of gradients over the ranks, compressed. All ranks make the same calls in the same
@@ -114,6 +120,10 @@ class Reducer {
                                                        std::span<const Slot> slots,
                                                        size_t shard_bytes);
   void build(Plan& plan, std::span<const Slot> slots, const Combine& combine);
+  void attach_residual(const Plan& plan, const Slot& slot, const Combine& combine, Route& route);
+  /// Adds `carry_` to the step's input. Returns the memory of a copy, if it had to make one.
+  std::shared_ptr<std::byte> apply_carry(const Plan& plan, Step& step);
+  void find_hosts();
   void count(const Plan& plan);
 
   ParameterTable& table_;
@@ -123,6 +133,7 @@ class Reducer {
   Link link_;
   Pipeline pipeline_;
   Residuals residuals_;
+  Carry carry_;
   FeedbackStep feedback_step_;
   Tuner tuner_;
   /// Holds, for each parameter and operation, the plan of the last bucket that held it. A stale

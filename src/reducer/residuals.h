@@ -18,8 +18,13 @@ class Residuals {
 
   Residuals(ParameterTable& table, Engine& engine) : table_(table), engine_(engine) {}
 
-  /// Gives a parameter's pieces their residual, if `feedback`.
-  void attach(Key key, bool feedback, std::span<Piece> pieces);
+  /// Returns the residual that has been restored since the last call, if any.
+  std::shared_ptr<const SavedResidual> take_restored(Key key);
+  /// Gives a parameter's pieces their residual, if `feedback`. They code a sum of gradients times
+  /// `weight`, a power of two. Saved residuals are in a gradient's own units, whatever it is.
+  /// `coded_piece` is the index of one that this rank codes, if there is any.
+  void attach(Key key, bool feedback, std::span<Piece> pieces, float weight, size_t coded_piece,
+              std::shared_ptr<const SavedResidual> restored);
   void forget(uint32_t parameter);
   /// Returns the residual of a parameter that serves one operation, or null if it has none.
   std::shared_ptr<const SavedResidual> save(uint32_t parameter) const;
@@ -31,6 +36,10 @@ class Residuals {
   struct Entry {
     uint64_t revision;
     std::unique_ptr<Residual> residual;
+    float weight;
+    size_t coded_piece;
+
+    std::shared_ptr<const SavedResidual> save() const;
   };
 
   ParameterTable& table_;

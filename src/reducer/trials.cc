@@ -30,7 +30,8 @@ void try_pieces(Link& link, Collective collective, bool two_stages,
                 std::span<std::vector<Trial>> layers) {
   if (pieces.empty()) return;
   Engine& engine = link.engine();
-  const double ranks = link.size();
+  const Hosts& hosts = link.hosts();
+  const double ranks = hosts.senders();
   const std::vector<Piece> decoded = as_reconstruction(pieces);
   const size_t dense_bytes = decoded.back().offset + decoded.back().dense_bytes();
   const auto encoder = engine.prepare(pieces);
@@ -38,10 +39,14 @@ void try_pieces(Link& link, Collective collective, bool two_stages,
   const auto residual_ops = engine.prepare_residual_ops(pieces);
   const auto payload = engine.allocate(encoder->capacity());
   const auto reconstruction = engine.allocate(dense_bytes);
-  const int senders = two_stages ? 1 : link.size();
-  const double encodings = collective == Collective::kReduceScatter ? ranks
-                           : two_stages                             ? 1 + 1 / ranks
-                                                                    : 1;
+  const int senders = two_stages ? 1 : hosts.senders();
+  // A host's ranks share its encoding. On the link, a reduce-scatter's trial is one rank's shard.
+  const bool scatters = collective == Collective::kReduceScatter;
+  const double encodings = (scatters     ? link.size()
+                            : two_stages ? 1 + 1 / ranks
+                                         : 1) /
+                           hosts.shares();
+  const double payloads = (ranks - 1) * (scatters ? hosts.shares() : two_stages ? 2 / ranks : 1);
 
   double seconds = std::numeric_limits<double>::infinity();
   for (uint64_t run = 0; run < kRuns; ++run) {
@@ -62,8 +67,7 @@ void try_pieces(Link& link, Collective collective, bool two_stages,
     Trial& trial = layers[piece.parameter].back();
     trial.coding_seconds +=
         seconds * static_cast<double>(piece.dense_bytes()) / static_cast<double>(dense_bytes);
-    trial.wire_bytes +=
-        (ranks - 1) * (two_stages ? 2 / ranks : 1) * static_cast<double>(piece.planned_bytes());
+    trial.wire_bytes += payloads * static_cast<double>(piece.planned_bytes());
   }
 }
 
@@ -80,9 +84,9 @@ std::vector<std::vector<Trial>> try_methods(Link& link, Collective collective,
       const ParameterSpec spec = table.spec(slots[layer].parameter);
       const Method method = over_same_exchange(candidate, spec.method);
       const Route route = collective == Collective::kAllReduce
-                              ? route_all_reduce(method, spec.dtype, spec.shape, link.size())
+                              ? route_for(collective, method, spec.dtype, spec.shape, link.hosts())
                               : route_once(method, spec.dtype, spec.shape);
-      if (route.pieces.empty() || route.method != method) continue;
+      if (route.pieces.empty() || !route.method.codes_like(method)) continue;
       layers[layer].push_back({method, 0, 0, {}});
       for (Piece piece : route.pieces) {
         piece.offset += slots[layer].offset;
@@ -101,7 +105,16 @@ double seconds_a_byte(Link& link, Lane& lane) {
   // Long enough for a shaper's burst and TCP's slow start to count for little.
   constexpr double kLongEnough = 0.03;
   constexpr size_t kMostBytes = size_t{16} << 20;
-  const auto peers = static_cast<size_t>(link.size() - 1);
+  // With two levels only the links between hosts count, and each is shared by a host's ranks.
+  const Hosts& hosts = link.hosts();
+  const auto is_peer = [&](int rank) {
+    return hosts.has_two_levels() ? hosts.of(rank) != hosts.of(link.rank()) : rank != link.rank();
+  };
+  auto peers = static_cast<size_t>(link.size() - 1);
+  for (int host = 0; hosts.has_two_levels() && host < hosts.count(); ++host) {
+    const size_t here = hosts.members(host).size();
+    peers = std::max(peers, here * (link.size() - here));
+  }
   for (size_t total = size_t{64} << 10;; total *= 4) {
     const size_t each = ceil_div(total, peers);
     const std::vector<std::byte> zeros(each);
@@ -109,7 +122,7 @@ double seconds_a_byte(Link& link, Lane& lane) {
     std::byte* in = lane.second.reserve(link.engine(), each * link.size());
     link.engine().copy(out, zeros.data(), each, Engine::Direction::kFromHost);
     for (int peer = 0; peer < link.size(); ++peer) {
-      if (peer == link.rank()) continue;
+      if (!is_peer(peer)) continue;
       lane.sends[peer] = {out, each};
       lane.receives[peer] = {in + peer * each, each};
     }

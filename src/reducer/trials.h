@@ -22,7 +22,8 @@ std::vector<std::vector<Trial>> try_methods(Link& link, Collective collective,
                                             const ParameterTable& table,
                                             std::span<const Slot> slots, const std::byte* input);
 
-/// Returns the time that a rank takes to receive a byte while all send. All call it, and agree.
+/// Returns the time that a byte takes on the slow link, while all ranks send. All call it, and
+/// agree.
 double seconds_a_byte(Link& link, Lane& lane);
 
 /// Returns every rank's numbers. All ranks have equally many.

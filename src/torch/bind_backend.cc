@@ -18,7 +18,8 @@ void warn_in_python(const std::string& message) {
 c10::intrusive_ptr<CompressingBackend> make_backend(StorePtr store, BackendPtr host, BackendPtr own,
                                                     const std::optional<BackendPtr>& device,
                                                     const std::string& method, uint64_t min_bytes,
-                                                    uint64_t seed, pybind11::handle join) {
+                                                    uint64_t seed, const std::string& host_report,
+                                                    pybind11::handle join) {
   const auto join_in_python = [join](const Membership& member) {
     const pybind11::gil_scoped_acquire gil;
     return join(member.store, member.rank, member.size, member.timeout, member.name,
@@ -27,7 +28,8 @@ c10::intrusive_ptr<CompressingBackend> make_backend(StorePtr store, BackendPtr h
   };
   return c10::make_intrusive<CompressingBackend>(
       std::move(store), std::move(host), std::move(own), device.value_or(nullptr),
-      BackendSettings{Method(method), min_bytes, seed, join_in_python, warn_in_python});
+      BackendSettings{Method(method), min_bytes, seed, host_report, join_in_python,
+                      warn_in_python});
 }
 
 }  // namespace

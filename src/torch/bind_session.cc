@@ -29,12 +29,12 @@ py::dict stats_of(Session& session) {
                  "dense_bytes"_a = layer.dense_bytes, "payload_bytes"_a = layer.payload_bytes,
                  "ratio"_a = layer.ratio, "variance"_a = layer.variance));
   }
-  return py::dict("steps"_a = stats.steps, "dense_bytes"_a = stats.dense_bytes,
-                  "payload_bytes"_a = stats.payload_bytes, "wire_bytes"_a = stats.wire_bytes,
-                  "compute_seconds"_a = stats.compute_seconds,
-                  "encode_seconds"_a = stats.encode_seconds,
-                  "exchange_seconds"_a = stats.exchange_seconds,
-                  "decode_seconds"_a = stats.decode_seconds, "layers"_a = layers);
+  return py::dict(
+      "host_bytes"_a = stats.host_bytes, "ring_bytes"_a = stats.ring_bytes, "steps"_a = stats.steps,
+      "dense_bytes"_a = stats.dense_bytes, "payload_bytes"_a = stats.payload_bytes,
+      "wire_bytes"_a = stats.wire_bytes, "compute_seconds"_a = stats.compute_seconds,
+      "encode_seconds"_a = stats.encode_seconds, "exchange_seconds"_a = stats.exchange_seconds,
+      "decode_seconds"_a = stats.decode_seconds, "layers"_a = layers);
 }
 
 // Holds the residual, the warm start and the loss scale. The tensors are flat, contiguous and on
@@ -90,10 +90,18 @@ void restore(Session& session, uint32_t parameter, uint64_t step, const std::str
 }  // namespace
 
 void bind_session(pybind11::module_& module) {
+  module.def("host_report", [](const std::string& setting, int rank, int ranks) {
+    return py::bytes(host_report(setting, rank, ranks));
+  });
+  module.def("count_hosts", [](const std::vector<std::string>& reports) {
+    const Hosts hosts(reports);
+    return hosts.is_off() ? 1 : hosts.count();
+  });
   py::class_<Session>(module, "Session")
       .def("connect", &Session::connect)
       .def("follow_loss_scale", &Session::follow_loss_scale)
       .def("reseed", &Session::reseed, WithoutGil())
+      .def("send_exact", &Session::send_exact)
       .def("end_step", &Session::end_step)
       .def("stats", &stats_of)
       .def("progress", &progress_of)

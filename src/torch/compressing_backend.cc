@@ -34,7 +34,7 @@ FuturePtr order_after(const WorkPtr& exact) {
 
 }  // namespace
 
-CompressingBackend::Side::Side(ReducerOptions options) : session(options) {
+CompressingBackend::Side::Side(ReducerOptions options) : session(std::move(options)) {
   unnamed = std::make_unique<UnnamedTensors>(session.table());
 }
 
@@ -49,8 +49,8 @@ CompressingBackend::CompressingBackend(StorePtr store, BackendPtr host, BackendP
       on_device_(std::make_unique<Side>(
           ReducerOptions{.seed = ~settings_.seed, .measure_variance = true})) {
   if (atomo::is_exact(settings_.method) || getSize() == 1) return;
-  on_host_->session.connect(std::move(own), c10::kCPU);
-  if (device) on_device_->session.connect(std::move(device), c10::kCUDA);
+  on_host_->session.connect(std::move(own), c10::kCPU, settings_.host_report);
+  if (device) on_device_->session.connect(std::move(device), c10::kCUDA, settings_.host_report);
   callbacks_ =
       std::make_unique<CallbackPool>();  // It is made after the worker, and so drained after it.
 }

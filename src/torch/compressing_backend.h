@@ -14,6 +14,7 @@ struct BackendSettings {
   Method method;
   uint64_t min_bytes = 0;
   uint64_t seed = 0;
+  std::string host_report;
   std::function<BackendPtr(Membership)> join;
   std::function<void(const std::string&)> warn;
 };

@@ -53,12 +53,12 @@ class Runner {
 /// through pinned memory.
 std::unique_ptr<Runner> make_worker_runner(c10::Device device, ParameterTable& table,
                                            std::shared_ptr<Transport> transport,
-                                           ReducerOptions options);
+                                           const ReducerOptions& options);
 
 /// Returns a runner that queues jobs on side streams, from the caller's thread.
 std::unique_ptr<Runner> make_stream_runner(c10::Device device, ParameterTable& table,
                                            std::shared_ptr<Transport> transport,
-                                           ReducerOptions options);
+                                           const ReducerOptions& options);
 
 /// Returns a future for `request`, whose waiters' streams follow the one that completes it.
 inline FuturePtr make_future(const JobRequest& request, c10::Device device) {

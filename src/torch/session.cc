@@ -16,7 +16,7 @@ constexpr const char* kSessionName = "Atomo's state";
 
 }  // namespace
 
-Session::Session(ReducerOptions options) : options_(options) {
+Session::Session(ReducerOptions options) : options_(std::move(options)) {
   options_.tracer = [](const char* name, FunctionRef<void()> stage) {
     RECORD_USER_SCOPE(name);
     stage();
@@ -57,8 +57,10 @@ ParameterTable& Session::table() {
   return table_;
 }
 
-void Session::connect(c10::intrusive_ptr<c10d::Backend> backend, c10::Device device) {
+void Session::connect(c10::intrusive_ptr<c10d::Backend> backend, c10::Device device,
+                      std::string host_report) {
   const auto lock = enter();
+  options_.host_report = std::move(host_report);
   if (backend->getBackendName() != "gloo") {
     device_backend_ = std::move(backend);
     return;

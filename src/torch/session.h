@@ -22,7 +22,10 @@ class Session {
 
   /// Call this once. `backend` is a Gloo backend of the session's own, which serves `device` alone,
   /// or the group's NCCL backend, which serves any GPU.
-  void connect(c10::intrusive_ptr<c10d::Backend> backend, c10::Device device);
+  void connect(c10::intrusive_ptr<c10d::Backend> backend, c10::Device device,
+               std::string host_report);
+  /// Call this before `connect`. Every tensor then travels exact, whatever its method.
+  void send_exact() { options_.sends_exact = true; }
   /// Call this before `connect`, with a GradScaler's scale. Residuals then follow it.
   void follow_loss_scale(at::Tensor scale);
   /// Call this before `connect`. Pending work may then be dropped at shutdown.

@@ -59,7 +59,7 @@ bool overlap(const Footprint& first, const Footprint& second) {
 class StreamRunner final : public Runner {
  public:
   StreamRunner(c10::Device device, ParameterTable& table, std::shared_ptr<Transport> transport,
-               ReducerOptions options)
+               const ReducerOptions& options)
       : device_(device),
         sides_{side_stream(device), side_stream(device)},
         ready_(device.type()),
@@ -164,7 +164,7 @@ class StreamRunner final : public Runner {
 
 std::unique_ptr<Runner> make_stream_runner(c10::Device device, ParameterTable& table,
                                            std::shared_ptr<Transport> transport,
-                                           ReducerOptions options) {
+                                           const ReducerOptions& options) {
   return std::make_unique<StreamRunner>(device, table, std::move(transport), options);
 }
 

@@ -21,12 +21,13 @@ namespace {
 class WorkerRunner final : public Runner {
  public:
   /// Makes a runner for CPU tensors.
-  WorkerRunner(ParameterTable& table, std::shared_ptr<Transport> transport, ReducerOptions options)
+  WorkerRunner(ParameterTable& table, std::shared_ptr<Transport> transport,
+               const ReducerOptions& options)
       : cpu_(std::make_shared<CpuEngine>()), reducer_(table, cpu_, std::move(transport), options) {}
 
   /// Makes a runner for a GPU, whose engine works on `side`.
   WorkerRunner(c10::Stream side, const std::shared_ptr<Engine>& engine, ParameterTable& table,
-               std::shared_ptr<Transport> transport, ReducerOptions options)
+               std::shared_ptr<Transport> transport, const ReducerOptions& options)
       : side_(side),
         reducer_(table, engine,
                  make_staged_transport(std::move(transport), engine, allocate_pinned), options) {}
@@ -92,7 +93,7 @@ class WorkerRunner final : public Runner {
 
 std::unique_ptr<Runner> make_worker_runner(c10::Device device, ParameterTable& table,
                                            std::shared_ptr<Transport> transport,
-                                           ReducerOptions options) {
+                                           const ReducerOptions& options) {
   if (device.is_cpu()) return std::make_unique<WorkerRunner>(table, std::move(transport), options);
   const c10::Stream side = side_stream(device);
   return std::make_unique<WorkerRunner>(side, make_device_engine(side), table, std::move(transport),

@@ -17,7 +17,7 @@ struct Slice {
 /// a link throws CommunicationError.
 class Transport {
  public:
-  static constexpr int kChannels = 16;
+  static constexpr int kChannels = 64;
 
   virtual ~Transport() = default;
 

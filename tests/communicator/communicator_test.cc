@@ -192,7 +192,7 @@ INSTANTIATE_TEST_SUITE_P(Ranks, Communicators, testing::Values(1, 2, 3, 4, 7),
 
 TEST(CommunicatorPair, StartedCallsRunInOrderAndGiveTheBitsOfBlockingOnes) {
   on_members(2, [](Member& member) {
-    const auto run = [&](bool blocking, CommunicatorOptions options) {
+    const auto run = [&](bool blocking, const CommunicatorOptions& options) {
       Request outliving;
       std::optional communicator = member.connect("qsgd", options);
       const Array array(member, {700}, communicator->rank());

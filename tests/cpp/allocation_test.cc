@@ -146,6 +146,19 @@ TEST_F(Allocation, NoneInASteadyAllReduce) {
   });
 }
 
+TEST_F(Allocation, NoneWithTwoLevels) {
+  each_rank(3, [](const Rank& rank) {
+    Layers layers = over("scatter", {{"tight", {70, 50}}, {"qsgd", {9000}}});
+    for (const Layer& layer : fixed_size_layers()) layers.push_back(layer);
+    Job job(rank.with_rounds_of(4096), layers,
+            {.host_report = host_report("a,b,a", rank.index(), 3)});
+    const auto step = [&] {
+      job.reducer.all_reduce(job.slots, job.bucket.data(), job.bucket.data(), Combine::mean(3));
+    };
+    EXPECT_EQ(steady_allocations(step), 0U);
+  });
+}
+
 TEST_F(Allocation, NoneWithSeveralBucketsAndTheOtherCollectives) {
   each_rank(3, [](const Rank& rank) {
     Job job(rank.with_rounds_of(1), fixed_size_layers());

@@ -49,6 +49,20 @@ class Launchers(unittest.TestCase):
                 assert result["in_place"]["nwrong"] == 0
                 assert result["plain"]["time"] > 0
 
+    def test_hosts_of_several_ranks(self):
+        for collective, hosts, flags in [
+            ("all_reduce", "a,b,b,a", "-o all"),
+            ("all_reduce", "a,b,b,c", "-o avg -d half --method qsgd:exchange=scatter"),
+            ("all_reduce", "a,b,b,b", "--method spectral"),
+            ("reduce_scatter", "a,a,b,a", "-o all"),
+            ("all_gather", "a,a,b,b", ""),
+        ]:
+            variables = torchrun_variables(4, ATOMO_HOSTS=hosts)
+            Job(program(collective), f"-b 3M -e 3M {flags}", variables).passed(4)
+        job = Job(program(), SMALL, torchrun_variables(2, ATOMO_HOSTS="a")).finish()
+        assert job.statuses == [2, 2]
+        assert "a name for each of the 2 ranks" in job.errors[1]
+
     def test_srun_on_one_node_and_on_several(self):
         job = Job(program(), SMALL, slurm_variables(3)).passed(3)
         assert job.json["config"]["launcher"] == "srun"

@@ -61,6 +61,14 @@ def test_a_slow_link_costs_what_the_bytes_say(source, tmp_path, capsys, ranks):
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_host_sends_one_payload_for_all_its_ranks(source, tmp_path, capsys):
+    options = ["--ranks", 16, "--ranks-per-host", 8, "--link", "10kbit", "--repeats", 1]
+    options += ["--plot", tmp_path / "plot.png", "--methods", "qsgd"]
+    assert advise(f"{source}:with_batch", *options) == 0
+    speed_up = float(rows_of(capsys.readouterr().out)["qsgd:bits=4"][1])
+    assert speed_up == pytest.approx(7.45 * 2 * 15 / 16, rel=0.03)
+
+
 def test_under_torchrun_it_measures_the_link(source, tmp_path):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr"]
     torchrun += ["127.0.0.1", "--nproc-per-node", "2", "-m", "atomo", "advise"]
@@ -82,6 +90,7 @@ def test_under_torchrun_it_measures_the_link(source, tmp_path):
         ("SOURCE:bare --link 1gbit --ranks 99999999999", "--ranks must be at most 1048576"),
         ("SOURCE:bare --link 1gbit --methods “AUTO;variance=1.0”", "name the methods"),
         ("SOURCE:bare --link 1gbit --methods qsdg:bit=4", "did you mean 'qsgd'"),
+        ("SOURCE:bare --link 1gbit --ranks 8 --ranks-per-host 3", "must divide the 8 ranks"),
         ("SOURCE:none --link 1gbit", "has no function 'none'"),
         ("no_such_module:f --link 1gbit", "cannot load no_such_module:f"),
         ("resnet --link 1gbit", "must be module:function"),

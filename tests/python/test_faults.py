@@ -34,7 +34,7 @@ FAULTS = ("kill", "freeze", "cut", "reset", "stall")  # As in faulty_socket.c.
 
 # Gloo's opcodes. Then the slots of Atomo's small exchanges, its payloads, and Gloo's collectives.
 PAYLOAD, READY = 1, 3
-CONTROL, DATA, EXACT = (15, 15), (0, 14), (16, 2**64 - 1)
+CONTROL, DATA, EXACT = (63, 63), (0, 62), (64, 2**64 - 1)
 
 
 class Case(NamedTuple):

@@ -14,7 +14,8 @@
 
 // The constructor for an MPI_Comm is a template, so this may be one more kind of them.
 template <>
-atomo::Communicator::Communicator(detail::Backend* comm, Method method, CommunicatorOptions options)
+atomo::Communicator::Communicator(detail::Backend* comm, Method method,
+                                  const CommunicatorOptions& options)
     : Communicator(std::move(*comm), std::move(method), options) {}
 
 namespace atomo::test {

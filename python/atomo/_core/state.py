@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from atomo._core import checkpoint, tensorboard
+from atomo._core.hosts import host_report
 from atomo._core.settings import Settings, is_auto
 from atomo._core.stats import Stats, in_model_order, table_of
 from atomo._loader import native
@@ -81,7 +82,7 @@ class State:
         """Give the session its connections, from `backend_for`. Call this once."""
         if (scale := self._settings.loss_scale(device)) is not None:
             self._session.follow_loss_scale(scale)
-        self._session.connect(backend, device)
+        self._session.connect(backend, device, host_report())
 
     def _read(self, saved: object) -> tuple[int, dict[str, checkpoint.Layer]]:
         own = self._layers(residuals=False)

@@ -21,6 +21,8 @@ class LayerStats(TypedDict):
 class Stats(TypedDict):
     """Totals over all steps, on this rank."""
 
+    host_bytes: int
+    ring_bytes: int
     steps: int
     dense_bytes: int
     payload_bytes: int
@@ -46,6 +48,8 @@ def merged(first: Stats, second: Stats) -> Stats:
     for layer in second["layers"]:
         layers[layer["name"]] = _merged_layer(layers.get(layer["name"]), layer)
     return Stats(
+        host_bytes=first["host_bytes"] + second["host_bytes"],
+        ring_bytes=first["ring_bytes"] + second["ring_bytes"],
         steps=max(first["steps"], second["steps"]),
         dense_bytes=first["dense_bytes"] + second["dense_bytes"],
         payload_bytes=first["payload_bytes"] + second["payload_bytes"],
@@ -72,7 +76,7 @@ def _merged_layer(first: LayerStats | None, second: LayerStats) -> LayerStats:
 
 
 def table_of(stats: Stats) -> str:
-    """A line for each layer, and one for the totals."""
+    """The bytes between hosts if there are any, a line for each layer, and one for the totals."""
     rows = [["layer", "shape", "method", "ratio", "variance"]]
     for layer in stats["layers"]:
         rows.append(
@@ -92,7 +96,13 @@ def table_of(stats: Stats) -> str:
             f"encode {stats['encode_seconds']:.3g} s, exchange {stats['exchange_seconds']:.3g} s, "
             f"decode {stats['decode_seconds']:.3g} s"
         )
-    return f"{aligned(rows, '<<<>>')}\n{total}"
+    lead = ""
+    if crossed := stats["host_bytes"]:
+        lead = (
+            f"Between hosts: {crossed / 1e6:.4g} MB, where a dense ring would move "
+            f"{stats['ring_bytes'] / 1e6:.4g} MB ({stats['ring_bytes'] / crossed:.1f}x)\n"
+        )
+    return f"{lead}{aligned(rows, '<<<>>')}\n{total}"
 
 
 def aligned(rows: list[list[str]], sides: str) -> str:

@@ -18,6 +18,7 @@ from atomo._compat.distributed import (
     nccl_request,
     without_debug_wrapper,
 )
+from atomo._core.hosts import host_report
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import canonical_method
 from atomo._core.stats import Stats, merged
@@ -123,7 +124,14 @@ def _join(
         gloo = dist.ProcessGroupGloo(dist.PrefixStore("exact", fresh), rank, size, timeout)
     private = private_gloo(fresh, rank, size, timeout)
     return native.Backend(
-        store, gloo, private, nccl, *environment, derive_seed(name_on_rank_0), _join
+        store,
+        gloo,
+        private,
+        nccl,
+        *environment,
+        derive_seed(name_on_rank_0),
+        host_report(rank, size),
+        _join,
     )
 
 

@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 
 from atomo._core.checks import check_tensor
+from atomo._core.hosts import host_report
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import canonical_method
 from atomo._dist.groups import backend_for, check_group, is_live, rendezvous_in, resolve_group
@@ -165,7 +166,7 @@ def open_collectives(
     With `compare`, the ranks check on every call that they do the same thing.
     """
     collectives = native.Collectives(seed, compare, False)
-    collectives.session.connect(backend_for(group, device), device)
+    collectives.session.connect(backend_for(group, device), device, host_report())
     return collectives
 
 

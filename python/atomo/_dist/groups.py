@@ -62,6 +62,13 @@ def rendezvous_in(
     return rendezvous(store_of(group), rank, size, timeout_of(group), settings, message)
 
 
+def gather_in(group: dist.ProcessGroup, own: bytes) -> list[bytes]:
+    """Every rank's bytes, through the group's store. All ranks of the group call this."""
+    store = rendezvous_in(group).store
+    store.set(str(group.rank()), own)  # type: ignore[arg-type]
+    return [store.get(str(rank)) for rank in range(group.size())]
+
+
 def backend_for(group: dist.ProcessGroup, device: torch.device) -> Any:
     """The c10d backend that carries a session's payloads. All ranks of the group call this.
 

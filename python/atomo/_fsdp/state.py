@@ -1,6 +1,7 @@
 """The state of a sharded model, whichever of PyTorch's two FSDPs shards it."""
 
 import dataclasses
+from base64 import b64decode, b64encode
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,12 +10,13 @@ import torch.distributed as dist
 from torch import nn
 
 from atomo._compat.modules import unwrapped_path
+from atomo._core.hosts import host_report
 from atomo._core.parameters import role_in
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings
 from atomo._core.state import State
 from atomo._core.stats import Stats, merged
-from atomo._dist.groups import backend_for, ranks_of, rendezvous_in
+from atomo._dist.groups import backend_for, gather_in, ranks_of, rendezvous_in
 from atomo._loader import native
 
 
@@ -73,6 +75,7 @@ class Stage(State):
         self._native = native.Collectives(seed, device.type == "cpu", True, compare_names=True)
         super().__init__(self._native.session, settings, dist.get_rank(), dist.get_world_size())
         self.is_used = group is not None
+        self.is_exact = False
 
     def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
         super().load_state_dict(saved)
@@ -143,7 +146,10 @@ class ShardedState(Stage):
         settings.require_matches([name for layer in trained for name in layer.names])
         # FSDP does not compare the ranks' models, and an all-gather may abort if they differ.
         described = [f"a parameter of {layer.dtype} {list(layer.whole_shape)}" for layer in ordered]
+        self.is_exact, self.between_replicas.is_exact = _stages_within_a_host(groups)
         for stage, group in zip((self, self.between_replicas), groups, strict=True):
+            if stage.is_exact:
+                stage._session.send_exact()
             for layer in reversed(trained):
                 stage._declare(layer)
             if group is not None:
@@ -154,8 +160,9 @@ class ShardedState(Stage):
         return merged(super().stats(), self.between_replicas.stats())
 
     def choice(self) -> dict[str, str] | None:
-        """Under hybrid sharding, the choice for the link between replicas, which is the slower."""
-        return self.between_replicas.choice() if self.between_replicas.is_used else super().choice()
+        """Under hybrid sharding, the replicas' choice, unless they share a host."""
+        second = self.between_replicas
+        return second.choice() if second.is_used and not second.is_exact else super().choice()
 
     def state_dict(self) -> dict[str, Any]:
         # Every model writes the same keys, as torch.distributed.checkpoint needs to load another's.
@@ -174,6 +181,20 @@ class ShardedState(Stage):
 
     def __repr__(self) -> str:
         return f"ShardedState({self.method!r}, {self._sharding})"
+
+
+def _stages_within_a_host(groups: Groups) -> tuple[bool, bool]:
+    """Which stages of hybrid sharding stay on this rank's host, in a mesh that has other hosts."""
+    if groups.shards is None or groups.replicas is None:
+        return False, False
+    # Every rank sees the whole mesh, so that all raise if any has another list of hosts.
+    own_row = gather_in(groups.shards, host_report())
+    rows = gather_in(groups.replicas, b" ".join(map(b64encode, own_row)))
+    mesh = [[b64decode(report) for report in row.split()] for row in rows]
+    if native.count_hosts([report for row in mesh for report in row]) == 1:
+        return False, False
+    own_column = [row[groups.shards.rank()] for row in mesh]
+    return native.count_hosts(own_row) == 1, native.count_hosts(own_column) == 1
 
 
 def _named_in_order(model: nn.Module, layers: Sequence[Layer]) -> list[Layer]:

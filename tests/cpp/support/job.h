@@ -116,7 +116,7 @@ struct Job {
   Job(const Rank& own, Layers given, ReducerOptions options = {.seed = 7})
       : rank(own),
         layers(std::move(given)),
-        reducer(table, own.engine, own.transport, options),
+        reducer(table, own.engine, own.transport, std::move(options)),
         bucket(*own.engine, place_layers()) {
     for (size_t i = 0; i < layers.size(); ++i) write(i, gradient(i, rank.index()));
     inputs = bucket.read();

@@ -24,6 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--input", help="the shape of a rank's batch, such as 8,3,32,32")
     parser.add_argument("--ranks", type=int, help="(torchrun's number, or 2)")
+    parser.add_argument(
+        "--ranks-per-host", type=int, help="(torchrun's number on several hosts, or 1)"
+    )
     parser.add_argument("--link", help="such as 1gbit; under torchrun, it is measured if left out")
     parser.add_argument("--methods", nargs="+", default=METHODS, metavar="METHOD")
     parser.add_argument("--plot", type=Path, default="advice.png", help="(%(default)s)")
@@ -44,12 +47,12 @@ def run(options: argparse.Namespace) -> int:
 
 
 def forecast(
-    job: measure.Job, methods: list[str], ranks: int, link: Link | None
+    job: measure.Job, methods: list[str], ranks: int, link: Link | None, per_host: int = 1
 ) -> tuple[list[Profile], Link]:
     """Profile plain DDP, the fp16 hook and each method. All ranks of the world call this."""
     timeline = measure.find_timeline(job)
     names = [measure.PLAIN, measure.FP16, *methods]
-    profiles = [measure.profile(job, timeline, name, ranks) for name in names]
+    profiles = [measure.profile(job, timeline, name, ranks, per_host) for name in names]
     return profiles, link or measure.measure_link(job)
 
 
@@ -62,6 +65,15 @@ def _advise(options: argparse.Namespace) -> None:
         )
     if ranks > native.max_ranks:
         raise ValueError(f"--ranks must be at most {native.max_ranks}, not {ranks}")
+    per_host = options.ranks_per_host
+    if per_host is None:
+        here = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        per_host = here if here < launched and ranks % here == 0 and ranks > here else 1
+    if not 0 < per_host < ranks or ranks % per_host:
+        raise ValueError(
+            f"--ranks-per-host must divide the {ranks} ranks among 2 or more hosts, and not be "
+            f"{per_host}"
+        )
     if options.link is None and launched == 1:
         raise ValueError("give --link, such as --link 1gbit, or start 2 or more ranks by torchrun")
     link = None
@@ -79,12 +91,13 @@ def _advise(options: argparse.Namespace) -> None:
     else:
         dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1)
     job = measure.Job(model, loss, device, dist.new_subgroups(1)[0], options.repeats)
-    profiles, link = forecast(job, methods, ranks, link)
+    profiles, link = forecast(job, methods, ranks, link, per_host)
     if dist.get_rank() != 0:
         return
 
     rate = options.link or f"{link.bytes_a_second * 8e-6:.0f} Mbit/s, as measured"
-    title = f"{options.model} on {ranks} ranks at {rate}"
+    grouped = f", {per_host} a host," if per_host > 1 else ""
+    title = f"{options.model} on {ranks} ranks{grouped} at {rate}"
     print(title, report.table(profiles, link), sep="\n\n", flush=True)
     if importlib.util.find_spec("matplotlib") is None:
         print("\nFor a plot too, run: pip install matplotlib")

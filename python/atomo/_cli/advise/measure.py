@@ -80,7 +80,8 @@ def find_timeline(job: Job) -> Timeline:
     return [((ready - start) / (end - start), parameters) for ready, parameters in seen]
 
 
-def profile(job: Job, timeline: Timeline, name: str, ranks: int) -> Profile:
+def profile(job: Job, timeline: Timeline, name: str, ranks: int, per_host: int) -> Profile:
+    """Its bytes are those on one host's link. The exchange within a host is taken to be free."""
     ddp = job.wrap()
     state = None if name in (PLAIN, FP16) else atomo.register(ddp, name)
     if name == FP16:
@@ -106,20 +107,24 @@ def profile(job: Job, timeline: Timeline, name: str, ranks: int) -> Profile:
         own.parameter: own.role for own in trained_parameters(job.model)
     }
     dense_bytes = sum(parameter.nbytes for parameter in roles)
+    hosts = ranks // per_host
     buckets, further = [], 0.0
     for ready, parameters in timeline:
         wire_bytes = coding = 0.0
         for parameter in parameters:
             like = as_reals(parameter.detach())
-            payload, exchange = native.plan(state.method, like, roles[parameter], ranks)
+            payload, exchange = native.plan(state.method, like, roles[parameter], hosts)
             share = parameter.nbytes / dense_bytes
             coding += share * (encode + decode)
             if exchange == "scatter":
-                wire_bytes += ring * payload
-                further += share * (encode / ranks + decode)
-            else:
-                wire_bytes += (ranks - 1) * (payload + parameter.nbytes * (exchange == "server"))
+                wire_bytes += 2 * (hosts - 1) / hosts * payload
+                further += share * (encode / ranks + decode / per_host)
+            elif exchange == "server":
+                wire_bytes += (ranks - per_host) * (payload + parameter.nbytes)
                 further += share * (ranks - 1) * decode
+            else:
+                wire_bytes += (hosts - 1) * payload
+                further += share * (hosts - 1) * decode
         buckets.append(Bucket(ready * (alone - encode - decode), wire_bytes, coding))
     ratio = stats["dense_bytes"] / stats["payload_bytes"]
     return Profile(state.method, alone, further, buckets, ratio, _variance(stats["layers"]))

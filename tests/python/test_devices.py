@@ -75,14 +75,17 @@ def test_a_rank_makes_no_context_on_another_gpu(kind):
     assert run_ranks(1, train_on_the_second_device, kind) == [expected]
 
 
-def refusal_of_cuda():
-    with pytest.raises(ValueError, match="cuda:0") as error:
-        backend_for(dist.group.WORLD, torch.device("cuda:0"))
-    return str(error.value)
+def carrier_of_cuda():
+    try:
+        return backend_for(dist.group.WORLD, torch.device("cuda:0")).name()
+    except ValueError as error:
+        return str(error)
 
 
-def test_cuda_tensors_without_cuda_or_nccl_get_the_remedy():
-    (message,) = run_ranks(1, refusal_of_cuda)
-    assert (
-        'init_process_group("nccl")' if native.built_with_cuda() else "ATOMO_CUDA=ON"
-    ) in message
+def test_cuda_tensors_without_nccl_take_gloo_and_without_cuda_get_the_remedy():
+    (outcome,) = run_ranks(1, carrier_of_cuda)
+    if native.built_with_cuda():
+        assert outcome == "gloo"
+    else:
+        assert "cuda:0" in outcome
+        assert "ATOMO_CUDA=ON" in outcome

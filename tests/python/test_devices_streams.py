@@ -39,7 +39,8 @@ def start_sums(tensors):
 
 
 def an_operation_in_flight_holds_up_no_compute():
-    for work in start_sums([values_of(), values_of(shape=(8,))]):
+    # Each of Atomo's two streams plans a size for itself.
+    for work in start_sums([values_of(), values_of(), values_of(shape=(8,))]):
         work.wait()
     coded, exact = values_of(), values_of(shape=(8,))
     with late_peers():
@@ -75,7 +76,7 @@ def block_current_stream_orders_a_read_after_the_result():
         return dist.group.WORLD.allreduce_coalesced([values, values.new_ones(8)])
 
     for start in (lambda values: start_sums([values])[0], together):
-        for delay in (0, 0.3):  # The first time, the host waits while the ranks compare sizes.
+        for delay in (0, 0, 0.3):  # At first, the host waits while the ranks compare sizes.
             values = values_of()
             synchronize()
             from_all_ranks("ready")

@@ -49,6 +49,18 @@ class Collectives {
         });
   }
 
+  // Both are contiguous. `input` has one more dimension than `output`, for the ranks.
+  WorkPtr reduce_scatter(const at::Tensor& output, const at::Tensor& input, const std::string& text,
+                         bool mean) {
+    return submit(
+        {output, input},
+        [this, output, input, method = Method(text), mean](Reducer& reducer) {
+          reducer.reduce_scatter(number_of(output, method, ""), bytes_of(input), bytes_of(output),
+                                 combine(reducer, mean));
+        },
+        std::hash<std::string>()(""));
+  }
+
   uint32_t declare(const std::string& name, const at::Tensor& like, Role role,
                    const std::string& method, uint64_t warmup_steps) {
     return session_.table().add(
@@ -136,6 +148,7 @@ void bind_collectives(pybind11::module_& module) {
       .def("all_reduce", &Collectives::all_reduce, pybind11::arg(), pybind11::arg(),
            pybind11::arg(), pybind11::arg("key") = "", WithoutGil())
       .def("all_gather", &Collectives::all_gather, WithoutGil())
+      .def("reduce_scatter", &Collectives::reduce_scatter, WithoutGil())
       .def("all_reduce_bucket", &Collectives::all_reduce_bucket, WithoutGil())
       .def("reduce_scatter_bucket", &Collectives::reduce_scatter_bucket, WithoutGil())
       .def("collect", &Collectives::collect, WithoutGil())

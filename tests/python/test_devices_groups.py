@@ -77,6 +77,19 @@ def horovod_reduces_and_copies():
     rows = torch.cat([values_of(other)[: other + 1] for other in range(size)])
     assert hvd.allgather(values_of()[: rank + 1]).equal(rows)
     assert hvd.allreduce(torch.tensor(rank), op=hvd.Max) == size - 1
+    own_rows = total_of().tensor_split(size)[rank]
+    assert_close(hvd.reducescatter(values_of(), op=hvd.Sum), own_rows)
+    coded = hvd.reducescatter(values_of(), op=hvd.Sum, compression="qsgd:bits=8")
+    assert 1e-3 < relative_error([coded], [own_rows]) < 0.02
+    rows, counts = hvd.alltoall(values_of(), [1] * size)
+    assert rows.equal(torch.stack([values_of(other)[rank] for other in range(size)]))
+    assert counts.tolist() == [1] * size
+    pair = hvd.add_process_set([0, 1])
+    if pair.included():
+        assert_close(
+            hvd.allreduce(values_of(), op=hvd.Sum, process_set=pair), values_of(0) + values_of(1)
+        )
+    assert hvd.remove_process_set(pair)
 
 
 def horovods_optimizer_steps_by_the_mean():

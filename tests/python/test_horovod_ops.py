@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch.testing import assert_close
 
 import atomo.horovod as hvd
-from atomo.horovod import _coordinator
+from atomo.horovod import _built, _coordinator
 from ranks import run_ranks
 
 
@@ -88,6 +88,10 @@ def _copies():
         assert_close(own, expected)
     assert hvd.synchronize(hvd.allgather_async(torch.tensor(rank))).tolist() == [0, 1, 2]
     assert hvd.allgather(torch.ones(0, 2)).shape == (0, 2)
+    groups = [[values(r, r, 2), torch.full([3 - r], r)] for r in range(3)]
+    gathered = [torch.cat(parts) for parts in zip(*groups, strict=True)]
+    assert_close(hvd.grouped_allgather(groups[rank]), gathered)
+    assert_close(hvd.synchronize(hvd.grouped_allgather_async(groups[rank])), gathered)
     assert hvd.broadcast_object({"from": rank}, root_rank=1) == {"from": 1}
     assert hvd.allgather_object("x" * 1000 * rank) == ["", "x" * 1000, "x" * 2000]
 
@@ -103,6 +107,67 @@ def test_allgather_broadcast_and_objects():
     run_ranks(3, _copies)
 
 
+def _scatters():
+    hvd.init()
+    rank, size = hvd.rank(), hvd.size()
+
+    def own_rows(whole):
+        each, extra = divmod(len(whole), size)
+        return whole[rank * each + min(rank, extra) :][: each + (rank < extra)]
+
+    for rows in (6, 7, 2, 0):
+        own = values(rank, 5, rows).t()
+        total = own_rows(every(5, rows).sum(0).t())
+        assert_close(hvd.reducescatter(own), total / size)
+        assert_close(hvd.reducescatter(own * 1j, op=hvd.Sum), total * 1j)
+        handle = hvd.reducescatter_async(own, prescale_factor=2, postscale_factor=3)
+        assert_close(hvd.synchronize(handle), 6 * total / size)
+        coded = hvd.reducescatter(own, compression="qsgd:bits=8", op=hvd.Sum)
+        assert_close(coded, total, atol=0.1, rtol=0)
+        assert own.equal(values(rank, 5, rows).t())
+    assert hvd.reducescatter(torch.full([size], 60000.0).half()) == pytest.approx(60000, rel=1e-3)
+
+    counts = range(100, 100 + size)
+    dtypes = [torch.uint8, torch.int16, torch.int64, torch.bfloat16]
+    group = [torch.full([size], counts[rank], dtype=dtype) for dtype in dtypes]
+    means = [torch.tensor([sum(counts) // size], dtype=dtype) for dtype in dtypes]
+    assert_close(hvd.synchronize(hvd.grouped_reducescatter_async(group)), means)
+    assert_close(hvd.grouped_reducescatter(group[:3], compression="terngrad"), means[:3])
+
+    own, mean = values(rank, 31, 100), own_rows(every(31, 100).mean(0))
+    draws = torch.stack([hvd.reducescatter(own, compression="qsgd:bits=4") for _ in range(25)])
+    assert 0.05 < (draws[0] - mean).norm() / mean.norm() < 0.25
+    assert (draws.mean(0) - mean).norm() < 0.25 * (draws[0] - mean).norm()
+    half = hvd.reducescatter(own, compression=hvd.Compression.fp16)
+    assert torch.equal(half, half.half().float())
+    assert_close(half, mean, atol=3e-3, rtol=0)
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_reducescatter_in_every_form(size):
+    run_ranks(size, _scatters)
+
+
+def _all_to_all():
+    hvd.init()
+    rank, splits = hvd.rank(), [[0, 0, 0], [0, 2, 1], [0, 1, 3]]  # Rank 1 keeps its last row.
+    for dtype in (torch.float32, torch.bfloat16, torch.int16, torch.bool):
+        tensors = [(3 * values(r, 2, 4)).relu().to(dtype).t() for r in range(3)]
+        parts = [tensors[r][: sum(splits[r])].split(splits[r])[rank] for r in range(3)]
+        expected = torch.cat(parts), torch.tensor([len(part) for part in parts], dtype=torch.int32)
+        assert_close(hvd.alltoall(tensors[rank], splits[rank]), expected)
+        handle = hvd.alltoall_async(tensors[rank], torch.tensor(splits[rank]))
+        assert_close(hvd.synchronize(handle), expected)
+    assert_close(hvd.alltoall(values(rank, 6)), every(3, 2)[:, rank].flatten())
+    assert hvd.alltoall(torch.ones(3, 0)).shape == (3, 0)
+    with pytest.raises(ValueError, match="4 rows do not divide evenly among 3 ranks"):
+        hvd.alltoall(torch.ones(4))
+
+
+def test_alltoall():
+    run_ranks(3, _all_to_all)
+
+
 def _gradients():
     hvd.init()
     rank, own = hvd.rank(), torch.ones(hvd.rank() + 1, requires_grad=True)
@@ -115,6 +180,14 @@ def _gradients():
     assert gradient(hvd.grouped_allreduce([own[0], torch.tensor(1), 2 * own[0]])[2])[0] == 3
     assert gradient(hvd.allgather(own) * torch.tensor([2, 4, 6])) == [[3], [6, 9]][rank]
     assert gradient(hvd.broadcast(own[0], 1))[0] == [0, 1.5][rank]
+    mixed = hvd.grouped_allgather([torch.tensor([True]), own[0], own])
+    assert gradient(mixed[2] * torch.tensor([2, 4, 6])) == [[3], [6, 9]][rank]
+    assert gradient(hvd.allgather(own[0]).mul_(2))[0] == 3
+    assert gradient(hvd.alltoall(own, [[0, 1], [1, 0]][rank])[0]) == [[2], [1, 0]][rank]
+    three = own[0] * torch.tensor([1, 10, 100])  # Rank 0 gets two of the rows.
+    assert gradient(hvd.reducescatter(three).mul_(2))[0] == 2 * 211
+    three = own[0] * torch.tensor([1, 10, 100])
+    assert gradient(hvd.reducescatter(three, op=hvd.Sum, postscale_factor=3))[0] == 2 * 3 * 211
     with pytest.raises(RuntimeError, match="not for Max"):
         gradient(hvd.allreduce(own[0], op=hvd.Max))
 
@@ -172,6 +245,8 @@ def _mismatches():
         "Sum.*Max": lambda: hvd.allreduce(one, op=[hvd.Sum, hvd.Max][rank]),
         "root_rank": lambda: hvd.broadcast(one, rank),
         "rows": lambda: hvd.allgather(torch.ones(2, 2 + rank)),
+        "allreduce.*reducescatter": lambda: [hvd.allreduce, hvd.reducescatter][rank](one),
+        r"rows.*\[2\].*\[3\]": lambda: hvd.alltoall(torch.ones(2, 2 + rank)),
         "allreduce.*allgather": lambda: [hvd.allreduce, hvd.allgather][rank](one),
         r"'0' on ranks \[0\]": lambda: hvd.allreduce(one, name=str(rank)),
     }
@@ -292,6 +367,12 @@ def _refusals():
         "compression must be": lambda: hvd.allreduce(one, compression=4),
         "a method needs": lambda: hvd.allreduce(one, compression="qsgd", op=hvd.Max),
         "needs tensors": lambda: hvd.grouped_allreduce_([]),
+        "reducescatter splits.*scalar": lambda: hvd.grouped_reducescatter([one, one[0]]),
+        "reducescatter needs op": lambda: hvd.reducescatter(one, op=hvd.Max),
+        "alltoall splits.*scalar": lambda: hvd.alltoall(one[0]),
+        r"at most the tensor's 2; it is \[3\]": lambda: hvd.alltoall(one, [3]),
+        r"whole number.*it is \[1.0\]": lambda: hvd.alltoall(one, one[:1]),
+        r"each of the 1 ranks.*it is \[1, 1\]": lambda: hvd.alltoall(one, [1, 1]),
         "from 0 to 0": lambda: hvd.broadcast(one, 1),
         "must come from": lambda: hvd.synchronize(7),
         "broadcast_object": lambda: hvd.broadcast_parameters({"extra": 1}, 0),
@@ -302,9 +383,7 @@ def _refusals():
     absent = {
         "Adasum": lambda: hvd.allreduce(one, op=hvd.Adasum),
         "elastic": lambda: hvd.elastic.run,
-        "process sets": lambda: hvd.ProcessSet([0]),
         "comm=": lambda: hvd.init(comm=[0]),
-        "alltoall": lambda: hvd.alltoall(one),
     }
     for pattern, call in absent.items():
         with pytest.raises(NotImplementedError, match=f"does not offer.*{pattern}"):
@@ -315,3 +394,11 @@ def _refusals():
 
 def test_bad_arguments_and_what_is_not_offered():
     run_ranks(1, _refusals)
+
+
+def test_nccl_built_is_a_version_code(monkeypatch):
+    monkeypatch.setattr(dist, "is_nccl_available", lambda: True)
+    monkeypatch.setattr(torch.cuda.nccl, "version", lambda: (2, 21, 5, "suffix"))
+    for has_cuda, code in [(False, 0), (True, 22105)]:
+        monkeypatch.setattr(_built, "cuda_built", lambda has_cuda=has_cuda: has_cuda)
+        assert (hvd.nccl_built(), type(hvd.nccl_built())) == (code, int)

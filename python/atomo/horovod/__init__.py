@@ -12,6 +12,7 @@ from atomo.horovod._allreduce import (
     grouped_allreduce_async_,
     sparse_allreduce_async,
 )
+from atomo.horovod._alltoall import alltoall, alltoall_async
 from atomo.horovod._built import (
     ccl_built,
     cuda_built,
@@ -31,6 +32,8 @@ from atomo.horovod._gather_broadcast import (
     broadcast_,
     broadcast_async,
     broadcast_async_,
+    grouped_allgather,
+    grouped_allgather_async,
 )
 from atomo.horovod._handles import HorovodInternalError
 from atomo.horovod._objects import (
@@ -41,7 +44,15 @@ from atomo.horovod._objects import (
 )
 from atomo.horovod._optimizer import DistributedOptimizer
 from atomo.horovod._options import Adasum, Average, Compression, Max, Min, Product, Sum
+from atomo.horovod._process_set import ProcessSet, global_process_set
+from atomo.horovod._reducescatter import (
+    grouped_reducescatter,
+    grouped_reducescatter_async,
+    reducescatter,
+    reducescatter_async,
+)
 from atomo.horovod._runtime import (
+    add_process_set,
     cross_rank,
     cross_size,
     init,
@@ -50,27 +61,11 @@ from atomo.horovod._runtime import (
     local_rank,
     local_size,
     rank,
+    remove_process_set,
     shutdown,
     size,
 )
-from atomo.horovod._unsupported import (
-    ProcessSet,
-    SyncBatchNorm,
-    add_process_set,
-    alltoall,
-    alltoall_async,
-    elastic,
-    global_process_set,
-    grouped_allgather,
-    grouped_allgather_async,
-    grouped_reducescatter,
-    grouped_reducescatter_async,
-    reducescatter,
-    reducescatter_async,
-    remove_process_set,
-    start_timeline,
-    stop_timeline,
-)
+from atomo.horovod._unsupported import SyncBatchNorm, elastic, start_timeline, stop_timeline
 from atomo.horovod._waiting import barrier, join, poll, synchronize
 
 __all__ = [

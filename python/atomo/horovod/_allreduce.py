@@ -8,7 +8,7 @@ import torch
 from atomo._core.checks import check_tensor
 from atomo._dist.collectives import warn_if_feedback
 from atomo._loader import native
-from atomo.horovod._handles import Handle, check_dense, check_writable, snapshot
+from atomo.horovod._handles import Handle, check_dense, check_writable, listed, snapshot
 from atomo.horovod._options import (
     Average,
     Compression,
@@ -18,9 +18,9 @@ from atomo.horovod._options import (
     check_compression,
     check_op,
 )
+from atomo.horovod._process_set import ProcessSet, global_process_set
 from atomo.horovod._reduction import dense_reduction, sparse_reduction
 from atomo.horovod._runtime import submit, wait
-from atomo.horovod._unsupported import check_process_set, global_process_set
 
 
 def allreduce(
@@ -31,7 +31,7 @@ def allreduce(
     op: Op | None = None,
     prescale_factor: float = 1.0,
     postscale_factor: float = 1.0,
-    process_set: object = global_process_set,
+    process_set: ProcessSet = global_process_set,
 ) -> torch.Tensor:
     """The mean of the tensor over the ranks, or what `op` asks for. It is differentiable."""
     return grouped_allreduce(
@@ -46,7 +46,7 @@ def allreduce_(
     op: Op | None = None,
     prescale_factor: float = 1.0,
     postscale_factor: float = 1.0,
-    process_set: object = global_process_set,
+    process_set: ProcessSet = global_process_set,
 ) -> torch.Tensor:
     """`allreduce` in place."""
     wait(
@@ -62,7 +62,7 @@ def allreduce_async(
     op: Op | None = None,
     prescale_factor: float = 1.0,
     postscale_factor: float = 1.0,
-    process_set: object = global_process_set,
+    process_set: ProcessSet = global_process_set,
 ) -> Handle:
     """Start an `allreduce`. `synchronize` returns the result."""
     return allreduce_async_(
@@ -77,7 +77,7 @@ def allreduce_async_(
     op: Op | None = None,
     prescale_factor: float = 1.0,
     postscale_factor: float = 1.0,
-    process_set: object = global_process_set,
+    process_set: ProcessSet = global_process_set,
 ) -> Handle:
     """Start an `allreduce` in place. Leave the tensor alone until `synchronize` returns it."""
     handle = grouped_allreduce_async_(
@@ -95,16 +95,15 @@ def grouped_allreduce(
     op: Op | None = None,
     prescale_factor: float = 1.0,
     postscale_factor: float = 1.0,
-    process_set: object = global_process_set,
+    process_set: ProcessSet = global_process_set,
 ) -> list[torch.Tensor]:
     """`allreduce` on each tensor, as one operation."""
-    check_process_set(process_set)
     compressor, method = check_compression(compression)
     if method is not None:
         warn_if_feedback(method, "use DistributedOptimizer")
-    compressed = [compressor.compress(check_dense(tensor)) for tensor in _listed(tensors)]
+    compressed = [compressor.compress(check_dense(tensor)) for tensor in listed(tensors)]
     settings = (check_op(op, average), (prescale_factor, postscale_factor), method)
-    results = _Allreduce.apply(name, settings, *(tensor for tensor, _ in compressed))
+    results = _Allreduce.apply(name, process_set, settings, *(tensor for tensor, _ in compressed))
     return [compressor.decompress(x, ctx) for x, (_, ctx) in zip(results, compressed, strict=True)]
 
 
@@ -115,7 +114,7 @@ def grouped_allreduce_(
     op: Op | None = None,
     prescale_factor: float = 1.0,
     postscale_factor: float = 1.0,
-    process_set: object = global_process_set,
+    process_set: ProcessSet = global_process_set,
 ) -> list[torch.Tensor]:
     """`grouped_allreduce` in place."""
     handle = grouped_allreduce_async_(
@@ -131,10 +130,10 @@ def grouped_allreduce_async(
     op: Op | None = None,
     prescale_factor: float = 1.0,
     postscale_factor: float = 1.0,
-    process_set: object = global_process_set,
+    process_set: ProcessSet = global_process_set,
 ) -> Handle:
     """Start a `grouped_allreduce`. `synchronize` returns the list of results."""
-    copies = [snapshot(tensor) for tensor in _listed(tensors)]
+    copies = [snapshot(tensor) for tensor in listed(tensors)]
     return grouped_allreduce_async_(
         copies, average, name, op, prescale_factor, postscale_factor, process_set
     )
@@ -147,31 +146,23 @@ def grouped_allreduce_async_(
     op: Op | None = None,
     prescale_factor: float = 1.0,
     postscale_factor: float = 1.0,
-    process_set: object = global_process_set,
+    process_set: ProcessSet = global_process_set,
 ) -> Handle:
     """Start a `grouped_allreduce` in place."""
-    check_process_set(process_set)
-    targets = [check_writable(tensor) for tensor in _listed(tensors)]
+    targets = [check_writable(tensor) for tensor in listed(tensors)]
     scales = (prescale_factor, postscale_factor)
-    return submit(dense_reduction(targets, name, check_op(op, average), scales))
+    return submit(dense_reduction(targets, name, check_op(op, average), scales), process_set)
 
 
 def sparse_allreduce_async(
-    tensor: torch.Tensor, name: str | None, op: Op, process_set: object = global_process_set
+    tensor: torch.Tensor, name: str | None, op: Op, process_set: ProcessSet = global_process_set
 ) -> Callable[[], torch.Tensor]:
     """Start the sum or mean of a sparse COO tensor. Call what this returns to get the result."""
-    check_process_set(process_set)
     native.require_supported_device(check_tensor("tensor", tensor).device)
     if not tensor.is_sparse:
         raise ValueError(f"the tensor must be sparse (COO), and has layout {tensor.layout}")
-    handle = submit(sparse_reduction(tensor, name, check_op(op)))
+    handle = submit(sparse_reduction(tensor, name, check_op(op)), process_set)
     return lambda: wait(handle)
-
-
-def _listed(tensors: object) -> list[Any]:
-    if isinstance(tensors, torch.Tensor) or not isinstance(tensors, Iterable):
-        raise ValueError(f"tensors must be a list of tensors, not {type(tensors).__name__}")
-    return list(tensors)
 
 
 def gradient_name(name: str | None) -> str | None:
@@ -180,14 +171,16 @@ def gradient_name(name: str | None) -> str | None:
 
 class _Allreduce(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, name: str | None, settings: Any, *tensors: torch.Tensor) -> Any:
-        ctx.operation_name, ctx.settings = name, settings
+    def forward(
+        ctx: Any, name: str | None, process_set: ProcessSet, settings: Any, *tensors: torch.Tensor
+    ) -> Any:
+        ctx.operation_name, ctx.process_set, ctx.settings = name, process_set, settings
         copies = [snapshot(tensor) for tensor in tensors]
-        return tuple(wait(submit(dense_reduction(copies, name, *settings))))
+        return tuple(wait(submit(dense_reduction(copies, name, *settings), process_set)))
 
     @staticmethod
     def backward(ctx: Any, *gradients: torch.Tensor) -> Any:
         if (op := ctx.settings[0]) not in (Average, Sum):
             raise RuntimeError(f"allreduce has a gradient for Average and Sum, not for {op.name}")
         name = gradient_name(ctx.operation_name)
-        return None, None, *_Allreduce.apply(name, ctx.settings, *gradients)
+        return None, None, None, *_Allreduce.apply(name, ctx.process_set, ctx.settings, *gradients)

@@ -1,5 +1,6 @@
 """Which libraries move the tensors. MPI may start the ranks, but never carries their data."""
 
+import torch
 import torch.distributed as dist
 
 from atomo._loader import native
@@ -17,8 +18,12 @@ def cuda_built(verbose: bool = False) -> bool:
     return native.built_with_cuda()
 
 
-def nccl_built(verbose: bool = False) -> bool:
-    return cuda_built() and dist.is_nccl_available()
+def nccl_built(verbose: bool = False) -> int:
+    """NCCL's version code, such as 22105 for 2.21.5, or 0 if CUDA tensors cannot use NCCL."""
+    if not (cuda_built() and dist.is_nccl_available()):
+        return 0
+    major, minor, patch = torch.cuda.nccl.version()[:3]
+    return int(10000 * major + 100 * minor + patch)
 
 
 def mpi_built(verbose: bool = False) -> bool:

@@ -3,6 +3,8 @@
 It works in rounds. In each, the ranks all-gather their new calls, and then run the operations that
 every rank has now called. A rank with nothing pending starts no round, since nothing could complete
 without it. So an idle job sends nothing, and a lone operation costs one round.
+
+Each process set has a coordinator of its own on its members, so it never waits for other ranks.
 """
 
 import itertools
@@ -39,7 +41,9 @@ class _Join:
 class Coordinator:
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
-        self._table = MatchTable(transport.size)
+        self.ranks = transport.ranks
+        self._table = MatchTable(self.ranks)
+        self._retired = False
         self._pending: dict[str, deque[Handle]] = {}
         self._streams: dict[torch.device, torch.cuda.Stream] = {}
         self._stuck_since: dict[str, float] = {}
@@ -84,14 +88,17 @@ class Coordinator:
                 self._awaited[threading.current_thread()] = _NOT_WAITING
         return handle.result()
 
-    def join(self, stand_in: Callable[[Signature], Handle]) -> int:
-        """Answer the others' operations with `stand_in` until all have joined; return the last."""
-        handle = Handle(None, {"operation": "join"}, lambda _, ranks: ranks[-1])
+    def start_join(self, stand_in: Callable[[Signature], Handle]) -> Handle:
+        """Answer the others' operations with `stand_in` until all have joined.
+
+        The handle's result is the last rank that did.
+        """
+        handle = Handle(None, {"operation": "join"}, lambda _, joined: self.ranks[joined[-1]])
         with self._lock:
             self._require_open(handle)
             self._join = _Join(handle, stand_in, time.time())
             self._changed.notify_all()
-        return int(self.wait(handle))
+        return handle
 
     def share(self, item: object) -> int:
         """Keep something that a joined rank may need, under a number that all ranks agree on.
@@ -105,6 +112,30 @@ class Coordinator:
     def release(self, number: int) -> None:
         """Drop this rank's claim on a shared item. It takes no lock, so finalisers may call it."""
         self._released.append(number)
+
+    def retire(self, reason: str) -> None:
+        """Stop in the same round as the other members, who all call this.
+
+        Unlike `stop`, it leaves alone the reducers of other process sets.
+        """
+
+        def close(*_: object) -> None:
+            with self._lock:
+                self._closed, self._retired = self._closed or reason, True
+
+        try:
+            self.wait(self.submit(Handle("", {"operation": "remove_process_set"}, close)))
+        except HorovodInternalError:
+            self.abandon(reason)
+        self._thread.join()
+        self.stop()
+
+    def abandon(self, reason: str) -> None:
+        """Fail what is pending and all later operations, here and on the other members."""
+        with self._lock:
+            self._closed = self._closed or reason
+            self._changed.notify_all()
+        self._transport.interrupt()
 
     def stop(self) -> None:
         """Run one last round, unless a peer blocks it, and fail all that is still pending."""
@@ -136,13 +167,13 @@ class Coordinator:
                 self._run_matches(messages)
                 self._detect_stalls(messages, quiet)
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS) if quiet else _SHORTEST_PAUSE_SECONDS
-                if message["last"]:
+                if message["last"] or self._retired:
                     break
         except Exception as error:
             with self._lock:
                 self._closed = self._closed or (
-                    f"rank {self._transport.rank} can no longer work with the others, perhaps "
-                    f"because one has exited or shut down: {error}"
+                    f"rank {self.ranks[self._transport.rank]} can no longer work with the "
+                    f"others, perhaps because one has exited or shut down: {error}"
                 )
             self._transport.interrupt()  # Peers then fail at once, and not at their timeout.
         with self._lock:

@@ -14,12 +14,14 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from atomo._compat.tensors import sparse_parts, version_of
 from atomo._core.buckets import Bucket, as_reals
+from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings as StateSettings
 from atomo._core.state import State
 from atomo._dist.groups import backend_for
 from atomo._loader import native
 from atomo.horovod._fusion import Contents, Fusion, split_into_buckets
 from atomo.horovod._handles import Handle, describe
+from atomo.horovod._process_set import ProcessSet, global_process_set
 from atomo.horovod._runtime import coordinator, rank, size
 from atomo.horovod._transport import Transport
 
@@ -57,16 +59,22 @@ class _BucketStep:
 
 
 class Gradients:
-    def __init__(self, settings: Settings, passes_per_step: int) -> None:
+    def __init__(self, settings: Settings, passes_per_step: int, process_set: ProcessSet) -> None:
         self.passes_per_step = passes_per_step
         self.synchronized = False
         """Whether the gradients hold the exchange's result, with no backward pass since."""
         self._maxima_recorded = False
         self.settings = settings
-        self._coordinator = coordinator()
-        self._collectives = native.Collectives(settings.seed, False, False)
-        checked = StateSettings.checked(settings.compression, settings.seed)
-        self.state = State(self._collectives.session, checked, rank(), size())
+        self.process_set = process_set
+        self.is_member = rank() in process_set.ranks
+        """A rank outside the process set adopts no parameters, and so sends nothing."""
+        self._coordinator = coordinator(process_set if self.is_member else global_process_set)
+        ranks = self._coordinator.ranks if self.is_member else [rank()]
+        # Models on different process sets must not draw the same noise.
+        seed = settings.seed if len(ranks) == size() else derive_seed(settings.seed, *ranks)
+        self._collectives = native.Collectives(seed, False, False)
+        checked = StateSettings.checked(settings.compression, seed)
+        self.state = State(self._collectives.session, checked, ranks.index(rank()), len(ranks))
         self._fusion: Fusion | None = None
         self._steps: list[_BucketStep] = []
         self._known: set[torch.Tensor] = set()
@@ -81,6 +89,8 @@ class Gradients:
 
     def adopt(self, named: Sequence[tuple[str, torch.Tensor]]) -> None:
         """Add parameters, given in the model's order. All ranks add the same."""
+        if not self.is_member:
+            return
         names, parameters = [n for n, _ in reversed(named)], [p for _, p in reversed(named)]
         templates = [self._template(name, p) for name, p in zip(names, parameters, strict=True)]
         if len(devices := {str(p.device) for p in [*self._known, *parameters]}) > 1:

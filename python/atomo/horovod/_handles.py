@@ -1,6 +1,6 @@
 """One rank's part in an operation, from its call to its result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from atomo._compat.tensors import sparse_parts
 from atomo._core.checks import check_tensor
 from atomo._loader import native
 from atomo.horovod._latch import Latch
+from atomo.horovod._process_set import global_process_set
 from atomo.horovod._transport import Transport
 
 Signature = dict[str, Any]
@@ -46,6 +47,7 @@ class Handle:
         self.device = device
         self.unwrap = False
         """Whether the caller wants the result's one item, and not the list."""
+        self.process_set = global_process_set
         self.done = Latch()
         self._action = action
         self._result: Any = None
@@ -81,11 +83,29 @@ class Handle:
         if self._event is not None:
             stream = torch.cuda.current_stream(self.device)
             stream.wait_event(self._event)
-            for item in self._result if isinstance(self._result, list) else [self._result]:
-                if isinstance(item, torch.Tensor):
+            for item in self._result if isinstance(self._result, list | tuple) else [self._result]:
+                if isinstance(item, torch.Tensor) and item.device == self.device:
                     for part in sparse_parts(item) if item.is_sparse else [item]:
                         part.record_stream(stream)
         return self._result
+
+
+def listed(tensors: object) -> list[Any]:
+    if isinstance(tensors, torch.Tensor) or not isinstance(tensors, Iterable):
+        raise ValueError(f"tensors must be a list of tensors, not {type(tensors).__name__}")
+    return list(tensors)
+
+
+def common_device(tensors: Sequence[torch.Tensor]) -> torch.device:
+    if len(devices := {str(tensor.device) for tensor in tensors}) != 1:
+        raise ValueError(f"a group needs tensors, all on one device; it has {sorted(devices)}")
+    return tensors[0].device
+
+
+def check_rows(tensor: torch.Tensor, operation: str) -> torch.Tensor:
+    if tensor.dim() == 0:
+        raise ValueError(f"{operation} splits a tensor's first dimension, and a scalar has none")
+    return tensor
 
 
 def check_dense(tensor: object) -> torch.Tensor:

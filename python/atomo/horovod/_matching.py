@@ -1,7 +1,7 @@
 """Pairs the ranks' operations by name. Every rank keeps one table, and feeds it the same calls."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,8 +29,10 @@ class Match:
 
 
 class MatchTable:
-    def __init__(self, size: int) -> None:
-        self._size = size
+    def __init__(self, ranks: Sequence[int]) -> None:
+        """The table counts a process set's members from 0. Errors name their `ranks` in the job."""
+        self._ranks = ranks
+        self._size = len(ranks)
         self._queues: dict[str, dict[int, deque[tuple[Signature, Any]]]] = {}
         self.joined: list[int] = []
         """The ranks that have called `join`, in the order of their calls."""
@@ -53,8 +55,8 @@ class MatchTable:
 
     def give_up(self, reason: str) -> str:
         """Forget what is unmatched, and say what that was."""
-        parts = [f"{key} on ranks {sorted(queues)}" for key, queues in self._queues.items()]
-        joined = [f"join on ranks {sorted(self.joined)}"] if self.joined else []
+        parts = [f"{key} on ranks {self._named(queues)}" for key, queues in self._queues.items()]
+        joined = [f"join on ranks {self._named(self.joined)}"] if self.joined else []
         self._queues.clear()
         self.joined.clear()
         return (
@@ -62,6 +64,9 @@ class MatchTable:
             f"{'; '.join(parts[:8] + ['...'] * (len(parts) > 8) + joined)}. All ranks must call "
             "the same operations with the same names, or call hvd.join() when they finish early"
         )
+
+    def _named(self, members: Iterable[int]) -> list[int]:
+        return sorted(self._ranks[member] for member in members)
 
     def _match(self, key: str, calls: dict[int, tuple[Signature, Any]]) -> Match:
         first = min(calls)
@@ -75,12 +80,13 @@ class MatchTable:
             if isinstance(ours, list) and isinstance(theirs, list):
                 ours, theirs = first_difference(ours, theirs) or (ours, theirs)
             error = (
-                f"the ranks disagree on the {field} of {key}: "
-                f"rank {first} has {ours} where rank {odd[0]} has {theirs}"
+                f"the ranks disagree on the {field} of {key}: rank {self._ranks[first]} has {ours} "
+                f"where rank {self._ranks[odd[0]]} has {theirs}"
             )
         elif len(calls) < self._size and signature["operation"] not in _JOINABLE:
             error = (
-                f"{signature['operation']} needs every rank, and ranks {sorted(self.joined)} have "
-                "joined; until all have, only allreduce, barrier and the optimizer's step are valid"
+                f"{signature['operation']} needs every rank, and ranks {self._named(self.joined)} "
+                "have joined; until all have, only allreduce, barrier and the optimizer's step are "
+                "valid"
             )
         return Match(key, signature, all_metadata, error)

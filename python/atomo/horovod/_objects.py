@@ -17,35 +17,38 @@ from atomo.horovod._gather_broadcast import (
     start_allgather,
 )
 from atomo.horovod._handles import Handle
+from atomo.horovod._process_set import ProcessSet, global_process_set
 from atomo.horovod._runtime import rank, submit, wait
 from atomo.horovod._transport import Transport
-from atomo.horovod._unsupported import check_process_set, global_process_set
 
 
 def broadcast_object(
-    obj: Any, root_rank: int = 0, name: str | None = None, process_set: object = global_process_set
+    obj: Any,
+    root_rank: int = 0,
+    name: str | None = None,
+    process_set: ProcessSet = global_process_set,
 ) -> Any:
     """The root's object, pickled. What the others pass is ignored."""
-    check_process_set(process_set)
-    root = check_root(root_rank)
+    root = check_root(root_rank, process_set)
     own = _pickled(obj) if rank() == root else bytearray()
 
     def action(transport: Transport, lengths: list[Any]) -> bytearray:
-        data = own or bytearray(lengths[root])
+        data = own or bytearray(max(lengths))
         transport.broadcast(torch.frombuffer(data, dtype=torch.uint8), root)
         return data
 
     signature = {"operation": "broadcast_object", "root_rank": root}
-    data = wait(submit(Handle(name, signature, action, metadata=len(own))))
+    data = wait(submit(Handle(name, signature, action, metadata=len(own)), process_set))
     return obj if rank() == root else pickle.loads(data)
 
 
 def allgather_object(obj: Any, name: str | None = None) -> list[Any]:
     """Every rank's object, pickled, in rank order."""
-    lengths: list[int] = []
+    lengths: list[list[int]] = []
     own = torch.frombuffer(_pickled(obj), dtype=torch.uint8)
     objects = []
-    for part in wait(start_allgather(own, name, lengths)).split(lengths):
+    [gathered] = wait(start_allgather([own], name, lengths, global_process_set))
+    for part in gathered.split(lengths[0]):
         data = bytearray(len(part))
         torch.frombuffer(data, dtype=torch.uint8).copy_(part)
         objects.append(pickle.loads(data))

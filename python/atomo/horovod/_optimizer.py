@@ -25,7 +25,8 @@ from atomo.horovod._options import (
     check_compression,
     check_op,
 )
-from atomo.horovod._unsupported import check_process_set, global_process_set, refuse
+from atomo.horovod._process_set import ProcessSet, check_process_set, global_process_set
+from atomo.horovod._unsupported import refuse
 
 
 class _Distributed(torch.optim.Optimizer):
@@ -132,9 +133,11 @@ class _Distributed(torch.optim.Optimizer):
     def _evaluate(self, closure: Callable[[], Any]) -> Any:
         loss = closure()
         self._synchronize_if_needed()
-        if isinstance(self._inner, torch.optim.LBFGS):  # Its line search must see one loss.
+        # The line search of LBFGS must see one loss.
+        if isinstance(self._inner, torch.optim.LBFGS) and self._gradients.is_member:
             op = Average if self._gradients.settings.mean else Sum
-            return allreduce(torch.as_tensor(loss).detach(), name="LBFGS loss", op=op)
+            own, among = torch.as_tensor(loss).detach(), self._gradients.process_set
+            return allreduce(own, name="LBFGS loss", op=op, process_set=among)
         return loss
 
     def _adopt_new_parameters(self) -> None:
@@ -163,7 +166,7 @@ def DistributedOptimizer(
     num_groups: int = 0,
     groups: object = None,
     sparse_as_dense: bool = False,
-    process_set: object = global_process_set,
+    process_set: ProcessSet = global_process_set,
     *,
     seed: int = 0,
 ) -> _Distributed:
@@ -171,8 +174,8 @@ def DistributedOptimizer(
 
     They are fused into buckets, and sent while the backward pass goes on. `compression` may be a
     method such as "qsgd:bits=4". `groups` and `num_groups` have no effect: buckets are fixed.
+    A rank outside `process_set` steps with its own gradients.
     """
-    check_process_set(process_set)
     if not isinstance(optimizer, torch.optim.Optimizer) or isinstance(optimizer, _Distributed):
         raise ValueError(f"optimizer must be a plain torch optimizer, not {type(optimizer)}")
     if (op := check_op(op)) not in (Average, Sum):
@@ -195,7 +198,9 @@ def DistributedOptimizer(
         seed=check_unsigned("seed", seed),
     )
     names = _check_names(named_parameters, optimizer)
-    gradients = Gradients(settings, _check_passes(backward_passes_per_step))
+    gradients = Gradients(
+        settings, _check_passes(backward_passes_per_step), check_process_set(process_set)
+    )
     # Scripts and libraries test an optimizer's class, and call the methods that it adds.
     base = type(optimizer)
     wrapped: _Distributed = type(base.__name__, (_Distributed, base), {})(

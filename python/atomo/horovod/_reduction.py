@@ -1,16 +1,25 @@
-"""What an allreduce does once the ranks have matched it."""
+"""What an allreduce or a reducescatter does once the ranks have matched it."""
 
 import functools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch.nn.utils.rnn import pad_sequence
 
 from atomo._loader import native
-from atomo.horovod._handles import Handle, Signature, describe, is_plain, write
+from atomo.horovod._handles import (
+    Handle,
+    Signature,
+    check_rows,
+    common_device,
+    describe,
+    is_plain,
+    write,
+)
 from atomo.horovod._options import Average, Max, Min, Op, Product, Sum
 from atomo.horovod._transport import Transport
 
@@ -34,8 +43,38 @@ def dense_reduction(
     method: str | None = None,
 ) -> Handle:
     """A handle that reduces the tensors in place. `scales` has the prescale and postscale."""
-    if len(devices := {str(tensor.device) for tensor in tensors}) != 1:
-        raise ValueError(f"a group needs tensors, all on one device; it has {sorted(devices)}")
+    device = common_device(tensors)
+    signature = _signature("allreduce", tensors, op, scales, method)
+    return Handle(name, signature, functools.partial(_reduce, list(tensors), signature), device)
+
+
+def scattered_reduction(
+    tensors: Sequence[torch.Tensor],
+    name: str | None,
+    op: Op,
+    scales: tuple[float, float],
+    method: str | None = None,
+) -> Handle:
+    """A handle whose result has this rank's rows of each. It overwrites the contiguous tensors."""
+    device = common_device([check_rows(tensor, "reducescatter") for tensor in tensors])
+    if op not in (Average, Sum):
+        raise ValueError(f"reducescatter needs op=hvd.Average or hvd.Sum, not {op.name}")
+    signature = _signature("reducescatter", tensors, op, scales, method)
+
+    def action(transport: Transport, _: list[Any]) -> list[torch.Tensor]:
+        return [_reduce_scatter(tensor, signature, transport) for tensor in tensors]
+
+    return Handle(name, signature, action, device)
+
+
+def _signature(
+    operation: str,
+    tensors: Sequence[torch.Tensor],
+    op: Op,
+    scales: tuple[float, float],
+    method: str | None,
+) -> Signature:
+    """Check a dense reduction's arguments, and list those that the ranks must agree on."""
     if not all(isinstance(scale, numbers.Real) and math.isfinite(scale) for scale in scales):
         raise ValueError(f"prescale_factor and postscale_factor must be finite, not {scales}")
     if method is not None and op not in (Average, Sum):
@@ -48,16 +87,14 @@ def dense_reduction(
             )
         if method is not None and tensor.is_floating_point():
             native.Collectives.check(tensor, True)
-    signature = {
-        "operation": "allreduce",
+    return {
+        "operation": operation,
         "tensors": [describe(tensor.dtype, tensor.shape) for tensor in tensors],
         "op": op.name,
         "prescale_factor": float(scales[0]),
         "postscale_factor": float(scales[1]),
         "compression": method,
     }
-    action = functools.partial(_reduce, list(tensors), signature)
-    return Handle(name, signature, action, tensors[0].device)
 
 
 def dense_stand_in(signature: Signature, device: torch.device) -> Handle:
@@ -104,7 +141,8 @@ def _reduce(
         if isinstance(key, int):
             transport.all_reduce_compressed(values.view(members[0].shape), method, op is Average)
         else:
-            _reduce_exactly(values, op, transport)
+            reduce = functools.partial(transport.all_reduce, op=_TORCH_OPS[op])
+            _reduce_exactly(values, op, transport, reduce)
         _scale(values, signature["postscale_factor"])
         if not direct:
             parts = values.split([member.numel() for member in members])
@@ -113,20 +151,47 @@ def _reduce(
     return tensors
 
 
+def _reduce_scatter(
+    tensor: torch.Tensor, signature: Signature, transport: Transport
+) -> torch.Tensor:
+    op, method = Op[signature["op"]], signature["compression"]
+    values = tensor.to(_transfer_dtype(tensor.dtype, op))
+    _scale(values, signature["prescale_factor"])
+    shards = _equal_shards(values, transport.size)
+    if method is not None and tensor.is_floating_point():
+        own = transport.reduce_scatter_compressed(shards, method, op is Average)
+    else:
+        own = _reduce_exactly(shards, op, transport, transport.reduce_scatter)
+    _scale(own, signature["postscale_factor"])
+    # Autograd forbids writing to a result that it knows to be a view, and `detach` hides that.
+    return own[: len(range(transport.rank, len(tensor), transport.size))].to(tensor.dtype).detach()
+
+
+def _equal_shards(tensor: torch.Tensor, count: int) -> torch.Tensor:
+    """The rows in `count` shards, along a new first dimension. Short ones are padded with zeros."""
+    if len(tensor) % count == 0:
+        return tensor.view(count, len(tensor) // count, *tensor.shape[1:])
+    return pad_sequence(list(tensor.tensor_split(count)), batch_first=True)
+
+
 def _transfer_dtype(dtype: torch.dtype, op: Op) -> torch.dtype:
     """Gloo and NCCL have no int16, and a mean of bytes should not wrap around on the way."""
     narrow = dtype == torch.int16 or (op is Average and dtype in (torch.uint8, torch.int8))
     return torch.int32 if narrow else dtype
 
 
-def _reduce_exactly(values: torch.Tensor, op: Op, transport: Transport) -> None:
-    if op is Average and values.dtype not in _INTEGERS:
-        transport.all_reduce(values.div_(transport.predivisor), _TORCH_OPS[op])
-        values.div_(transport.size / transport.predivisor)
-        return
-    transport.all_reduce(values, _TORCH_OPS[op])
-    if op is Average:
-        values.div_(transport.size, rounding_mode="trunc")
+def _reduce_exactly(
+    values: torch.Tensor,
+    op: Op,
+    transport: Transport,
+    reduce: Callable[[torch.Tensor], torch.Tensor],
+) -> torch.Tensor:
+    """Run `reduce`, and divide around it for a mean."""
+    if op is not Average:
+        return reduce(values)
+    if values.dtype in _INTEGERS:
+        return reduce(values).div_(transport.size, rounding_mode="trunc")
+    return reduce(values.div_(transport.predivisor)).div_(transport.size / transport.predivisor)
 
 
 def _scale(values: torch.Tensor, factor: float) -> None:

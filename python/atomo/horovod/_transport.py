@@ -10,8 +10,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from atomo._core.buckets import as_reals
 from atomo._dist.collectives import fresh_seed, open_collectives
-from atomo._dist.groups import timeout_of
+from atomo._dist.groups import ranks_of, timeout_of
 from atomo._loader import native
 
 _LENGTH_BYTES = 8
@@ -23,6 +24,8 @@ class Transport:
         self.group = group
         self.rank = group.rank()
         self.size = group.size()
+        self.ranks = ranks_of(group)
+        """The members' ranks in the job."""
         self.timeout_seconds = timeout_of(group).total_seconds()
         self._reducers: dict[torch.device, native.Collectives] = {}
 
@@ -54,18 +57,40 @@ class Transport:
                 never_sent = torch.empty(1, device="cpu")
                 self.group.recv([never_sent], peer, 0).wait(timedelta(milliseconds=1))
 
-    def all_reduce(self, tensor: torch.Tensor, op: Any) -> None:
+    def all_reduce(self, tensor: torch.Tensor, op: Any) -> torch.Tensor:
         if tensor.numel():
             dist.all_reduce(tensor, op, self.group)
+        return tensor
 
     def all_reduce_compressed(self, tensor: torch.Tensor, method: str, mean: bool) -> None:
-        if (device := tensor.device) not in self._reducers:
+        self._reducer(tensor.device).all_reduce(tensor, method, mean).wait()
+
+    def reduce_scatter(self, shards: torch.Tensor) -> torch.Tensor:
+        """The sum over the ranks of shards[self.rank]. The shards are contiguous."""
+        own = shards.new_empty(shards.shape[1:])
+        if own.numel():
+            output, parts = as_reals(own.view(-1)), as_reals(shards.view(-1))
+            dist.reduce_scatter_tensor(output, parts, group=self.group)
+        return own
+
+    def reduce_scatter_compressed(
+        self, shards: torch.Tensor, method: str, mean: bool
+    ) -> torch.Tensor:
+        own = shards.new_empty(shards.shape[1:])
+        self._reducer(own.device).reduce_scatter(own, shards, method, mean).wait()
+        return own
+
+    def _reducer(self, device: torch.device) -> native.Collectives:
+        if device not in self._reducers:
             seed = fresh_seed(self.group)
             self._reducers[device] = open_collectives(self.group, device, seed, compare=False)
-        self._reducers[device].all_reduce(tensor, method, mean).wait()
+        return self._reducers[device]
 
     def broadcast(self, tensor: torch.Tensor, root: int) -> None:
-        """Broadcast a contiguous tensor as bytes, so that every dtype can travel."""
+        """Broadcast a contiguous tensor as bytes, so that every dtype can travel.
+
+        `root` is a rank in the job.
+        """
         if tensor.numel():
             dist.broadcast(_bytes_of(tensor), root, self.group)
 
@@ -77,8 +102,20 @@ class Transport:
             own[: len(tensor)] = tensor
             dist.all_gather([_bytes_of(part) for part in padded], _bytes_of(own), self.group)
         if min(rows) == max(rows):
-            return padded.flatten(0, 1)
+            return padded.flatten(0, 1).detach()  # Autograd would forbid writing to a view.
         return torch.cat([part[:count] for part, count in zip(padded, rows, strict=True)])
+
+    def all_to_all_rows(
+        self, tensor: torch.Tensor, sent: Sequence[int], received: Sequence[int]
+    ) -> torch.Tensor:
+        """Send rank r the next sent[r] rows of a contiguous tensor, and get received[r] from it."""
+        output = tensor.new_empty(sum(received), *tensor.shape[1:])
+        if row_bytes := math.prod(tensor.shape[1:]) * tensor.element_size():
+            incoming, outgoing = ([n * row_bytes for n in rows] for rows in (received, sent))
+            dist.all_to_all_single(
+                _bytes_of(output), _bytes_of(tensor), incoming, outgoing, self.group
+            )
+        return output
 
     @property
     def predivisor(self) -> int:

@@ -1,13 +1,15 @@
 """Waiting: for an operation, for the other ranks, or for them to run out of data."""
 
+import functools
 from typing import Any
 
 import torch
 
-from atomo.horovod._handles import CPU, Handle, Signature
+from atomo.horovod._coordinator import Coordinator
+from atomo.horovod._handles import CPU, Handle, HorovodInternalError, Signature
+from atomo.horovod._process_set import ProcessSet, global_process_set
 from atomo.horovod._reduction import dense_stand_in, sparse_handle
-from atomo.horovod._runtime import coordinator, submit, wait
-from atomo.horovod._unsupported import check_process_set, global_process_set
+from atomo.horovod._runtime import coordinators, submit, wait
 
 
 def poll(handle: Handle) -> bool:
@@ -27,10 +29,9 @@ def _check_handle(handle: object) -> Handle:
     return handle
 
 
-def barrier(process_set: object = global_process_set) -> None:
-    """Wait until every rank has called this, or has joined."""
-    check_process_set(process_set)
-    wait(submit(_barrier()))
+def barrier(process_set: ProcessSet = global_process_set) -> None:
+    """Wait until every rank of the set has called this, or has joined."""
+    wait(submit(_barrier(), process_set))
 
 
 def _barrier() -> Handle:
@@ -41,21 +42,38 @@ def _barrier() -> Handle:
 def join(device: int = -1) -> int:
     """Add zeros to the others' reductions until every rank has joined. Return the last that did.
 
-    Means still divide by the number of all ranks. The zeros for CUDA tensors are made on GPU
-    `device`, or on the current one.
+    That holds in every process set of this rank's. Means still divide by the number of all ranks
+    in the set. The zeros for CUDA tensors are made on GPU `device`, or on the current one.
     """
-    shared = coordinator().shared
+    everyone, *subsets = coordinators()
     if device < 0 and torch.cuda.is_initialized():
         device = torch.cuda.current_device()
 
-    def stand_in(signature: Signature) -> Handle:
-        if signature["operation"] == "barrier":
-            return _barrier()
-        if signature["operation"] == "gradients":
-            handle: Handle = shared[signature["optimizer"]].stand_in(signature["bucket"])
-            return handle
-        place = CPU if signature["device"] == "cpu" else torch.device("cuda", max(device, 0))
-        make = dense_stand_in if signature["operation"] == "allreduce" else sparse_handle
-        return make(signature, place)
+    def start(coordinator: Coordinator) -> Handle:
+        return coordinator.start_join(functools.partial(_stand_in, coordinator.shared, device))
 
-    return coordinator().join(stand_in)
+    joins: dict[Coordinator, Handle] = {}
+    try:
+        for subset in subsets:
+            joins[subset] = start(subset)
+        last = int(everyone.wait(start(everyone)))
+        for subset, handle in joins.items():
+            subset.wait(handle)
+    except HorovodInternalError:
+        # A set that still took this rank for joined would add zeros in place of its next tensors.
+        for subset, handle in joins.items():
+            if not handle.done.is_set():
+                subset.abandon("hvd.join() has failed; remove the process set, and add it again")
+        raise
+    return last
+
+
+def _stand_in(shared: dict[int, Any], device: int, signature: Signature) -> Handle:
+    if signature["operation"] == "barrier":
+        return _barrier()
+    if signature["operation"] == "gradients":
+        handle: Handle = shared[signature["optimizer"]].stand_in(signature["bucket"])
+        return handle
+    place = CPU if signature["device"] == "cpu" else torch.device("cuda", max(device, 0))
+    make = dense_stand_in if signature["operation"] == "allreduce" else sparse_handle
+    return make(signature, place)

@@ -7,6 +7,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from atomo._compat.modules import uncompiled
+from atomo._compat.replicate import start_replicated
 from atomo._core.settings import Settings
 from atomo._core.state import State
 from atomo._ddp.hook import HookState
@@ -24,15 +25,22 @@ def register(
 ) -> State:
     """Compress the model's gradients from now on. Every rank of its group calls this.
 
-    The model is under DistributedDataParallel, `fully_shard` or FullyShardedDataParallel.
+    The model is under DistributedDataParallel, `replicate`, `fully_shard` or the older FSDP.
     `overrides` gives other methods to the parameters whose names match its shell patterns. The
     first `warmup_steps` steps are exact. Error feedback follows the loss scale of `scaler`.
     """
-    ddp = uncompiled(model)
+    ddp, replicated = uncompiled(model), None
     if not isinstance(ddp, DistributedDataParallel):
-        return _register_sharded(
-            ddp, Settings.checked(method, seed, overrides, warmup_steps, scaler)
-        )
+        settings = Settings.checked(method, seed, overrides, warmup_steps, scaler)
+        if (sharded := _register_sharded(ddp, settings)) is not None:
+            return sharded
+        if (replicated := start_replicated(ddp)) is None:
+            raise ValueError(
+                f"atomo.register needs a DistributedDataParallel model, not {type(ddp).__name__}, "
+                "or one that was given to replicate, or one whose parameters fully_shard or "
+                "FullyShardedDataParallel has sharded"
+            )
+        ddp = replicated.ddp
     state = HookState(
         method,
         ddp.process_group,
@@ -41,7 +49,7 @@ def register(
         warmup_steps=warmup_steps,
         scaler=scaler,
     )
-    state._set_up(ddp)
+    state._set_up(ddp, replicated)
     try:
         state._native.attach(ddp.reducer)
     except RuntimeError as error:
@@ -52,13 +60,10 @@ def register(
     return state
 
 
-def _register_sharded(model: object, settings: Settings) -> State:
+def _register_sharded(model: object, settings: Settings) -> State | None:
     from atomo._fsdp import flat, fully_shard  # FSDP is slow to import.
 
     for attach in (fully_shard.attach, flat.attach):
         if isinstance(model, nn.Module) and (state := attach(model, settings)):
             return state
-    raise ValueError(
-        f"atomo.register needs a DistributedDataParallel model, not {type(model).__name__}, or one "
-        "whose parameters fully_shard or FullyShardedDataParallel has sharded"
-    )
+    return None

@@ -14,27 +14,40 @@ void warn_in_python(const std::string& message) {
   if (PyErr_WarnEx(PyExc_UserWarning, message.c_str(), 1) != 0) throw pybind11::error_already_set();
 }
 
-// `join` is a function of a module, and so outlives every group without being held.
-c10::intrusive_ptr<CompressingBackend> make_backend(StorePtr store, BackendPtr host, BackendPtr own,
-                                                    const std::optional<BackendPtr>& device,
-                                                    const std::string& method, uint64_t min_bytes,
-                                                    uint64_t seed, const std::string& host_report,
-                                                    pybind11::handle join) {
+// The three functions belong to modules, and so outlive every group without being held.
+c10::intrusive_ptr<CompressingBackend> make_backend(
+    StorePtr store, BackendPtr host, BackendPtr own, const std::optional<BackendPtr>& device,
+    const std::string& method, uint64_t min_bytes, bool only_gradients, uint64_t seed,
+    const std::string& host_report, pybind11::handle join, pybind11::handle find_origin,
+    pybind11::handle note_unknown) {
   const auto join_in_python = [join](const Membership& member) {
     const pybind11::gil_scoped_acquire gil;
     return join(member.store, member.rank, member.size, member.timeout, member.name,
                 member.device ? pybind11::cast(member.device) : pybind11::none())
         .cast<BackendPtr>();
   };
+  const auto find_in_python = [find_origin](Origin inherited) {
+    if (Py_IsInitialized() == 0) return inherited;
+    const pybind11::gil_scoped_acquire gil;
+    return find_origin(inherited).cast<Origin>();
+  };
+  const auto note_in_python = [note_unknown] {
+    const pybind11::gil_scoped_acquire gil;
+    note_unknown();
+  };
   return c10::make_intrusive<CompressingBackend>(
       std::move(store), std::move(host), std::move(own), device.value_or(nullptr),
-      BackendSettings{Method(method), min_bytes, seed, host_report, join_in_python,
-                      warn_in_python});
+      BackendSettings{Method(method), min_bytes, only_gradients, seed, host_report, join_in_python,
+                      warn_in_python, find_in_python, note_in_python});
 }
 
 }  // namespace
 
 void bind_backend(pybind11::module_& module) {
+  pybind11::enum_<Origin>(module, "Origin")
+      .value("UNKNOWN", Origin::kUnknown)
+      .value("GRADIENT", Origin::kGradient)
+      .value("NO_GRADIENT", Origin::kNoGradient);
   pybind11::class_<CompressingBackend, c10d::Backend, c10::intrusive_ptr<CompressingBackend>>(
       module, "Backend")
       .def(pybind11::init(&make_backend))

@@ -41,6 +41,7 @@ at::Tensor writable(const at::Tensor& out, at::Device device) {
     refuse("`out`, of shape ", out.sizes(), " on ", out.device(),
            ", must be dense and contiguous, and on ", device);
   }
+  require_storage(out);
   return out;
 }
 
@@ -168,6 +169,7 @@ void bind_codec(pybind11::module_& module) {
   pybind11::enum_<Role>(module, "Role")
       .value("PARAMETER", Role::kParameter)
       .value("NORM_WEIGHT", Role::kNormWeight);
+  module.def("require_storage", [](const at::Tensor& tensor) { require_storage(tensor); });
   module.def("plan", &plan);
   module.def("method_of", &method_of, WithoutGil());
   module.def("probabilities", &tensor_probabilities, WithoutGil());

@@ -73,6 +73,10 @@ WorkPtr CompressingBackend::start_after(WorkPtr exact, std::vector<Sum> sums, co
                     results, type);
 }
 
+WorkPtr CompressingBackend::hand_out(WorkPtr work) {
+  return callbacks_ && work ? with_callers_context(std::move(work), settings_.find_origin) : work;
+}
+
 void CompressingBackend::order_after_compressed(bool hold_caller, FunctionRef<void()> call) {
   const int gpu = last_gpu_.exchange(-1);
   if (gpu < 0) return call();
@@ -84,12 +88,7 @@ WorkPtr CompressingBackend::allreduce(Tensors& tensors, const c10d::AllreduceOpt
   if (tensors.size() == 1 && !opts.sparseIndices && compresses(tensors[0], 1, opts.reduceOp)) {
     return start({sum_of(tensors[0])}, opts.reduceOp, opts.timeout);
   }
-  WorkPtr work = ForwardingBackend::allreduce(tensors, opts);
-  // A callback runs on the caller's thread if the work has ended by then, and otherwise on Gloo's.
-  // What it starts must be exact either way, or the ranks would choose differently.
-  const bool may_differ =
-      callbacks_ && is_exact() && tensors[0].is_cpu() && !tensors[0].is_sparse();
-  return may_differ ? with_exact_callbacks(work, getRank()) : work;
+  return ForwardingBackend::allreduce(tensors, opts);
 }
 
 WorkPtr CompressingBackend::allreduce_coalesced(Tensors& tensors,
@@ -156,13 +155,25 @@ WorkPtr CompressingBackend::barrier(const c10d::BarrierOptions& opts) {
                     c10d::OpType::BARRIER);
 }
 
+bool CompressingBackend::compresses_for_caller() {
+  if (is_exact()) return false;
+  const Origin origin = origin_of_call(settings_.find_origin);
+  if (origin != Origin::kUnknown) return origin == Origin::kGradient;
+  if (settings_.only_gradients) return false;
+  settings_.note_unknown();
+  return true;
+}
+
+// A single number stays exact at any threshold. Norms and flags are such, and so are the counts
+// that DDP's join sums within a forward pass on one rank and outside it on another.
 bool CompressingBackend::compresses(const at::Tensor& output, int shards,
                                     const c10d::ReduceOp& op) {
-  return callbacks_ && output.layout() == at::kStrided && output.numel() > 0 &&
+  return callbacks_ && output.layout() == at::kStrided && output.numel() * shards > 1 &&
          output.nbytes() * shards >= settings_.min_bytes &&
          (op.op_ == c10d::ReduceOp::SUM || op.op_ == c10d::ReduceOp::AVG) &&
          std::ranges::count(kScalarTypes, output.scalar_type()) > 0 &&
-         (output.is_cpu() || (output.is_cuda() && has_device())) && !is_exact() && !is_batching();
+         (output.is_cpu() || (output.is_cuda() && has_device())) && !is_batching() &&
+         compresses_for_caller();
 }
 
 // Uneven shards, and arguments that do not fit, are the inner backend's to serve or refuse.
@@ -173,7 +184,7 @@ bool CompressingBackend::compresses_scatter(const at::Tensor& output, at::Tensor
            input.device() == output.device() &&
            input.numel() * std::ssize(inputs) == output.numel() * getSize();
   };
-  return compresses(output, getSize(), op) && std::ranges::all_of(inputs, fits);
+  return std::ranges::all_of(inputs, fits) && compresses(output, getSize(), op);
 }
 
 CompressingBackend::Sum CompressingBackend::sum_of(const at::Tensor& output, Tensors inputs) {
@@ -202,6 +213,7 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
   for (const Sum& sum : sums) touched.push_back(sum.output);
   if (results.empty()) results = touched;
   for (const Sum& sum : sums) touched.insert(touched.end(), sum.inputs.begin(), sum.inputs.end());
+  require_storage(touched);
   const bool scatters = !sums.front().inputs.empty();
   const auto type = scatters ? c10d::OpType::REDUCE_SCATTER : c10d::OpType::ALLREDUCE;
   const char* title = scatters ? "atomo:reduce_scatter" : "atomo:all_reduce";
@@ -250,7 +262,8 @@ FuturePtr CompressingBackend::submit_to_host(const Tensors& results, Millisecond
     job(reducer);
   };
   const at::Tensor witness = results.empty() ? at::empty({0}) : results.front();
-  return callbacks_->deliver(host.submit({{witness}, results, std::move(timed)}).future);
+  const CallContext context = CallContext::current(settings_.find_origin);
+  return callbacks_->deliver(host.submit({{witness}, results, std::move(timed)}).future, context);
 }
 
 void CompressingBackend::run(const Sum& sum, size_t place, bool mean, UnnamedTensors& unnamed,

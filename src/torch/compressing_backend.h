@@ -13,17 +13,22 @@ namespace atomo::adapter {
 struct BackendSettings {
   Method method;
   uint64_t min_bytes = 0;
+  /// A sum of unknown origin stays exact too.
+  bool only_gradients = false;
   uint64_t seed = 0;
   std::string host_report;
   std::function<BackendPtr(Membership)> join;
   std::function<void(const std::string&)> warn;
+  OriginFinder find_origin;
+  /// This is called before a sum of unknown origin is compressed.
+  std::function<void()> note_unknown;
 };
 
 /// The "atomo" backend of torch.distributed: large floating-point sums and means are compressed.
 ///
 /// On the host they run in order on a worker, over connections of their own, so they cannot change
 /// places with exact operations. All ranks must choose alike between the two, so the choice depends
-/// only on what they pass alike.
+/// only on what they pass alike, and on the code that calls.
 class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
  public:
   /// `own` is a second Gloo backend, which nothing else uses or holds. `device` may be null.
@@ -64,9 +69,11 @@ class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
   };
 
   BackendPtr join(Membership membership) override { return settings_.join(std::move(membership)); }
+  WorkPtr hand_out(WorkPtr work) override;
   void order_after_compressed(bool hold_caller, FunctionRef<void()> call) override;
   Side& side(c10::Device device) { return device.is_cpu() ? *on_host_ : *on_device_; }
 
+  bool compresses_for_caller();
   bool compresses(const at::Tensor& output, int shards, const c10d::ReduceOp& op);
   bool compresses_scatter(const at::Tensor& output, at::TensorList inputs,
                           const c10d::ReduceOp& op);

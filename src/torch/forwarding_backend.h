@@ -6,6 +6,7 @@
 #include <torch/csrc/distributed/c10d/Backend.hpp>
 #include <torch/csrc/distributed/c10d/PrefixStore.hpp>
 
+#include "torch/storage.h"
 #include "torch/works.h"
 
 namespace atomo::adapter {
@@ -51,7 +52,14 @@ class ForwardingBackend : public Base {
     return pass(tensors, opts, [&](Base& to) { return to.broadcast(tensors, opts); });
   }
   WorkPtr allreduce(Tensors& tensors, const c10d::AllreduceOptions& opts) override {
-    return pass(tensors, opts, [&](Base& to) { return to.allreduce(tensors, opts); });
+    if (opts.reduceOp.op_ != c10d::ReduceOp::AVG || !is_averaged_here(tensors)) {
+      return pass(tensors, opts, [&](Base& to) { return to.allreduce(tensors, opts); });
+    }
+    c10d::AllreduceOptions sum = opts;
+    sum.reduceOp = c10d::ReduceOp::SUM;
+    return pass(tensors, opts, [&](Base& to) {
+      return mean_of(to.allreduce(tensors, sum), tensors, this->getRank(), this->getSize());
+    });
   }
   WorkPtr allreduce_sparse(Tensors& tensors, const c10d::AllreduceOptions& opts) override {
     return pass(tensors, opts, [&](Base& to) { return to.allreduce_sparse(tensors, opts); });
@@ -64,47 +72,47 @@ class ForwardingBackend : public Base {
     return pass(tensors, opts, [&](Base& to) { return to.reduce(tensors, opts); });
   }
   WorkPtr allgather(Lists& out, Tensors& in, const c10d::AllgatherOptions& opts) override {
-    return pass(in, opts, [&](Base& to) { return to.allgather(out, in, opts); });
+    return pass(in, out, opts, [&](Base& to) { return to.allgather(out, in, opts); });
   }
   WorkPtr _allgather_base(at::Tensor& out, at::Tensor& in,
                           const c10d::AllgatherOptions& opts) override {
-    return pass(in, opts, [&](Base& to) { return to._allgather_base(out, in, opts); });
+    return pass(in, out, opts, [&](Base& to) { return to._allgather_base(out, in, opts); });
   }
   WorkPtr allgather_coalesced(Lists& out, Tensors& in,
                               const c10d::AllgatherOptions& opts) override {
-    return pass(in, opts, [&](Base& to) { return to.allgather_coalesced(out, in, opts); });
+    return pass(in, out, opts, [&](Base& to) { return to.allgather_coalesced(out, in, opts); });
   }
   WorkPtr allgather_into_tensor_coalesced(Tensors& out, Tensors& in,
                                           const c10d::AllgatherOptions& opts) override {
-    return pass(in, opts,
+    return pass(in, out, opts,
                 [&](Base& to) { return to.allgather_into_tensor_coalesced(out, in, opts); });
   }
   WorkPtr gather(Lists& out, Tensors& in, const c10d::GatherOptions& opts) override {
-    return pass(in, opts, [&](Base& to) { return to.gather(out, in, opts); });
+    return pass(in, out, opts, [&](Base& to) { return to.gather(out, in, opts); });
   }
   WorkPtr scatter(Tensors& out, Lists& in, const c10d::ScatterOptions& opts) override {
-    return pass(out, opts, [&](Base& to) { return to.scatter(out, in, opts); });
+    return pass(out, in, opts, [&](Base& to) { return to.scatter(out, in, opts); });
   }
   WorkPtr reduce_scatter(Tensors& out, Lists& in, const c10d::ReduceScatterOptions& opts) override {
-    return pass(out, opts, [&](Base& to) { return to.reduce_scatter(out, in, opts); });
+    return pass(out, in, opts, [&](Base& to) { return to.reduce_scatter(out, in, opts); });
   }
   WorkPtr _reduce_scatter_base(at::Tensor& out, at::Tensor& in,
                                const c10d::ReduceScatterOptions& opts) override {
-    return pass(out, opts, [&](Base& to) { return to._reduce_scatter_base(out, in, opts); });
+    return pass(out, in, opts, [&](Base& to) { return to._reduce_scatter_base(out, in, opts); });
   }
   WorkPtr reduce_scatter_tensor_coalesced(Tensors& out, Tensors& in,
                                           const c10d::ReduceScatterOptions& opts) override {
-    return pass(out, opts,
+    return pass(out, in, opts,
                 [&](Base& to) { return to.reduce_scatter_tensor_coalesced(out, in, opts); });
   }
   WorkPtr alltoall_base(at::Tensor& out, at::Tensor& in, std::vector<int64_t>& out_sizes,
                         std::vector<int64_t>& in_sizes,
                         const c10d::AllToAllOptions& opts) override {
-    return pass(in, opts,
+    return pass(in, out, opts,
                 [&](Base& to) { return to.alltoall_base(out, in, out_sizes, in_sizes, opts); });
   }
   WorkPtr alltoall(Tensors& out, Tensors& in, const c10d::AllToAllOptions& opts) override {
-    return pass(in, opts, [&](Base& to) { return to.alltoall(out, in, opts); });
+    return pass(in, out, opts, [&](Base& to) { return to.alltoall(out, in, opts); });
   }
   WorkPtr send(Tensors& tensors, int peer, int tag) override {
     return pass_to_peer(tensors, [&](Base& to) { return to.send(tensors, peer, tag); });
@@ -119,7 +127,7 @@ class ForwardingBackend : public Base {
   WorkPtr barrier(const c10d::BarrierOptions& opts) override {
     const auto call = [&](Base& to) { return to.barrier(opts); };
     const bool names_gpu = !opts.device_ids.empty() || is_gpu(this->getBoundDeviceId());
-    return device_ && names_gpu ? pass_to_device(opts, call) : call(*host_);
+    return device_ && names_gpu ? pass_to_device(opts, call) : hand_out(call(*host_));
   }
   void monitoredBarrier(const c10d::BarrierOptions& opts, bool wait_all_ranks) override {
     host_->monitoredBarrier(opts, wait_all_ranks);
@@ -178,7 +186,7 @@ class ForwardingBackend : public Base {
   // connections, and `collectivesTimingEnabled` would promise a duration for compressed operations
   // too. NOLINTBEGIN(modernize-use-override)
   WorkPtr gather_into_tensor(at::Tensor& out, at::Tensor& in, const c10d::GatherOptions& opts) {
-    return pass(in, opts, [&](Base& to) { return to.gather_into_tensor(out, in, opts); });
+    return pass(in, out, opts, [&](Base& to) { return to.gather_into_tensor(out, in, opts); });
   }
   bool isInitialized() { return primary().isInitialized(); }
   OptionsPtr getBackendOptions() { return primary().getBackendOptions(); }
@@ -255,6 +263,9 @@ class ForwardingBackend : public Base {
   /// Makes a backend like this one for another group.
   virtual BackendPtr join(Membership membership) = 0;
 
+  /// Returns what the caller gets for a collective of the host's backend.
+  virtual WorkPtr hand_out(WorkPtr work) = 0;
+
   bool has_device() const { return static_cast<bool>(device_); }
   /// Returns what `setTimeout` was last given, or kNoTimeout for the one that the group began with.
   Milliseconds changed_timeout() const { return timeout_; }
@@ -288,6 +299,13 @@ class ForwardingBackend : public Base {
     return device_ && !tensors.empty() && tensors.front().is_cuda();
   }
 
+  // Code that sees another name than "gloo" asks for means, which Gloo lacks for integers, and in
+  // torch 2.7 for all dtypes.
+  static bool is_averaged_here(const Tensors& tensors) {
+    return !tensors.empty() && tensors[0].is_cpu() && tensors[0].layout() == at::kStrided &&
+           tensors[0].scalar_type() != at::kBool;
+  }
+
   c10d::ErrorType host_error() {
     try {
       return host_->getError();
@@ -308,12 +326,20 @@ class ForwardingBackend : public Base {
   }
 
   template <class Call>
-  WorkPtr pass(at::TensorList tensors, const auto& opts, const Call& call) {
-    return is_for_device(tensors) ? pass_to_device(opts, call) : pass_to_host(call);
+  WorkPtr pass(const auto& tensors, const auto& opts, const Call& call) {
+    require_storage(tensors);
+    return is_for_device(tensors) ? pass_to_device(opts, call) : hand_out(pass_to_host(call));
   }
 
   template <class Call>
-  WorkPtr pass_to_peer(at::TensorList tensors, const Call& call) {
+  WorkPtr pass(const auto& tensors, const auto& others, const auto& opts, const Call& call) {
+    require_storage(others);
+    return pass(tensors, opts, call);
+  }
+
+  template <class Call>
+  WorkPtr pass_to_peer(const Tensors& tensors, const Call& call) {
+    require_storage(tensors);
     if (!is_for_device(tensors)) return pass_to_host(call);
     if (is_batching()) order_after_compressed(true, [] {});  // It joins the collectives' stream.
     return call(*device_);

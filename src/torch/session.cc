@@ -8,6 +8,7 @@
 
 #include "core/text.h"
 #include "torch/devices.h"
+#include "torch/storage.h"
 
 namespace atomo::adapter {
 namespace {
@@ -132,6 +133,7 @@ void Session::order_after_jobs(c10::Device device, bool hold_caller, FunctionRef
 }
 
 Submitted Session::submit(JobRequest request) {
+  require_storage(request.tensors);
   const auto lock = enter();
   const c10::Device device = request.tensors.front().device();
   if (is_capturing(device)) refuse(kRefusalOfCapture);

@@ -8,6 +8,7 @@
 #include "atomo/tensor.h"
 #include "core/text.h"
 #include "torch/devices.h"
+#include "torch/storage.h"
 
 namespace atomo::adapter {
 
@@ -32,6 +33,7 @@ inline void require_dense(const at::Tensor& tensor) {
   if (tensor.layout() != at::kStrided) {
     refuse("a tensor has layout ", tensor.layout(), "; only dense (strided) tensors are valid");
   }
+  require_storage(tensor);
 }
 
 /// Refuses now what a job would refuse later, when it could only fail the future.

@@ -1,8 +1,8 @@
 #include "torch/works.h"
 
-#include <algorithm>
+#include <c10/core/InferenceMode.h>
 
-#include "torch/exact.h"
+#include <algorithm>
 
 namespace atomo::adapter {
 namespace {
@@ -12,11 +12,6 @@ using c10::ivalue::Future;
 // Before a callback that reads a device future's value, PyTorch makes a stream of its shared pool
 // wait for the future. That stream may be the user's.
 constexpr bool kCallbackReadsValue = false;
-
-void relay(Future& from, Future& to) {
-  if (from.hasError()) return to.setError(from.exception_ptr());
-  to.markCompleted(from.value());
-}
 
 // torch 2.7 has no blockCurrentStream. There it overrides nothing, and is never called.
 template <class Base>
@@ -144,6 +139,42 @@ class JointWork final : public c10d::Work {
   Tensors results_;
 };
 
+class ContextWork final : public c10d::Work {
+ public:
+  ContextWork(WorkPtr work, OriginFinder find)
+      : Work(-1, work->retrieveOpType()), work_(std::move(work)), find_(std::move(find)) {}
+
+  bool isCompleted() override { return work_->isCompleted(); }
+  bool isSuccess() const override { return work_->isSuccess(); }
+  std::exception_ptr exception() const override { return work_->exception(); }
+  bool wait(std::chrono::milliseconds timeout) override {
+    const bool ended = work_->wait(timeout);
+    Work::synchronize();
+    return ended;
+  }
+  void synchronize() override { work_->synchronize(); }
+  // NOLINTNEXTLINE(modernize-use-override)
+  void blockCurrentStream() { block_current_stream(*work_); }
+  void abort() override { work_->abort(); }
+  Tensors result() override { return work_->result(); }
+  uint64_t getSequencenumber() const override { return work_->getSequencenumber(); }
+  FuturePtr getFutureResult() override { return work_->getFutureResult(); }
+
+  FuturePtr getFuture() override {
+    FuturePtr source = work_->getFuture();
+    if (!source || source->completed() || !source->devices().empty()) return source;
+    auto future = c10::make_intrusive<Future>(source->elementType());
+    source->addCallback([future, context = CallContext::current(find_)](Future& done) {
+      context.relay(done, *future);
+    });
+    return future;
+  }
+
+ private:
+  WorkPtr work_;
+  OriginFinder find_;
+};
+
 }  // namespace
 
 WorkPtr work_of(Submitted submitted, int rank, c10d::OpType type, const char* title) {
@@ -159,22 +190,30 @@ WorkPtr joint_work(std::vector<WorkPtr> parts, Tensors results, c10d::OpType typ
   return c10::make_intrusive<JointWork>(std::move(parts), std::move(results), type);
 }
 
-WorkPtr with_exact_callbacks(const WorkPtr& work, int rank) {
-  auto future = c10::make_intrusive<Future>(c10::ListType::ofTensors());
-  work->getFuture()->addCallback([future](Future& done) {
-    const bool before = set_exact(true);
-    relay(done, *future);
-    set_exact(before);
-  });
-  return work_of({future}, rank, work->retrieveOpType());
+WorkPtr with_callers_context(WorkPtr work, OriginFinder find) {
+  return c10::make_intrusive<ContextWork>(std::move(work), std::move(find));
 }
 
-FuturePtr CallbackPool::deliver(const FuturePtr& source) {
+WorkPtr mean_of(const WorkPtr& sum, Tensors tensors, int rank, int ranks) {
+  const auto divide = [tensors = std::move(tensors), ranks](Future& done) {
+    if (done.hasError()) std::rethrow_exception(done.exception_ptr());
+    const c10::InferenceMode may_write_any_tensor;
+    for (const at::Tensor& tensor : tensors) {
+      const bool whole = at::isIntegralType(tensor.scalar_type(), /*includeBool=*/false);
+      tensor.div_(ranks, whole ? std::optional<std::string_view>("trunc") : std::nullopt);
+    }
+    return c10::IValue(tensors);
+  };
+  return work_of({sum->getFuture()->then(divide, c10::ListType::ofTensors())}, rank,
+                 sum->retrieveOpType());
+}
+
+FuturePtr CallbackPool::deliver(const FuturePtr& source, CallContext context) {
   auto future = c10::make_intrusive<Future>(source->elementType());
-  source->addCallback([this, source, future](Future& /*done*/) {
+  source->addCallback([this, source, future, context](Future& /*done*/) {
     Thread& thread = idle_thread();
-    thread.worker.post([source, future, busy = thread.busy] {
-      relay(*source, *future);
+    thread.worker.post([source, future, context, busy = thread.busy] {
+      context.relay(*source, *future);
       *busy = false;
     });
   });

@@ -7,6 +7,7 @@
 #include <torch/csrc/distributed/c10d/Work.hpp>
 
 #include "reducer/worker.h"
+#include "torch/origin.h"
 #include "torch/runner.h"
 
 namespace atomo::adapter {
@@ -20,8 +21,13 @@ WorkPtr work_of(Submitted submitted, int rank, c10d::OpType type, const char* ti
 /// has ended.
 WorkPtr joint_work(std::vector<WorkPtr> parts, Tensors results, c10d::OpType type);
 
-/// Returns the same host work, whose future's callbacks run inside atomo.exact().
-WorkPtr with_exact_callbacks(const WorkPtr& work, int rank);
+/// Returns the same host work, whose future's callbacks run in the context that asks for the
+/// future.
+WorkPtr with_callers_context(WorkPtr work, OriginFinder find);
+
+/// Returns a work that divides the result of a host's sum by the number of ranks. Integers are
+/// rounded towards zero, as NCCL rounds them.
+WorkPtr mean_of(const WorkPtr& sum, Tensors tensors, int rank, int ranks);
 
 /// Owns threads on which futures complete. A user's callback may start another collective and wait
 /// for it, as PyTorch's PowerSGD hook does, so none may run on the worker or queue behind another.
@@ -31,7 +37,7 @@ class CallbackPool {
 
   /// Returns a future that completes after `source`, which must complete before these are
   /// destroyed.
-  FuturePtr deliver(const FuturePtr& source);
+  FuturePtr deliver(const FuturePtr& source, CallContext context);
 
  private:
   struct Thread {

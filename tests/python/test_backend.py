@@ -31,6 +31,7 @@ from training import (
 
 SHAPE = (192, 128)
 Op = dist.ReduceOp
+QUIET = {"ATOMO_SCOPE": "anywhere"}
 
 
 def own(seed=0, shape=SHAPE, dtype=torch.float32):
@@ -241,13 +242,17 @@ def exact_follows_autograd_to_its_own_threads():
             if context.depth:
                 with torch.enable_grad():
                     descend(context.depth - 1)
-            else:
-                threads.append(threading.get_ident())
-                dist.all_reduce(values)
             return gradient, None
 
+    def add_up(_):
+        threads.append(threading.get_ident())
+        dist.all_reduce(values)
+
     def descend(depth):
-        Nested.apply(torch.ones((), requires_grad=True), depth).backward()
+        leaf = torch.ones((), requires_grad=True)
+        if not depth:
+            leaf.register_post_accumulate_grad_hook(add_up)
+        Nested.apply(leaf, depth).backward()
 
     values, threads = own(), []
     with atomo.exact():
@@ -281,7 +286,7 @@ def horovod_is_not_coded_again():
     assert coded_bytes() == before
 
 
-def pytorchs_hooks_are_ordinary_callers():
+def a_cast_bucket_is_coded_and_powersgds_factors_are_not():
     def wide():
         return Given([torch.zeros(2**14, 24)])
 
@@ -295,12 +300,10 @@ def pytorchs_hooks_are_ordinary_callers():
     state = powerSGD_hook.PowerSGDState(None, 2, start_powerSGD_iter=2)
     model.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
     before = coded_bytes()
-    with atomo.exact():
-        for step in range(3):
-            backward(model, batch(step))
-    assert coded_bytes() == before
+    for step in range(3):
+        backward(model, batch(step))
     assert_same_on_all_ranks(backward(model, batch(3))[0])
-    assert coded_bytes() == before + 2**14 * 2 * 4  # The tall factor.
+    assert coded_bytes() == before  # Its tall factor is past the threshold.
 
 
 def ddp_trains():
@@ -369,11 +372,12 @@ test_with_the_default_method = shared_launch(
         exact_follows_autograd_to_its_own_threads,
         atomos_own_calls_are_not_coded_again,
         horovod_is_not_coded_again,
-        pytorchs_hooks_are_ordinary_callers,
+        a_cast_bucket_is_coded_and_powersgds_factors_are_not,
         ddp_trains,
         timeouts_apply,
     ],
     backend="atomo",
+    env=QUIET,
 )
 
 
@@ -387,14 +391,14 @@ def methods_and_warnings():
 
 
 def test_a_flat_tensor_gets_the_default_method_and_one_warning():
-    env = {"ATOMO_METHOD": "spectral:s=2", "TORCH_DISTRIBUTED_DEBUG": "DETAIL"}
+    env = {"ATOMO_METHOD": "spectral:s=2", "TORCH_DISTRIBUTED_DEBUG": "DETAIL", **QUIET}
     for methods, (warning,) in run_ranks(2, methods_and_warnings, backend="atomo", env=env):
         assert methods == ["spectral:s=2", "qsgd:bits=4", "qsgd:bits=4"]
         assert "atomo.register" in warning
 
 
 def test_feedback_is_turned_off_with_one_warning():
-    env = {"ATOMO_METHOD": "qsgd:feedback=on"}
+    env = {"ATOMO_METHOD": "qsgd:feedback=on", **QUIET}
     for methods, (warning,) in run_ranks(2, methods_and_warnings, backend="atomo", env=env):
         assert methods == 3 * ["qsgd:bits=4"]
         assert "atomo.register" in warning

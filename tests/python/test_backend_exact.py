@@ -203,6 +203,10 @@ def bad_settings_are_named():
     for text in ["64k", "-1", "1.5", "9" * 20]:
         with pytest.raises(ValueError, match=f"ATOMO_MIN_BYTES must be a whole number.*{text}"):
             group_with(ATOMO_MIN_BYTES=text)
+    with pytest.raises(
+        ValueError, match=r"ATOMO_SCOPE must be one of warn, backward, anywhere.*'1'"
+    ):
+        group_with(ATOMO_SCOPE="1")
 
 
 def ranks_that_differ_all_raise():
@@ -211,6 +215,8 @@ def ranks_that_differ_all_raise():
         group_with(ATOMO_METHOD=["dense", "qsgd"][rank])
     with pytest.raises(RuntimeError, match=r"BYTES=0 where rank 1 has .*BYTES=1;"):
         group_with(ATOMO_MIN_BYTES=str(rank))
+    with pytest.raises(RuntimeError, match=r"SCOPE=warn where rank 1 has ATOMO_SCOPE=backward"):
+        group_with(ATOMO_SCOPE=["", "backward"][rank])
     with pytest.raises([RuntimeError, ValueError][rank], match="ATOMO_METHOD is not valid"):
         group_with(ATOMO_METHOD=["qsgd", "nonsense"][rank])
 

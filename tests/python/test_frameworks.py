@@ -176,6 +176,25 @@ def private_names_keep_their_contracts(f, folder):
             atomo.transformers.register(f.NetTrainer(folder, 1))
 
 
+def lightning_syncs_its_logs_on_the_backend(f, folder):
+    rank = dist.get_rank()
+    dist.destroy_process_group()
+    store = dist.FileStore(str(folder / "store"), 2)
+    dist.init_process_group("atomo", store=store, rank=rank, world_size=2, timeout=PATIENCE)
+
+    def validation_step(module, _batch):
+        module.log("rank", float(rank), sync_dist=True, batch_size=2)
+        assert module.all_gather(torch.tensor(rank)).tolist() == [0, 1]
+        assert not torch.is_inference_mode_enabled()  # As on Gloo.
+
+    for package in (f.lightning, f.pytorch_lightning):
+        model = f.lightning_module(package)
+        type(model).validation_step = validation_step
+        quiet = {"logger": False, "enable_progress_bar": False}
+        trainer = package.Trainer(accelerator="cpu", devices=2, strategy="ddp", **quiet)
+        assert trainer.validate(model, model.train_dataloader(), verbose=False) == [{"rank": 0.5}]
+
+
 def wrong_arguments_are_named(f, folder):
     fabric, accelerator = f.lightning.Fabric(accelerator="cpu"), f.Accelerator(cpu=True)
     callback = atomo.lightning.CompressionCallback
@@ -225,6 +244,7 @@ CASES = [
     (the_frameworks_scaler_is_handed_over,),
     (a_callback_that_an_earlier_release_pickled_loads,),
     (private_names_keep_their_contracts,),
+    (lightning_syncs_its_logs_on_the_backend,),
     (wrong_arguments_are_named,),
     (a_strategy_without_ddp_or_fsdp_is_refused,),
     (a_run_that_is_not_distributed_warns,),

@@ -83,6 +83,7 @@ def _defines(path: str, name: str) -> bool:
 
 
 GROUPS = Feature("process groups", {"torch.distributed:ProcessGroup": "_device_types _get_backend"})
+MESHES = Feature("device meshes", {"torch.distributed.device_mesh": "_mesh_resources"})
 DDP = Feature("DDP", {_DDP: "_delay_all_reduce_params"})
 PYTHON_HOOK = Feature(
     "atomo.hook",
@@ -95,6 +96,19 @@ NCCL_BACKEND = Feature(
         "torch.distributed:Backend": "_plugins",
         "torch.distributed.distributed_c10d": "_DistributedBackendOptions",
     },
+)
+ORIGINS = Feature(
+    'the "atomo" backend',
+    {"torch._C": "_current_graph_task_id _current_autograd_node"},
+    "use atomo.register",
+)
+REPLICATE = Feature(
+    "replicate",
+    {
+        "torch.distributed._composable.replicate:_ReplicateState": "lazy_init has_initialized "
+        "_ddp _param_list _param_names"
+    },
+    _USE_BACKEND,
 )
 SCALER = Feature("scaler=", {"torch.amp:GradScaler": "_scale _lazy_init_scale_growth_tracker"})
 FULLY_SHARD = Feature(

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 
 import torch
 
+from atomo._loader import native
+
 
 class _Brief(reprlib.Repr):
     def repr_int(self, x: int, level: int) -> str:
@@ -54,4 +56,5 @@ def check_tensor(name: str, value: object) -> torch.Tensor:
         raise ValueError(
             f"{name} is a {type(value).__name__}; only a tensor that holds its own values is valid"
         )
+    native.require_storage(value)
     return value

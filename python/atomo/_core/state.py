@@ -27,6 +27,7 @@ class State:
         self._rank, self._ranks = rank, ranks
         self._whole_shapes: dict[str, list[int]] = {}  # A session sees only shards' shapes.
         self._logged: Stats | None = None
+        self._default_seed = 0
 
     @property
     def method(self) -> str:
@@ -72,11 +73,20 @@ class State:
         seed, layers = self._read(saved)
         for number, layer in enumerate(reversed(layers.values())):
             self._session.restore(number, layer.step, layer.chosen, layer.kept)
-        self._session.reseed(seed)
+        self._session.reseed(self._own_seed(seed))
         self._settings = dataclasses.replace(self._settings, seed=seed)
 
     def __str__(self) -> str:
         return table_of(self.stats())
+
+    def _own_seed(self, seed: int) -> int:
+        """The session's seed, given the user's."""
+        return seed or self._default_seed
+
+    def _set_default_seed(self, seed: int) -> None:
+        """Say what the seed 0 stands for in this state's group."""
+        self._default_seed = seed
+        self._session.reseed(self._own_seed(self._settings.seed))
 
     def _connect(self, backend: Any, device: torch.device) -> None:
         """Give the session its connections, from `backend_for`. Call this once."""

@@ -14,11 +14,19 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.weak import WeakIdKeyDictionary
 
 from atomo._compat.distributed import live_groups
-from atomo._core.parameters import trained_parameters
+from atomo._compat.modules import is_split_beyond
+from atomo._compat.replicate import Replicated
 from atomo._core.settings import Settings
 from atomo._core.state import State
-from atomo._ddp.models import PYTHON_REDUCER, find_model, refuse_bypass
-from atomo._dist.groups import backend_for, check_group, ranks_of, resolve_group
+from atomo._ddp.models import PYTHON_REDUCER, find_model, parameters_of, refuse_bypass
+from atomo._dist.groups import (
+    backend_for,
+    check_group,
+    connecting,
+    default_seed,
+    ranks_of,
+    resolve_group,
+)
 from atomo._loader import native
 
 
@@ -63,9 +71,11 @@ class HookState(State):
         if not self._models and (model := find_model(None, self)) is not None:
             self._declare(model)
 
-    def _declare(self, model: DistributedDataParallel) -> None:
+    def _declare(
+        self, model: DistributedDataParallel, replicated: Replicated | None = None
+    ) -> None:
         refuse_bypass(model)
-        trained = trained_parameters(model.module, model.parameters_to_ignore)
+        trained = parameters_of(model, replicated)
         self._settings.require_matches([name for own in trained for name in own.names])
         for parameter, names, role in reversed(trained):
             self._native.declare(parameter, names[0], self._settings.method_for(names), role)
@@ -75,9 +85,9 @@ class HookState(State):
             self._deferred_load = None
         self._models.update((parameter, weakref.ref(model)) for parameter in model.parameters())
 
-    def _set_up(self, model: DistributedDataParallel) -> None:
-        self._declare(model)
-        self._connect_once(model.process_group, model.device)
+    def _set_up(self, model: DistributedDataParallel, replicated: Replicated | None = None) -> None:
+        self._declare(model, replicated)
+        self._connect_once(model.process_group, model.device, model)
 
     def _model_of(self, parameter: torch.Tensor) -> DistributedDataParallel | None:
         """The model that owns `parameter`, set up on first use. None if it cannot be found."""
@@ -87,7 +97,7 @@ class HookState(State):
             model: DistributedDataParallel | None = reference()
             if model is not None:
                 # DDP's group can be replaced between steps, so it is checked each time.
-                self._connect_once(model.process_group, model.device)
+                self._connect_once(model.process_group, model.device, model)
                 return model
         if (model := find_model(parameter, self)) is not None:
             self._set_up(model)
@@ -103,12 +113,14 @@ class HookState(State):
                 "use atomo.register"
             )
         group = resolve_group(self._group)
-        self._connect_once(group, parameter.device)
+        self._connect_once(group, parameter.device, None)
         self._rank, self._ranks = group.rank(), group.size()
         self._models[parameter] = None
         return None
 
-    def _connect_once(self, group: dist.ProcessGroup, device: torch.device) -> None:
+    def _connect_once(
+        self, group: dist.ProcessGroup, device: torch.device, model: DistributedDataParallel | None
+    ) -> None:
         ranks = ranks_of(group)
         own = self._connected_ranks or (ranks_of(self._group) if self._group else ranks)
         if sorted(own) != sorted(ranks):
@@ -116,9 +128,14 @@ class HookState(State):
                 f"the HookState is for ranks {own}, but the model is on ranks {ranks}; give each "
                 "model a HookState with the model's own process group"
             )
-        if self._connected_ranks is None:
-            self._connect(backend_for(group, device), device)
-            self._connected_ranks = ranks
+        if self._connected_ranks is not None:
+            return
+        with connecting(group):
+            if self._connected_ranks is None:
+                if model is None or not is_split_beyond(model, group.size()):
+                    self._set_default_seed(default_seed(group))
+                self._connect(backend_for(group, device), device)
+                self._connected_ranks = ranks
 
     def __reduce__(self) -> tuple[Callable[[], "HookState"], tuple[()]]:
         """A copy is a fresh state with the same settings, as launchers that spawn need."""

@@ -6,7 +6,14 @@ import torch
 from torch.nn.parallel import DistributedDataParallel
 
 from atomo._compat.features import PYTHON_HOOK
-from atomo._compat.modules import delays_all_reduce, hook_states, uses_python_reducer
+from atomo._compat.modules import (
+    delays_all_reduce,
+    hook_states,
+    uncompiled_name,
+    uses_python_reducer,
+)
+from atomo._compat.replicate import Replicated, find_replicated
+from atomo._core.parameters import Trained, role_in, trained_parameters
 
 PYTHON_REDUCER = (
     'torch.compile\'s optimize_ddp="python_reducer" ignores what a communication hook returns, '
@@ -34,6 +41,19 @@ def find_model(parameter: torch.Tensor | None, state: object) -> DistributedData
     if parameter is not None and not models and (missing := PYTHON_HOOK.missing()):
         raise PYTHON_HOOK.error(", ".join(missing))
     return models[0] if len(models) == 1 else None
+
+
+def parameters_of(model: DistributedDataParallel, replicated: Replicated | None) -> list[Trained]:
+    """The parameters that the model reduces, under the names that its user knows."""
+    trained = trained_parameters(model.module, model.parameters_to_ignore)
+    if (replicated := replicated or find_replicated(model)) is None:
+        return trained
+    renamed = []
+    for own in trained:
+        names = [replicated.names[int(index)] for index in own.names]
+        role = role_in(replicated.module.get_submodule(names[0].rpartition(".")[0]))
+        renamed.append(own._replace(names=[*map(uncompiled_name, names)], role=role))
+    return renamed
 
 
 def refuse_bypass(model: DistributedDataParallel) -> None:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
+from atomo._compat.backend_names import answer_for
 from atomo._compat.distributed import (
     backends_of,
     forbid_splits_with,
@@ -28,16 +29,19 @@ from atomo._dist.groups import (
     private_gloo,
     resolve_group,
 )
+from atomo._dist.origin import find_origin, stay_quiet, warn_of_unknown_origin
 from atomo._dist.rendezvous import rendezvous
 from atomo._loader import native
 
 NAME = "atomo"
 _DEFAULT_MIN_BYTES = 64 * 1024
+_SCOPES = ("warn", "backward", "anywhere")
 
 
 class _Environment(NamedTuple):
     method: str
     min_bytes: int
+    scope: str
 
 
 _environment: _Environment | None = None  # The first group reads the variables for all.
@@ -118,8 +122,13 @@ def _join(
             rendezvous(store, rank, size, timeout, [f"an error ({error})"])
         raise
     text = f"ATOMO_METHOD={environment.method} and ATOMO_MIN_BYTES={environment.min_bytes}"
-    fresh, name_on_rank_0 = rendezvous(store, rank, size, timeout, [text], name)
+    settings = [text, f"ATOMO_SCOPE={environment.scope}"]
+    # The parts of one split may share a name, but not a rank.
+    world_rank = dist.get_rank() if dist.is_initialized() else 0
+    identity = f"{name} {world_rank}" if world_rank else name
+    fresh, identity_on_rank_0 = rendezvous(store, rank, size, timeout, settings, identity)
     _environment = environment
+    answer_for(NAME)
     with new_threads_block_sigpipe():
         gloo = dist.ProcessGroupGloo(dist.PrefixStore("exact", fresh), rank, size, timeout)
     private = private_gloo(fresh, rank, size, timeout)
@@ -128,10 +137,14 @@ def _join(
         gloo,
         private,
         nccl,
-        *environment,
-        derive_seed(name_on_rank_0),
+        environment.method,
+        environment.min_bytes,
+        environment.scope == "backward",
+        derive_seed(identity_on_rank_0),
         host_report(rank, size),
         _join,
+        find_origin,
+        stay_quiet if environment.scope == "anywhere" else warn_of_unknown_origin,
     )
 
 
@@ -147,4 +160,7 @@ def _read_environment() -> _Environment:
             f"ATOMO_MIN_BYTES must be a whole number of bytes, such as {_DEFAULT_MIN_BYTES}, "
             f"not {text!r}"
         )
-    return _Environment(method, int(text))
+    scope = os.environ.get("ATOMO_SCOPE") or _SCOPES[0]
+    if scope.strip().lower() not in _SCOPES:
+        raise ValueError(f"ATOMO_SCOPE must be one of {', '.join(_SCOPES)}, not {scope!r}")
+    return _Environment(method, int(text), scope.strip().lower())

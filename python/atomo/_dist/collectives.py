@@ -14,7 +14,14 @@ from atomo._core.checks import check_tensor
 from atomo._core.hosts import host_report
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import canonical_method
-from atomo._dist.groups import backend_for, check_group, is_live, rendezvous_in, resolve_group
+from atomo._dist.groups import (
+    backend_for,
+    check_group,
+    connecting,
+    is_live,
+    rendezvous_in,
+    resolve_group,
+)
 from atomo._loader import native
 
 # A group's reducers, with their threads and sockets, go when the group does.
@@ -143,8 +150,9 @@ def is_mean(op: object) -> bool:
 
 def _live_group(group: object) -> dist.ProcessGroup:
     # PyTorch tells no one that a group is destroyed, and the caller may still hold it.
-    for destroyed in [known for known in _reducers if not is_live(known)]:
-        _reducers.pop(destroyed, None)
+    for reference in _reducers.keyrefs():  # This is a copy, since another thread may add a group.
+        if (known := reference()) is not None and not is_live(known):
+            _reducers.pop(known, None)
     resolved = resolve_group(check_group(group))
     if not is_live(resolved):
         raise ValueError("the process group has been destroyed; pass one that is in use")
@@ -154,7 +162,9 @@ def _live_group(group: object) -> dist.ProcessGroup:
 def _reducer_for(group: dist.ProcessGroup, device: torch.device) -> native.Collectives:
     reducers = _reducers.setdefault(group, {})
     if device not in reducers:
-        reducers[device] = open_collectives(group, device, fresh_seed(group), compare=True)
+        with connecting(group):
+            if device not in reducers:
+                reducers[device] = open_collectives(group, device, fresh_seed(group), compare=True)
     return reducers[device]
 
 
@@ -174,6 +184,7 @@ def fresh_seed(group: dist.ProcessGroup) -> int:
     """A new seed that the group's ranks share, derived from torch.manual_seed on its rank 0."""
     seed = 0
     if group.rank() == 0:
-        parts = torch.initial_seed(), dist.get_rank(), next(_seeds_drawn)
+        world_rank = dist.get_rank() if dist.is_initialized() else 0
+        parts = torch.initial_seed(), world_rank, next(_seeds_drawn)
         seed = derive_seed(*parts, byteorder="big")
     return int(rendezvous_in(group, message=f"{seed:x}").message, 16)

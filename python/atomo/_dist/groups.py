@@ -3,7 +3,10 @@
 import contextlib
 import os
 import signal
+import threading
+import weakref
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from datetime import timedelta
 from typing import Any
 
@@ -11,8 +14,11 @@ import torch
 import torch.distributed as dist
 
 from atomo._compat.distributed import backend_timeout, backends_of, store_of, without_debug_wrapper
+from atomo._core.seeds import derive_seed
 from atomo._dist.rendezvous import Rendezvous, rendezvous
 from atomo._loader import native
+
+_connection_locks = weakref.WeakKeyDictionary[dist.ProcessGroup, AbstractContextManager[object]]()
 
 
 def check_group(group: object) -> dist.ProcessGroup | None:
@@ -37,13 +43,37 @@ def ranks_of(group: dist.ProcessGroup) -> list[int]:
         return list(range(group.size()))
 
 
+def world_ranks_of(group: dist.ProcessGroup) -> list[int]:
+    """Like `ranks_of`, but a hand-built group's ranks ask each other. All of them call this."""
+    with contextlib.suppress(KeyError):
+        return dist.get_process_group_ranks(group)
+    own = dist.get_rank() if dist.is_initialized() else group.rank()
+    return [int(rank) for rank in gather_in(group, b"%d" % own)]
+
+
+def default_seed(group: dist.ProcessGroup) -> int:
+    """What the seed 0 stands for: itself in the whole world, and another in each part of it.
+
+    All ranks of the group call this.
+    """
+    ranks = sorted(world_ranks_of(group))
+    is_whole = not dist.is_initialized() or len(ranks) >= dist.get_world_size()
+    return 0 if is_whole else derive_seed("ranks", *ranks)
+
+
 def is_live(group: dist.ProcessGroup) -> bool:
-    """Whether torch.distributed made the group, and has not destroyed it."""
+    """False for a group that torch.distributed made, and has destroyed."""
     try:
         dist.get_backend(group)
     except (TypeError, ValueError):  # The error's type depends on torch's version.
-        return False
+        # It never knew a hand-built group, and gives each of its own a name and a description.
+        return not (group.group_desc and group.group_name)
     return True
+
+
+def connecting(group: dist.ProcessGroup) -> AbstractContextManager[object]:
+    """The lock that lets one thread at a time connect among the group's ranks."""
+    return _connection_locks.setdefault(group, threading.RLock())
 
 
 def timeout_of(group: dist.ProcessGroup) -> timedelta:
@@ -59,7 +89,8 @@ def rendezvous_in(
 ) -> Rendezvous:
     """`rendezvous` through the group's store. All ranks of the group call this, and no others."""
     rank, size = group.rank(), group.size()
-    return rendezvous(store_of(group), rank, size, timeout_of(group), settings, message)
+    with connecting(group):
+        return rendezvous(store_of(group), rank, size, timeout_of(group), settings, message)
 
 
 def gather_in(group: dist.ProcessGroup, own: bytes) -> list[bytes]:

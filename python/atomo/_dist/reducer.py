@@ -14,7 +14,7 @@ from atomo._core.settings import Settings
 from atomo._core.state import State
 from atomo._core.stats import Stats
 from atomo._dist.collectives import Work, is_mean
-from atomo._dist.groups import backend_for, check_group, ranks_of, resolve_group
+from atomo._dist.groups import backend_for, check_group, connecting, resolve_group, world_ranks_of
 from atomo._loader import native
 
 _DTYPES = {name: getattr(torch, name) for name in ("float32", "float16", "bfloat16", "float64")}
@@ -72,11 +72,7 @@ class Reducer(State):
                 f"a Reducer's tensors must all be on one device, not on {sorted(map(str, devices))}"
             )
         if self._device is None:
-            device = devices.pop()
-            # Reducers on other ranks draw other random words, so that their errors are independent.
-            self._session.reseed(derive_seed(self._settings.seed, *ranks_of(self._group)))
-            self._connect(backend_for(self._group, device), device)
-            self._device = device
+            self._connect_once(devices.pop())
         for tensor in named.values():
             if not tensor.is_inference():  # Autograd must notice the write if it saved the tensor.
                 torch.autograd.graph.increment_version(tensor)
@@ -124,6 +120,14 @@ class Reducer(State):
         self._settings = dataclasses.replace(self._settings, seed=seed)
         self._native, self._session = fresh._native, fresh._session
         self._device = self._logged = None
+
+    def _connect_once(self, device: torch.device) -> None:
+        with connecting(self._group):
+            if self._device is None:
+                # Reducers on other ranks draw other random words, so their errors are independent.
+                self._session.reseed(derive_seed(self._settings.seed, *world_ranks_of(self._group)))
+                self._connect(backend_for(self._group, device), device)
+                self._device = device
 
     def _layers(self, residuals: bool) -> dict[str, checkpoint.Layer]:
         rows = self._session.progress(residuals)

@@ -13,7 +13,7 @@ from atomo._core.settings import Settings
 from atomo._core.state import State
 from atomo._core.stats import Stats
 from atomo._dist.collectives import open_collectives
-from atomo._dist.groups import check_group, resolve_group
+from atomo._dist.groups import check_group, default_seed, resolve_group
 from atomo._loader import native
 
 
@@ -63,6 +63,7 @@ class ParameterServer:
         roles = [own.role for own in reversed(trained_parameters(model))]
         self._bucket.declare(self._collectives, list(trained), settings.method, roles)
         self._state = _ParametersState(self._collectives.session, settings, group, len(trained))
+        self._state._set_default_seed(default_seed(group))
         self._buffer_bucket: Bucket | None = None
 
         state = [*model.parameters(), *model.buffers()]
@@ -89,6 +90,7 @@ class ParameterServer:
             raise ValueError(
                 "the parameters that require gradients have changed; make a new ParameterServer"
             )
+        _require_storage(self._parameters)
         self._collect([parameter.grad for parameter in self._parameters], self._bucket)
         self._collectives.session.end_step()
         if self._optimizer is not None:
@@ -122,6 +124,7 @@ class ParameterServer:
 
     @torch.no_grad()
     def _collect(self, tensors: Sequence[torch.Tensor | None], bucket: Bucket) -> None:
+        _require_storage(tensors)
         if not self._is_server:
             for view, tensor in zip(bucket.views, tensors, strict=True):
                 if tensor is None:
@@ -144,9 +147,16 @@ def _copy(targets: Sequence[torch.Tensor], sources: Sequence[torch.Tensor]) -> N
         target.copy_(source)
 
 
+def _require_storage(tensors: Sequence[torch.Tensor | None]) -> None:
+    for tensor in tensors:
+        if tensor is not None:
+            native.require_storage(tensor)
+
+
 def _check_model(model: object) -> torch.device:
     if not isinstance(model, nn.Module) or isinstance(model, nn.parallel.DistributedDataParallel):
         raise ValueError(f"the model must be a plain nn.Module, not {type(model).__name__}")
+    _require_storage([*model.parameters(), *model.buffers()])
     devices = {parameter.device for parameter in model.parameters() if parameter.requires_grad}
     if len(devices) != 1:
         raise ValueError(

@@ -1,6 +1,7 @@
 """The state of a sharded model, whichever of PyTorch's two FSDPs shards it."""
 
 import dataclasses
+import math
 from base64 import b64decode, b64encode
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,14 +10,14 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from atomo._compat.modules import unwrapped_path
+from atomo._compat.modules import is_split_beyond, unwrapped_path
 from atomo._core.hosts import host_report
 from atomo._core.parameters import role_in
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings
 from atomo._core.state import State
 from atomo._core.stats import Stats, merged
-from atomo._dist.groups import backend_for, gather_in, ranks_of, rendezvous_in
+from atomo._dist.groups import backend_for, default_seed, gather_in, ranks_of, rendezvous_in
 from atomo._loader import native
 
 
@@ -58,6 +59,9 @@ class Groups(NamedTuple):
             )
         return next(iter(found.values()))
 
+    def size(self) -> int:
+        return math.prod(group.size() for group in self if group is not None)
+
 
 class Stage(State):
     """The exchange among one group of ranks: index 0 is a model's shards, and 1 its replicas."""
@@ -69,25 +73,17 @@ class Stage(State):
         self._index = index
         self._rank_across = 0 if across is None else across.rank()
         self._declared: dict[Layer, tuple[int, torch.dtype]] = {}
-        seed = self._own_seed(settings.seed)
         # Ranks may differ in which parameters have a gradient, so they compare layouts at every
         # call. On a GPU that would block the host, so there they compare only new layouts.
-        self._native = native.Collectives(seed, device.type == "cpu", True, compare_names=True)
+        self._native = native.Collectives(0, device.type == "cpu", True, compare_names=True)
         super().__init__(self._native.session, settings, dist.get_rank(), dist.get_world_size())
+        self._set_default_seed(0)
         self.is_used = group is not None
         self.is_exact = False
 
-    def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
-        super().load_state_dict(saved)
-        self._session.reseed(self._own_seed(self._settings.seed))
-
     def _own_seed(self, seed: int) -> int:
-        """A seed for this stage and group alone, so that the two stages are independent.
-
-        Groups that FSDP does not connect, as under tensor parallelism, do share a seed: a weight
-        that they all hold must stay the same in each.
-        """
-        return derive_seed(seed, self._index, self._rank_across)
+        """A seed for this stage and group alone, so that the two stages are independent."""
+        return derive_seed(super()._own_seed(seed), self._index, self._rank_across)
 
     def _declare(self, layer: Layer) -> None:
         method = self._settings.method_for(layer.names)
@@ -147,6 +143,10 @@ class ShardedState(Stage):
         # FSDP does not compare the ranks' models, and an all-gather may abort if they differ.
         described = [f"a parameter of {layer.dtype} {list(layer.whole_shape)}" for layer in ordered]
         self.is_exact, self.between_replicas.is_exact = _stages_within_a_host(groups)
+        # Under hybrid sharding, each group is a part of the world even if the model spans it all.
+        stands_alone = groups.size() < dist.get_world_size() and not is_split_beyond(
+            model, groups.size()
+        )
         for stage, group in zip((self, self.between_replicas), groups, strict=True):
             if stage.is_exact:
                 stage._session.send_exact()
@@ -154,6 +154,8 @@ class ShardedState(Stage):
                 stage._declare(layer)
             if group is not None:
                 rendezvous_in(group, described)
+                if stands_alone:
+                    stage._set_default_seed(default_seed(group))
                 stage._connect(backend_for(group, device), device)
 
     def stats(self) -> Stats:

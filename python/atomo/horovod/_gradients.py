@@ -199,6 +199,7 @@ class Gradients:
         step.taken[slot] = (gradient, 0 if gradient is None else version_of(gradient))
         if gradient is None:
             return
+        native.require_storage(gradient)
         bucket = self._fusion.buckets[step.index]
         if gradient.device != bucket.device:
             raise ValueError(

@@ -57,6 +57,9 @@ class Sweep {
     }
     group_ = world_->split(options_.split.colour(world_->rank()));
     find_hosts();
+    // In a part of the world, the seed 0 stands for one that the check could not replay.
+    if (options_.communicator.seed == 0 && group_.size() < world_->size())
+      options_.communicator.seed = 1;
     device_ = options_.on_host ? world_->make_host_device(options_, group_)
                                : build_.make_cuda_device(options_, *world_, group_);
     world_->fail_together([&] {

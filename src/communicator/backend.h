@@ -24,6 +24,8 @@ class Fence {
 struct Backend {
   std::shared_ptr<Engine> engine;
   std::shared_ptr<Transport> transport;
+  /// The seed 0 stands for this, so that the parts of a job draw different random words.
+  uint64_t default_seed = 0;
   /// A thread of ours may use the transport while the caller's threads go on.
   bool may_use_thread = false;
   /// The link may still touch memory that the transport has abandoned, so that is never freed.

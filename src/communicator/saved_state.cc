@@ -96,9 +96,10 @@ Reader open(std::span<const std::byte> saved) {
 CallHistory::CallHistory(const Backend& backend, Method method, const CommunicatorOptions& options)
     : first_method(std::move(method)),
       seed(options.seed),
+      default_seed(backend.default_seed),
       planner(table, backend.transport->size(), first_method),
       reducer(table, backend.engine, backend.transport,
-              {.seed = seed,
+              {.seed = seed != 0 ? seed : default_seed,
                .compare_every_call = options.compare_every_call,
                .loss_scale = options.loss_scale,
                .host_report = host_report(hosts_setting(options), backend.transport->rank(),
@@ -149,7 +150,7 @@ std::vector<std::byte> CallHistory::save() {
 void CallHistory::load(std::span<const std::byte> saved) {
   Reader in = open(saved);
   seed = in.number();
-  reducer.reseed(seed);
+  reducer.reseed(seed != 0 ? seed : default_seed);
   const uint64_t rank = in.number();
   const uint64_t ranks = in.number();
   if (const Method method(in.array<std::string>()); method != first_method) {

@@ -20,6 +20,7 @@ struct CallHistory {
 
   Method first_method;  ///< The communicator was made with this, and a saved state must match it.
   uint64_t seed;
+  uint64_t default_seed;  ///< The seed 0 stands for this.
   ParameterTable table;
   Planner planner;
   Reducer reducer;

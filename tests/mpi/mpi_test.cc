@@ -52,6 +52,31 @@ TEST(Mpi, ASteadyCallAllocatesNothing) {
   });
 }
 
+TEST(Mpi, PartsOfTheWorldDrawOtherWordsUnlessGivenASeed) {
+  on_first_ranks(2, [](MPI_Comm comm) {
+    for (const uint64_t seed : {0, 7}) {
+      Communicator alone(MPI_COMM_SELF, Method("qsgd"), {.seed = seed});
+      const std::vector<std::byte> saved = alone.save_state();
+      const auto estimate = [&] {
+        std::vector<float> values(4096);
+        for (size_t i = 0; i < values.size(); ++i) values[i] = static_cast<float>(i % 97);
+        const Tensor tensor = tensor_of(values, {64, 64});
+        alone.all_reduce(tensor, tensor);
+        return values;
+      };
+      const std::vector<float> own = estimate();
+      alone.load_state(saved);
+      EXPECT_EQ(estimate(), own);
+      std::vector<float> other = own;
+      int rank = 0;
+      MPI_Comm_rank(comm, &rank);
+      MPI_Sendrecv_replace(other.data(), 4096, MPI_FLOAT, 1 - rank, 0, 1 - rank, 0, comm,
+                           MPI_STATUS_IGNORE);
+      EXPECT_EQ(other == own, seed != 0);
+    }
+  });
+}
+
 // Rank 1 joins only after a message that rank 0 sends once its own call has returned.
 TEST(Mpi, AStartedCallReturnsEarlyIfTheThreadLevelAllows) {
   int level = 0;

@@ -155,6 +155,12 @@ def data_parallel_gradients_are_coded():
             model(own().requires_grad_()).sum().backward()
 
 
+def a_compiled_model_under_ddp_is_coded():
+    model = DistributedDataParallel(nn.Linear(128, 192, False))
+    with codes(4 * 192 * 128):
+        torch.compile(model, backend="aot_eager")(own()).sum().backward()
+
+
 def in_two_stages(_, bucket):
     """A gather, and two sums in callbacks. Only on rank 1 are those likely to run at once."""
 
@@ -276,6 +282,7 @@ test_by_default = shared_launch(
         another_sum_warns_once_with_its_line,
         a_warning_that_is_an_error_leaves_the_tensor,
         a_compiled_function_may_sum,
+        a_compiled_model_under_ddp_is_coded,
     ],
     backend="atomo",
 )

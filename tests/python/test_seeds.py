@@ -1,10 +1,13 @@
 """Which groups share their random words, and that the world's are those of Atomo 0.1.0."""
 
+import warnings
+
 import torch
 import torch.distributed as dist
 from torch import nn
 from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 
 import atomo
 from atomo._core.seeds import derive_seed
@@ -70,6 +73,28 @@ def tensor_parallel_columns_agree():
     assert pairs_agree(first_gradient(model))
 
 
+def the_backend_warns_where_they_would_not():
+    mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("dp", "tp"))
+
+    def drifts(split, register):
+        model = nn.Sequential(nn.Linear(128, 256), nn.Linear(256, 128))
+        if split:
+            parallelize_module(model, mesh["tp"], {"0": ColwiseParallel(), "1": RowwiseParallel()})
+        fully_shard(model, mesh=mesh["dp"])
+        if register:
+            atomo.register(model)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            for _ in range(2):
+                model(noise((128, 128), 0).requires_grad_()).sum().backward()
+        return sum("drift apart" in str(own.message) for own in caught)
+
+    assert drifts(split=False, register=False) == 0
+    if hasattr(dist.fsdp.FSDPModule, "set_custom_reduce_scatter"):
+        assert drifts(split=True, register=True) == 0
+    assert drifts(split=True, register=False) == 1
+
+
 def sharded_models_differ():
     group = pair()
     wrappers = [lambda m: FullyShardedDataParallel(m, group, device_id=torch.device("cpu"))]
@@ -120,6 +145,7 @@ test_two_pairs = shared_launch(
         a_resumed_model_keeps_its_groups_words,
         the_whole_world_keeps_the_seed_zero,
         tensor_parallel_columns_agree,
+        the_backend_warns_where_they_would_not,
         sharded_models_differ,
         servers_differ,
         sums_differ,

@@ -11,6 +11,7 @@ from atomo._compat.features import ORIGINS
 
 # A place is a module, a package, or `module:function`.
 
+DTENSOR = "torch.distributed.tensor"
 SUM_GRADIENTS = (
     # A rank that has joined matches the others' buckets, outside any backward pass.
     "torch.nn.parallel.distributed:_match_all_reduce_for_bwd_pass",
@@ -21,7 +22,7 @@ SUM_GRADIENTS = (
 SUM_OTHER_VALUES = (
     "torch.distributed.algorithms.model_averaging",
     "torch.distributed.algorithms.ddp_comm_hooks.powerSGD_hook",
-    "torch.distributed.tensor",
+    DTENSOR,
     "torch.distributed._shard",
     "torch.autograd.function",  # A Function's backward has the gradients of activations.
     "torch.utils.checkpoint",

@@ -29,7 +29,12 @@ from atomo._dist.groups import (
     private_gloo,
     resolve_group,
 )
-from atomo._dist.origin import find_origin, stay_quiet, warn_of_unknown_origin
+from atomo._dist.origin import (
+    find_origin,
+    find_origin_in_subgroup,
+    stay_quiet,
+    warn_of_unknown_origin,
+)
 from atomo._dist.rendezvous import rendezvous
 from atomo._loader import native
 
@@ -125,6 +130,7 @@ def _join(
     settings = [text, f"ATOMO_SCOPE={environment.scope}"]
     # The parts of one split may share a name, but not a rank.
     world_rank = dist.get_rank() if dist.is_initialized() else 0
+    is_subgroup = dist.is_initialized() and size < dist.get_world_size()
     identity = f"{name} {world_rank}" if world_rank else name
     fresh, identity_on_rank_0 = rendezvous(store, rank, size, timeout, settings, identity)
     _environment = environment
@@ -143,7 +149,7 @@ def _join(
         derive_seed(identity_on_rank_0),
         host_report(rank, size),
         _join,
-        find_origin,
+        find_origin_in_subgroup if is_subgroup else find_origin,
         stay_quiet if environment.scope == "anywhere" else warn_of_unknown_origin,
     )
 

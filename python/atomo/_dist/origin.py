@@ -21,7 +21,7 @@ _KNOWN = {
     **dict.fromkeys([*callers.SUM_OTHER_VALUES, callers.FORWARD_PASS], Origin.NO_GRADIENT),
 }
 # These only watch the operations of the code around them.
-_OBSERVERS = ("torch.distributed.tensor.debug",)
+_OBSERVERS = (f"{callers.DTENSOR}.debug",)
 _LIBRARIES = {
     "accelerate",
     "atomo",
@@ -62,6 +62,31 @@ def _joins(forward: FrameType) -> bool:
     """Whether a rank that has run out of inputs repeats the module's sums, outside its forward."""
     module = forward.f_locals.get("self")
     return isinstance(module, Joinable) and not isinstance(module, DistributedDataParallel)
+
+
+class _DriftWatch:
+    """Warns once if a subgroup's gradients are compressed beside tensor parallelism."""
+
+    def __init__(self) -> None:
+        self._splits_layers = self._has_warned = False
+
+    def __call__(self, inherited: Origin) -> Origin:
+        origin = find_origin(inherited)
+        if origin == Origin.NO_GRADIENT and not self._splits_layers and callers.in_backward_pass():
+            modules = map(callers.module_of, callers.frames())
+            self._splits_layers = any(own.startswith(callers.DTENSOR) for own in modules)
+        elif origin == Origin.GRADIENT and self._splits_layers and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                'under tensor parallelism, the "atomo" backend gives each data-parallel group '
+                "other noise, so their copies of a weight that is not split drift apart. Use "
+                "atomo.register(model), which keeps them the same.",
+                stacklevel=2,
+            )
+        return origin
+
+
+find_origin_in_subgroup = _DriftWatch()
 
 
 def warn_of_unknown_origin() -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import multiprocessing
 import os
 import re
 import runpy
@@ -124,6 +125,7 @@ def _init_from(variables, folder):
 
 
 HYDRA = {"PMI_RANK": "{}", "PMI_SIZE": 2, "MPI_LOCALRANKID": "{}", "MPI_LOCALNRANKS": 2}
+HYDRA_PORT = {"PMI_ID": "{}", "MPI_LOCALRANKID": "{}", "MPI_LOCALNRANKS": 2}
 SRUN = {"SLURM_PROCID": "{}", "SLURM_STEP_NUM_TASKS": 2, "SLURM_JOB_ID": 7, "SLURM_STEP_ID": 0}
 SBATCH = {"SLURM_PROCID": 0, "SLURM_NTASKS": 2, "SLURM_JOB_ID": 7}
 TWO_HOSTS = {
@@ -134,7 +136,9 @@ TWO_HOSTS = {
 }
 
 
-@pytest.mark.parametrize("variables", [HYDRA, {**SRUN, "SLURM_STEP_NUM_NODES": 1}])
+@pytest.mark.parametrize(
+    "variables", [HYDRA, {**HYDRA_PORT, "WORLD_SIZE": 2}, {**SRUN, "SLURM_STEP_NUM_NODES": 1}]
+)
 def test_mpich_and_slurm_variables_suffice_on_one_host(variables, tmp_path):
     assert run_ranks(2, _init_from, variables, tmp_path) == [(r, 2, r, 2, 0, 2) for r in range(2)]
 
@@ -158,6 +162,71 @@ def _refused(variables, folder, error, message):
 
 def test_several_hosts_without_a_master_say_what_to_set(tmp_path):
     run_ranks(1, _refused, TWO_HOSTS, tmp_path, ValueError, "-x MASTER_ADDR=HOST -x MASTER_PORT")
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        HYDRA_PORT,
+        {**HYDRA_PORT, "SLURM_PROCID": 0, "SLURM_STEP_NUM_TASKS": 1},  # Slurm ran only the proxy.
+        {"PMI_ID": 1, "MPI_LOCALNRANKS": 1},
+        {"PMIX_RANK": 1},
+    ],
+)
+def test_a_rank_that_is_not_told_the_size_does_not_run_alone(variables, tmp_path):
+    run_ranks(1, _refused, variables, tmp_path, ValueError, "-pmi-port, or add -genv WORLD_SIZE")
+
+
+def _as_a_shells_command(function):
+    def command():
+        os.setpgid(0, 0)
+        function()
+
+    child = multiprocessing.get_context("fork").Process(target=command, daemon=True)
+    child.start()
+    child.join(30)
+    child.kill()
+    assert child.exitcode == 0
+
+
+def _in_an_interactive_step():
+    def is_one_of_the_tasks():
+        assert read_launch(os.environ).size == 4
+
+    def is_alone():
+        with pytest.warns(UserWarning, match="to use Slurm's 4 tasks, start it with srun"):
+            hvd.init()
+        assert hvd.allgather_object(hvd.size()) == [1]
+
+    dist.destroy_process_group()
+    os.environ.update(SLURM_PROCID="0", SLURM_STEP_NUM_TASKS="4", SLURM_PTY_PORT="1")
+    os.environ.update(PMI_RANK="0", PMI_SIZE="4")
+    os.setsid()
+    _as_a_shells_command(is_one_of_the_tasks)  # The tasks of a later srun have no terminal.
+    os.open(os.ttyname(os.openpty()[1]), os.O_RDWR)  # The session takes this as its terminal.
+    is_one_of_the_tasks()  # As under `srun --pty python`.
+    _as_a_shells_command(is_alone)
+
+
+def test_a_command_in_an_interactive_step_is_a_job_of_one():
+    run_ranks(1, _in_an_interactive_step)
+
+
+@pytest.mark.soak
+@pytest.mark.skipif("MPICH_HOME" not in os.environ, reason="scripts/test-mpich runs this")
+def test_mpichs_own_launcher():
+    mpiexec = [f"{os.environ['MPICH_HOME']}/bin/mpiexec", "-iface", "lo", "-n", "2"]
+    script = (
+        "import atomo.horovod as h; h.init(); print(h.allgather_object(h.local_rank()), end='')"
+    )
+    python = [sys.executable, "-c", script]
+    for options in ([], ["-pmi-port", "-genv", "WORLD_SIZE", "2"]):
+        assert run_together([*mpiexec, *options, *python]) == ["[0, 1][0, 1]"]
+    done = subprocess.run(
+        [*mpiexec, "-pmi-port", *python], capture_output=True, text=True, timeout=180
+    )
+    assert done.returncode != 0
+    assert "leave out -pmi-port" in done.stderr
 
 
 def test_a_folder_that_others_can_write_to_is_refused(tmp_path):

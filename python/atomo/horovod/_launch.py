@@ -1,11 +1,13 @@
 """Reads the launcher's environment, and finds the store through which the ranks meet."""
 
+import atexit
 import functools
 import hashlib
 import os
 import socket
 import stat
 import tempfile
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,22 +33,32 @@ class Launch:
 _TORCH = ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE")
 _OPEN_MPI = tuple(f"OMPI_COMM_WORLD_{x}" for x in ("RANK", "SIZE", "LOCAL_RANK", "LOCAL_SIZE"))
 _HYDRA = ("PMI_RANK", "PMI_SIZE", "MPI_LOCALRANKID", "MPI_LOCALNRANKS")
+# `mpiexec -pmi-port` keeps the size for MPI_Init to ask for, so the user must give it.
+_HYDRA_PORT = ("PMI_ID", "WORLD_SIZE", *_HYDRA[2:])
 # Only srun sets the step's count. A batch script has SLURM_NTASKS too, but is one process.
 _SLURM = ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_LOCALID", "")
+
+# A process that an MPI launcher has started alone has these values, or lacks the variables.
+_MPI_ALONE = {"MPI_LOCALNRANKS": "1", "PMI_ID": "0", "PMI_RANK": "0", "PMIX_RANK": "0"}
 
 _OPEN_MPI_JOB = ("PMIX_NAMESPACE", "PMIX_SERVER_TMPDIR", "OMPI_MCA_orte_precondition_transports")
 _SLURM_JOB = ("SLURM_CLUSTER_NAME", "SLURM_JOB_ID", "SLURM_RESTART_COUNT", "SLURM_STEP_ID")
 _HYDRA_PROXIES = ("hydra_pmi_proxy", "pmi_proxy")
 
 
-def read_launch(env: Mapping[str, str]) -> Launch:
-    """Launchers nest, and their variables are inherited, so the innermost is tried first."""
+def read_launch(env: Mapping[str, str]) -> Launch | None:
+    """None if no launcher has set a rank and a size.
+
+    Launchers nest, and their variables are inherited, so the innermost is tried first.
+    """
     order: list[tuple[str, ...]] = [_TORCH] if "TORCHELASTIC_RUN_ID" in env else []
-    order += [_OPEN_MPI, *([_HYDRA] if "MPI_LOCALNRANKS" in env else [])]
-    order += [_TORCH, _SLURM, _HYDRA]
+    order += [_OPEN_MPI, *([_HYDRA, _HYDRA_PORT] if "MPI_LOCALNRANKS" in env else []), _TORCH]
+    # What Slurm has set is about the shell or about mpiexec's proxy, if either stands in between.
+    if "MPI_LOCALNRANKS" not in env and not _typed_in_interactive_step(env):
+        order += [_SLURM, _HYDRA]
     names = next((names for names in order if names[0] in env and names[1] in env), None)
     if names is None:
-        return Launch()
+        return None
     rank, size = _number(env, names[0]), _number(env, names[1])
     if rank >= size:
         raise ValueError(f"{names[0]} is {rank}; it must be below {names[1]}, which is {size}")
@@ -55,11 +67,43 @@ def read_launch(env: Mapping[str, str]) -> Launch:
     job = None
     if names is _OPEN_MPI and local_size == size:
         job = " ".join(env[name] for name in _OPEN_MPI_JOB if name in env) or _launcher_process()
-    elif names is _HYDRA and local_size == size:
+    elif names in (_HYDRA, _HYDRA_PORT) and local_size == size:
         job = _launcher_process()
     elif names is _SLURM and env.get("SLURM_STEP_NUM_NODES") == "1":
         job = " ".join(env.get(name, "") for name in _SLURM_JOB)
     return Launch(rank, size, local_rank, local_size, job)
+
+
+def _typed_in_interactive_step(env: Mapping[str, str]) -> bool:
+    """Whether a shell under `srun --pty` started this process, so that no other task runs it.
+
+    The first task leads a session on a terminal. An interactive shell there gives each command a
+    process group of its own, which neither the task nor a script's commands have.
+    """
+    if "SLURM_PTY_PORT" not in env or os.getpgrp() == os.getsid(0):
+        return False
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:  # The tasks of a later srun inherit the variable, but have no terminal.
+        return False
+    return True
+
+
+def check_alone(env: Mapping[str, str]) -> None:
+    """Make sure that a process with no known launcher is not one rank of a larger job."""
+    for name, alone in _MPI_ALONE.items():
+        if env.get(name, alone) != alone:
+            raise ValueError(
+                f"{name} is {env[name]}, so an MPI launcher has started several ranks, but it does "
+                "not say how many. MPICH: leave out -pmi-port, or add -genv WORLD_SIZE N; "
+                "any other: set RANK and WORLD_SIZE on every rank"
+            )
+    if (tasks := env.get("SLURM_STEP_NUM_TASKS", "1")) != "1" and _typed_in_interactive_step(env):
+        warnings.warn(
+            "this process is a job of one rank, since an interactive shell has started it; to use "
+            f"Slurm's {tasks} tasks, start it with srun",
+            stacklevel=4,
+        )
 
 
 def _number(env: Mapping[str, str], name: str) -> int:
@@ -109,6 +153,10 @@ def _persistent_store(launch: Launch) -> Store:
         )
     store: Store = next(torch_rendezvous("env://", launch.rank, launch.size))[0]
     return store
+
+
+# Python need not free a module's contents at exit, and a FileStore that stays leaves its file.
+atexit.register(_persistent_store.cache_clear)
 
 
 def _private_folder() -> Path:

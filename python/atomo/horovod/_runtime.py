@@ -23,7 +23,7 @@ from atomo._dist.groups import (
 from atomo.horovod._built import nccl_built
 from atomo.horovod._coordinator import Coordinator
 from atomo.horovod._handles import Handle, HorovodInternalError
-from atomo.horovod._launch import open_store, read_launch
+from atomo.horovod._launch import Launch, check_alone, open_store, read_launch
 from atomo.horovod._process_set import ProcessSet, check_process_set, global_process_set
 from atomo.horovod._transport import Transport
 from atomo.horovod._unsupported import refuse
@@ -78,10 +78,12 @@ def init(comm: object = None, process_sets: object = None) -> None:
 
 
 def _connect() -> _Runtime:
-    launch = read_launch(os.environ)
+    owns_world = not dist.is_initialized()
+    if (launch := read_launch(os.environ)) is None and owns_world:
+        check_alone(os.environ)
+    launch = launch or Launch()
     # NCCL connects on first use, by when the script has chosen its GPU.
     backend = "cpu:gloo,cuda:nccl" if nccl_built() and torch.cuda.is_available() else "gloo"
-    owns_world = not dist.is_initialized()
     if owns_world:
         store = open_store(launch)
         dist.init_process_group(backend, store=store, rank=launch.rank, world_size=launch.size)

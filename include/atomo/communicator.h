@@ -45,6 +45,12 @@ struct CommunicatorOptions {
   std::string hosts = {};
 };
 
+struct LoadOptions {
+  /// The state may be from a communicator that was made for another method. The seed, the step
+  /// counts and the residuals go on. A method without feedback adds those to its first gradients.
+  bool allow_method_change = false;
+};
+
 /// A collective that may still be running. Dropping it neither cancels nor waits for the work.
 class [[nodiscard]] Request {
  public:
@@ -95,7 +101,8 @@ class Communicator {
   void set_method(Method method);
   /// Names the tensors of the calls that follow, from step to step. Error feedback keeps a residual
   /// for each name, place in a list and shape, so lists that look alike need names of their own.
-  /// A single tensor without a name gets no feedback.
+  /// Those of shapes that no longer come are freed. A single tensor without a name gets no
+  /// feedback.
   void set_key(std::string key);
   /// Says that the calls that follow belong to another step. An overflow undoes the residuals of
   /// its own step alone. Without this call, a step ends when a list or a key comes again.
@@ -106,7 +113,7 @@ class Communicator {
   /// Goes on from a saved state, with the same bits as the run that saved it. All ranks call it,
   /// each with its own state. Statistics start again. Bytes that are damaged, or are from another
   /// method or another rank, throw InvalidArgument and change nothing.
-  void load_state(std::span<const std::byte> saved);
+  void load_state(std::span<const std::byte> saved, const LoadOptions& options = {});
   /// Returns the statistics of the calls that have run. On a GPU it waits for those that are
   /// queued.
   Stats stats() const;

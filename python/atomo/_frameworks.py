@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from atomo._core.settings import canonical_method
+from atomo._core.settings import canonical_method, parse_method
 from atomo._core.state import State
 from atomo._core.stats import Stats
 from atomo._core.tensorboard import Writer
@@ -22,17 +22,28 @@ from atomo._register import register
 class Compression:
     """Atomo's state for a model that a framework wraps, perhaps later, and perhaps many times.
 
-    The `options` go to `atomo.register`.
+    With `allow_method_change`, a run may resume from another method's checkpoint. The `options` go
+    to `atomo.register`.
     """
 
-    def __init__(self, method: str = native.default_method, **options: Any) -> None:
+    _allow_method_change = False  # An earlier release's pickle lacks this.
+
+    def __init__(
+        self,
+        method: str = native.default_method,
+        *,
+        allow_method_change: bool = False,
+        **options: Any,
+    ) -> None:
         parameters = inspect.signature(register).parameters
         valid = [name for name in parameters if name not in ("model", "method")]
         if unknown := sorted(set(options) - set(valid)):
+            valid.append("allow_method_change")
             raise ValueError(f"unknown option {unknown[0]!r}; valid are {', '.join(valid)}")
         self.method: str = canonical_method(method)
         # Pickles store these attributes by name.
         self._options = options
+        self._allow_method_change = bool(allow_method_change)
         self._state: State | None = None
         self._model: weakref.ref[nn.Module] | None = None
         self._trained: list[weakref.ref[nn.Parameter]] = []
@@ -64,7 +75,7 @@ class Compression:
             return {}
         own = self._state.state_dict()
         if not dist.is_initialized() or not any(
-            "kept" in layer for layer in own["layers"].values()
+            parse_method(layer["method"]).feedback for layer in own["layers"].values()
         ):
             return {"ranks": [own]}
         ranks = [own] * dist.get_world_size() if dist.get_rank() == 0 else None
@@ -87,7 +98,7 @@ class Compression:
     def _load_now(self) -> None:
         if self._state is not None and self._to_load is not None:
             saved, self._to_load = self._to_load, None
-            self._state.load_state_dict(saved)
+            self._state.load_state_dict(saved, allow_method_change=self._allow_method_change)
 
     def _attach(self, model: nn.Module, scaler: object) -> None:
         """Compress the gradients of `model`, as the framework has wrapped it for this run."""

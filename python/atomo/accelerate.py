@@ -22,7 +22,7 @@ def register(
     """Compress the gradients of a model that `accelerator.prepare` returned. Every rank calls this.
 
     From now on, `save_state` and `load_state` include Atomo's state. The `options` go to
-    `atomo.register`.
+    `atomo.register`, except `allow_method_change=True`, which accepts another method's state.
     """
     if not isinstance(accelerator, Accelerator):
         raise ValueError(f"accelerator must be an Accelerator, not {type(accelerator).__name__}")

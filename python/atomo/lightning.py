@@ -29,7 +29,8 @@ class CompressionCallback(Compression, *_callback_classes()):  # type: ignore[mi
     """`Trainer(strategy="ddp", callbacks=[CompressionCallback("qsgd:bits=4")])`.
 
     Unlike the strategy's `ddp_comm_hook`, which Lightning ignores on the CPU, it works on every
-    device. Its state goes into the Trainer's checkpoints. The `options` go to `atomo.register`.
+    device. Its state goes into the Trainer's checkpoints. The `options` go to `atomo.register`,
+    except `allow_method_change=True`, which accepts another method's state.
     """
 
     def on_train_start(self, trainer: Any, pl_module: nn.Module) -> None:
@@ -47,7 +48,7 @@ def register(
     """Compress the gradients of a model that `fabric.setup` returned. Every rank calls this.
 
     Put the result in the dict for `fabric.save` and `fabric.load`, beside the model. The `options`
-    go to `atomo.register`.
+    go to `atomo.register`, except `allow_method_change=True`, which accepts another method's state.
     """
     if not hasattr(getattr(fabric, "strategy", None), "precision"):
         raise ValueError(

@@ -16,7 +16,8 @@ _STEM = "atomo"
 def register(trainer: Trainer, method: str = native.default_method, **options: Any) -> Compression:
     """Compress the gradients in each `trainer.train()` from now on. Every rank calls this.
 
-    The Trainer's checkpoints include Atomo's state. The `options` go to `atomo.register`.
+    The Trainer's checkpoints include Atomo's state. The `options` go to `atomo.register`, except
+    `allow_method_change=True`, with which the run may resume from another method's checkpoint.
     """
     if not isinstance(trainer, Trainer):
         raise ValueError(f"trainer must be a transformers.Trainer, not {type(trainer).__name__}")

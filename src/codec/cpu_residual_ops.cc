@@ -32,10 +32,10 @@ bool is_zero(const std::byte* data, const Piece& piece) {
 }
 
 template <class T>
-void rescale(std::byte* data, int64_t count, double factor) {
-  constexpr double kLimit = std::numeric_limits<T>::max();
+void rescale_as(std::byte* data, int64_t count, double factor, double limit) {
+  limit = std::min<double>(limit, std::numeric_limits<T>::max());
   for (T& value : std::span(reinterpret_cast<T*>(data), count)) {
-    value = static_cast<T>(std::clamp(value * factor, -kLimit, kLimit));
+    value = static_cast<T>(std::clamp(value * factor, -limit, limit));
   }
 }
 
@@ -50,6 +50,26 @@ struct Tile {
   size_t residual_bytes() const { return count * size_of(residual_dtype()); }
   std::byte* settled() const { return piece.feedback.settled + first * size_of(residual_dtype()); }
   std::byte* pending() const { return piece.feedback.pending + first * size_of(residual_dtype()); }
+
+  void rescale(std::byte* copy, double factor, double limit) const {
+    const bool wide = piece.dtype == DType::kFloat64;
+    (wide ? rescale_as<double> : rescale_as<float>)(copy, count, factor, limit);
+  }
+
+  // Adds `weight` times the pending copy to the same tile of `data`, which is finite and stays so.
+  void move_pending(std::byte* data, double weight) const {
+    const cpu::ConvertKernels& convert = cpu::convert_kernels();
+    data += first * size_of(piece.dtype);
+    if (piece.dtype == DType::kFloat64) {
+      convert.add_double(reinterpret_cast<const double*>(pending()), count, weight, true,
+                         reinterpret_cast<double*>(data));
+    } else {
+      convert.load(data, piece.dtype, count, 0, scratch);
+      convert.add_float(floats(pending()), count, static_cast<float>(weight), true, scratch);
+      convert.store(scratch, count, 0, true, piece.dtype, data);
+    }
+    std::memset(pending(), 0, residual_bytes());
+  }
 
   // Adds `weight` times the same tile of `data` to the pending copy.
   void add(const std::byte* data, DType dtype, double weight, bool saturate) const {
@@ -142,10 +162,7 @@ class CpuResidualOps final : public ResidualOps {
       }
       for_each_tile(piece, [&](const Tile& tile) {
         std::byte* from = accepted ? tile.pending() : tile.settled();
-        if (factor != 1) {
-          const bool wide = piece.dtype == DType::kFloat64;
-          (wide ? rescale<double> : rescale<float>)(from, tile.count, factor);
-        }
+        if (factor != 1) tile.rescale(from, factor, std::numeric_limits<double>::max());
         std::memcpy(accepted ? tile.settled() : tile.pending(), from, tile.residual_bytes());
         if (status.non_zero != 0) return tile.add(gradient, piece.dtype, 1, true);
         std::memset(tile.pending(), 0, tile.residual_bytes());
@@ -176,6 +193,15 @@ class CpuResidualOps final : public ResidualOps {
     }
   }
 
+  void release(std::byte* sums, double gain) override {
+    for (const Piece& piece : pieces_) {
+      std::byte* sum = sums + piece.offset;
+      if (piece.feedback.status->non_zero != 0 || is_zero(sum, piece)) continue;
+      if (!is_finite(sum, piece.dtype, piece.entries)) continue;  // This step will be undone.
+      for_each_tile(piece, [&](const Tile& tile) { tile.move_pending(sum, 1 / gain); });
+    }
+  }
+
   void fold(const std::byte* sums, const std::byte* reconstruction, double gain,
             uint64_t* overflow) override {
     for (size_t i = 0; i < pieces_.size(); ++i) {
@@ -189,8 +215,12 @@ class CpuResidualOps final : public ResidualOps {
   void judge(const uint64_t* overflow, const float* loss_scale) override {
     for (const Piece& piece : pieces_) {
       FeedbackStatus& status = *piece.feedback.status;
-      status =
-          after_step(status, *overflow != 0, loss_scale != nullptr ? *loss_scale : status.scale);
+      const float scale = loss_scale != nullptr ? *loss_scale : status.scale;
+      const double safe = piece.feedback.safe_magnitude;
+      if (safe > 0 && must_clip(status, *overflow != 0, scale)) {
+        for_each_tile(piece, [&](const Tile& tile) { tile.rescale(tile.settled(), 1, safe); });
+      }
+      status = after_step(status, *overflow != 0, scale);
     }
   }
 

@@ -81,6 +81,9 @@ class ScatterRound final : public Round {
     std::byte* payload = lane.second.reserve(link().engine(), own.capacity());
     std::span<const size_t> sizes;
     link().encode([&] {
+      if (reply_reconstructor_) {
+        reply_reconstructor_->residual_ops()->release(step.output, 1 / step.combine.weight);
+      }
       sizes = own.encode(step.output, {step.seed, kSumRank, step.steps_taken}, payload);
       if (!reply_reconstructor_) return;
       // Only the sum of the ranks' residuals matters, so the owner's can take this loss too.

@@ -201,10 +201,11 @@ class TwoLevelRound final : public Round {
   }
 
   void send_sums(const Step& step, const Combine& between, Lane& lane) {
-    const std::byte* sums = sum_payloads(between, lane);
+    std::byte* sums = sum_payloads(between, lane);
     std::byte* payload = lane.first.reserve(link().engine(), summed_->capacity());
     std::span<const size_t> sizes;
     link().encode([&] {
+      if (sum_reconstructor_) sum_reconstructor_->residual_ops()->release(sums, 1 / between.weight);
       sizes = summed_->encode(sums, {step.seed, kSumRank, step.steps_taken}, payload);
       if (!sum_reconstructor_) return;
       // Only the sum of the hosts' residuals matters, so this host's can take this loss too.

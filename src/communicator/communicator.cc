@@ -153,14 +153,14 @@ std::vector<std::byte> Communicator::save_state() {
   return impl_->history->save();
 }
 
-void Communicator::load_state(std::span<const std::byte> saved) {
+void Communicator::load_state(std::span<const std::byte> saved, const LoadOptions& options) {
   impl_->owner.require_this_process("this communicator");
   if (impl_->worker) impl_->worker->drain();
   if (failed()) throw CommunicationError("Atomo cannot use this group after an earlier failure");
   const detail::CallHistory& old = *impl_->history;
   auto loaded =
       std::make_shared<detail::CallHistory>(impl_->backend, old.first_method, impl_->options);
-  loaded->load(saved);
+  loaded->load(saved, options);
   loaded->planner.set_method(old.planner.method());
   loaded->planner.set_key(old.planner.key());
   impl_->history = std::move(loaded);

@@ -14,7 +14,7 @@ namespace {
 static_assert(std::endian::native == std::endian::little, "The format is little-endian.");
 
 constexpr uint64_t kMagic = 0x4154534f4d4f5441;  // This spells "ATOMOSTA".
-constexpr uint64_t kFormatVersion = 1;
+constexpr uint64_t kFormatVersion = 2;
 
 struct Writer {
   void number(uint64_t value) { raw(std::as_bytes(std::span(&value, 1))); }
@@ -74,21 +74,22 @@ std::string_view hosts_setting(const CommunicatorOptions& options) {
                                                             : options.hosts;
 }
 
-// Returns a reader of what lies between the version and the checksum.
-Reader open(std::span<const std::byte> saved) {
+// Returns the version, and a reader of what lies between that and the checksum.
+std::pair<uint64_t, Reader> open(std::span<const std::byte> saved) {
   if (saved.size() < 3 * sizeof(uint64_t) || Reader{saved}.number() != kMagic) {
     refuse("these ", saved.size(), " bytes are not from Communicator::save_state");
   }
   const std::span<const std::byte> checked = saved.first(saved.size() - sizeof(uint64_t));
   Reader in = {checked.subspan(sizeof(kMagic))};
-  if (const uint64_t version = in.number(); version != kFormatVersion) {
-    refuse("the saved state has format version ", version, ", and this Atomo reads ",
+  const uint64_t version = in.number();
+  if (version < 1 || version > kFormatVersion) {
+    refuse("the saved state has format version ", version, ", and this Atomo reads 1 to ",
            kFormatVersion);
   }
   if (Reader{saved.last(sizeof(uint64_t))}.number() != hash_bytes(checked)) {
     refuse("the saved state is damaged: its checksum does not match");
   }
-  return in;
+  return {version, in};
 }
 
 }  // namespace
@@ -143,19 +144,24 @@ std::vector<std::byte> CallHistory::save() {
     out.array(residual->warm);
     out.number(std::bit_cast<uint32_t>(residual->loss_scale));
   }
+  out.number(planner.earlier_methods().size());
+  for (const Method& method : planner.earlier_methods()) out.array(method.str());
   out.number(hash_bytes(out.bytes));
   return std::move(out.bytes);
 }
 
-void CallHistory::load(std::span<const std::byte> saved) {
-  Reader in = open(saved);
+void CallHistory::load(std::span<const std::byte> saved, const LoadOptions& options) {
+  std::pair<uint64_t, Reader> opened = open(saved);
+  const uint64_t version = opened.first;
+  Reader& in = opened.second;
   seed = in.number();
   reducer.reseed(seed != 0 ? seed : default_seed);
   const uint64_t rank = in.number();
   const uint64_t ranks = in.number();
-  if (const Method method(in.array<std::string>()); method != first_method) {
+  const Method method(in.array<std::string>());
+  if (method != first_method && !options.allow_method_change) {
     refuse("the saved state is from a communicator for ", method.str(), ", and this one is for ",
-           first_method.str(), "; to change methods, load no state");
+           first_method.str(), "; to go on with another method, set allow_method_change");
   }
 
   for (uint64_t rows = in.number(); rows > 0; --rows) {
@@ -182,6 +188,13 @@ void CallHistory::load(std::span<const std::byte> saved) {
         in.dtype(), in.array<std::vector<std::byte>>(), in.array<std::vector<float>>(),
         std::bit_cast<float>(static_cast<uint32_t>(in.number()))});
   }
+  std::vector<Method> earlier;  // The latest comes first.
+  if (method != first_method) earlier.push_back(method);
+  for (uint64_t count = version > 1 ? in.number() : 0; count > 0; --count) {
+    const Method older(in.array<std::string>());
+    if (older != first_method) earlier.push_back(older);
+  }
+  planner.carry_over(std::move(earlier), first_method);
   const bool is_own = std::cmp_equal(rank, reducer.rank()) && std::cmp_equal(ranks, reducer.size());
   if (!residuals.empty() && !is_own) {
     refuse("the saved state has the residuals of rank ", rank, " of ", ranks, ", and this is rank ",

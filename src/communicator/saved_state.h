@@ -16,9 +16,9 @@ struct CallHistory {
   /// Ends the step, and on a GPU waits for the stream.
   std::vector<std::byte> save();
   /// Only a history that has seen no call may load. If this throws, it must be discarded.
-  void load(std::span<const std::byte> saved);
+  void load(std::span<const std::byte> saved, const LoadOptions& options);
 
-  Method first_method;  ///< The communicator was made with this, and a saved state must match it.
+  Method first_method;  ///< The communicator was made with this.
   uint64_t seed;
   uint64_t default_seed;  ///< The seed 0 stands for this.
   ParameterTable table;

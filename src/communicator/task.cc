@@ -100,7 +100,7 @@ void Planner::check(const Arguments& call) {
 // The reducer keeps one plan for each parameter and operation. So each list numbers its tensors
 // apart, or lists that start alike and take turns would keep evicting each other's plans. Saved
 // states hold these keys, so the hash must not change.
-UnnamedTensors& Planner::unnamed_for(const Arguments& call) {
+uint64_t Planner::hash_of(const Arguments& call, const Method& method) const {
   uint64_t key = 0;
   const auto mix = [&](auto value) {
     key = (key + static_cast<uint64_t>(value) + 1) * 0x9e3779b97f4a7c15U;
@@ -108,7 +108,7 @@ UnnamedTensors& Planner::unnamed_for(const Arguments& call) {
   };
   for (const char letter : key_) mix(letter);
   if (call.is_list) {
-    for (const char letter : method_.str()) mix(letter);
+    for (const char letter : method.str()) mix(letter);
     for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
       const Tensor& tensor = coded_tensor(call, layer);
       mix(tensor.dtype);
@@ -116,8 +116,32 @@ UnnamedTensors& Planner::unnamed_for(const Arguments& call) {
       for (const int64_t size : tensor.shape) mix(size);
     }
   }
+  return key;
+}
+
+void Planner::carry_over(std::vector<Method> earlier, const Method& present) {
+  earlier_ = std::move(earlier);
+  successor_ = present;
+  for (const auto& [key, unnamed] : unnamed_by_list_) awaiting_use_.insert(key);
+}
+
+std::span<const Method> Planner::predecessors() const {
+  return std::span(earlier_).first(method_ == successor_ ? earlier_.size() : 0);
+}
+
+UnnamedTensors& Planner::unnamed_for(const Arguments& call) {
+  const uint64_t key = hash_of(call, method_);
+  awaiting_use_.erase(key);
   for (auto& [known, unnamed] : unnamed_by_list_) {
     if (known == key) return unnamed;
+  }
+  for (const Method& method : predecessors()) {
+    const uint64_t saved_key = hash_of(call, method);
+    if (awaiting_use_.erase(saved_key) == 0) continue;
+    auto& [known, unnamed] =
+        *std::ranges::find(unnamed_by_list_, saved_key, &Lists::value_type::first);
+    known = key;
+    return unnamed;
   }
   // Past the limit, lists share numbers. Those with residuals must not.
   if (unnamed_by_list_.size() >= kMostLists && !method_.options().feedback) {
@@ -135,6 +159,7 @@ void Planner::plan(const Arguments& call, Task& task) {
   task.slots.clear();
   task.origin = {};
   task.outline.clear();
+  task.overdue.clear();
   for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
     const Tensor& output = call.outputs[layer];
     task.items.push_back({static_cast<const std::byte*>(call.inputs[layer].data),
@@ -153,13 +178,22 @@ void Planner::plan(const Arguments& call, Task& task) {
   for (size_t layer = 0; layer < call.inputs.size(); ++layer) {
     const Tensor& tensor = coded_tensor(call, layer);
     const Task::Item& item = task.items[layer];
-    task.slots.push_back({unnamed.number(layer, method_, tensor.dtype, tensor.shape, role),
-                          item.output_bytes == 0 ? 0 : distance(task.origin.output, item.output)});
+    const uint32_t number =
+        unnamed.number(layer, method_, tensor.dtype, tensor.shape, role, predecessors());
+    if (!key_.empty()) table_.note_key(number);
+    task.slots.push_back(
+        {number, item.output_bytes == 0 ? 0 : distance(task.origin.output, item.output)});
+  }
+  if (method_.options().feedback && role != Role::kUnnamed && call.kind != Kind::kAllGather &&
+      !task.slots.empty()) {
+    turns_.take(key_, task.slots, table_.status(task.slots.front().parameter).revision,
+                task.overdue);
   }
 }
 
 void Task::run(Reducer& reducer, Engine& engine) const {
   if (begins_step) reducer.end_step();
+  for (const uint32_t number : overdue) reducer.forget(number);
   // The reducer compares only what it gets in one call, and of a broadcast only the size.
   const bool at_once = kind == Kind::kAllReduce || kind == Kind::kReduceToServer;
   if (items.empty() || kind == Kind::kBroadcast || (items.size() > 1 && !at_once)) {

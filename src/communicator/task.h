@@ -1,8 +1,10 @@
 #pragma once
 
+#include <set>
 #include <vector>
 
 #include "atomo/communicator.h"
+#include "communicator/turns.h"
 #include "reducer/reducer.h"
 #include "reducer/unnamed_tensors.h"
 
@@ -38,6 +40,7 @@ struct Task {
   Item origin = {};
   /// Lists each tensor's dtype, number of dimensions and sizes, end to end.
   std::vector<int64_t> outline;
+  std::vector<uint32_t> overdue;  ///< The residuals of these numbers are freed first.
 };
 
 /// Checks calls and numbers their tensors.
@@ -55,6 +58,9 @@ class Planner {
   void set_key(std::string key) { key_ = std::move(key); }
   void end_step() { step_ended_ = true; }
   Lists& lists() { return unnamed_by_list_; }
+  /// Lists that were saved under one of the `earlier` methods go on under `present`.
+  void carry_over(std::vector<Method> earlier, const Method& present);
+  const std::vector<Method>& earlier_methods() const { return earlier_; }
   /// Overwrites `task`, in the memory that it has.
   void plan(const Arguments& call, Task& task);
 
@@ -67,6 +73,9 @@ class Planner {
   };
 
   void check(const Arguments& call);
+  uint64_t hash_of(const Arguments& call, const Method& method) const;
+  /// Returns the methods whose saved lists a call by the present method may take over.
+  std::span<const Method> predecessors() const;
   UnnamedTensors& unnamed_for(const Arguments& call);
 
   ParameterTable& table_;
@@ -76,6 +85,11 @@ class Planner {
   std::string key_;
   Lists unnamed_by_list_;
   std::vector<Extent> extents_;
+  Turns turns_;
+  std::vector<Method> earlier_;
+  Method successor_;
+  /// These lists have been restored, and no call has used them since.
+  std::set<uint64_t> awaiting_use_;
 };
 
 }  // namespace atomo::detail

@@ -20,6 +20,7 @@ struct FeedbackStatus {
   uint64_t non_zero = 0;  ///< This is set once the open step's gradient has shown a non-zero entry.
   float scale = 1;        ///< Both copies are multiplied by this loss scale.
   FeedbackPhase phase = FeedbackPhase::kSettled;
+  uint64_t releases = 0;  ///< A GPU sets this if `ResidualOps::release` applies in the open step.
 };
 
 /// Every pointer is null for a piece without feedback.
@@ -29,6 +30,7 @@ struct FeedbackState {
   float* settled_warm = nullptr;  ///< A coder's warm start is all zero before the first step.
   float* warm = nullptr;          ///< An encoder reads and overwrites this pending copy.
   FeedbackStatus* status = nullptr;
+  double safe_magnitude = 0;  ///< If this is not zero, see `must_clip`.
 };
 
 ATOMO_HD constexpr DType residual_type(DType gradient) {
@@ -46,6 +48,20 @@ ATOMO_HD inline FeedbackStatus after_step(FeedbackStatus status, bool overflow, 
   if (status.phase != FeedbackPhase::kPending) return status;
   return {0, status.scale,
           overflow || scale < status.scale ? FeedbackPhase::kSettled : FeedbackPhase::kAccepted};
+}
+
+/// A sum is not clamped, so residuals alone can overflow it. As that step is undone, they would
+/// overflow every later one too. So they are clipped, unless a falling loss scale shrinks them.
+ATOMO_HD inline bool must_clip(FeedbackStatus status, bool overflow, float scale) {
+  return status.phase == FeedbackPhase::kPending && overflow && !(scale < status.scale);
+}
+
+/// Returns a magnitude at which the ranks' residuals, and their coding errors, fit in a sum.
+constexpr double safe_in_a_sum(DType dtype, int ranks) {
+  const double range = dtype == DType::kFloat16   ? 0x1p15
+                       : dtype == DType::kFloat64 ? 0x1p1023
+                                                  : 0x1p127;
+  return range / 8 / ranks;
 }
 
 }  // namespace atomo

@@ -42,11 +42,15 @@ class ResidualOps {
   /// Subtracts the reconstruction from the pending copy, and sets `overflow` if the result is not
   /// finite.
   virtual void subtract(const std::byte* reconstruction, uint64_t* overflow) = 0;
+  /// Where this rank's gradient was all zero and the ranks' sum is not, moves the waiting residual
+  /// into `sums`, divided by `gain`. Otherwise `fold` would add to it at every step, and none of it
+  /// would be sent.
+  virtual void release(std::byte* sums, double gain) = 0;
   /// Adds gain * (sums - reconstruction) to the pending copy. That is what a scatter's owner lost
   /// in coding the ranks' sum again.
   virtual void fold(const std::byte* sums, const std::byte* reconstruction, double gain,
                     uint64_t* overflow) = 0;
-  /// Accepts or drops the pending copies, once their step has ended.
+  /// Accepts or drops the pending copies, once their step has ended. See also `must_clip`.
   virtual void judge(const uint64_t* overflow, const float* loss_scale) = 0;
 };
 

@@ -40,6 +40,11 @@ void ParameterTable::retype(uint32_t parameter, DType dtype) {
   replace(parameter, std::move(changed));
 }
 
+void ParameterTable::note_key(uint32_t parameter) {
+  const std::lock_guard lock(mutex_);
+  rows_.at(parameter).has_key = true;
+}
+
 void ParameterTable::clear(uint32_t parameter) {
   const std::lock_guard lock(mutex_);
   Row& row = rows_.at(parameter);
@@ -71,9 +76,15 @@ uint64_t ParameterTable::dense_bytes(uint32_t parameter) const {
 ParameterTable::Status ParameterTable::status(uint32_t parameter) const {
   const std::lock_guard lock(mutex_);
   const Row& row = rows_.at(parameter);
-  return {row.revision, row.progress.step, row.progress.residual != nullptr,
-          is_auto(row.spec.method) && !row.progress.chosen && !row.warming_up(),
-          !row.spec.unnamed || row.spec.method.options().feedback};
+  const bool automatic = is_auto(row.spec.method) && !row.warming_up();
+  const std::optional<Method>& tuned = row.progress.chosen ? row.progress.chosen : row.on_trial;
+  return {row.revision,
+          row.progress.step,
+          row.progress.residual != nullptr,
+          automatic && !row.progress.chosen,
+          !row.spec.unnamed || row.spec.method.options().feedback,
+          row.spec.unnamed && !row.has_key,
+          automatic && tuned ? tuned->options().family : Family::kDense};
 }
 
 uint32_t ParameterTable::size() const {
@@ -102,9 +113,7 @@ void ParameterTable::restore(uint32_t parameter, Progress progress) {
   const std::lock_guard lock(mutex_);
   Row& row = rows_.at(parameter);
   const Method before = row.method();
-  if (!row.spec.method.options().feedback) {
-    progress.residual = nullptr;
-  } else if (!progress.residual) {
+  if (row.spec.method.options().feedback && !progress.residual) {
     progress.residual = std::make_shared<SavedResidual>();
   }
   row.progress = std::move(progress);

@@ -31,6 +31,8 @@ class ParameterTable {
     bool restored;      ///< A residual waits for `take_residual`.
     bool undecided;     ///< The warm-up is over, and `auto` has yet to settle.
     bool is_gradient;   ///< The parameter was declared by name, or has feedback.
+    bool is_shared;     ///< Any tensor that looks alike gets this number.
+    Family tuned;       ///< `auto` has put this in force. It is `kDense` under other methods.
   };
 
   /// Returns the parameter's number, which counts from 0 and keys its random words.
@@ -38,6 +40,8 @@ class ParameterTable {
   /// Gives a number to another tensor. Its step count and its statistics carry on.
   void replace(uint32_t parameter, ParameterSpec spec);
   void retype(uint32_t parameter, DType dtype);
+  /// Says that a caller's key tells this unnamed tensor from others that look alike.
+  void note_key(uint32_t parameter);
   /// Empties a row but for its step count, so that the next tensor there repeats no random words.
   void clear(uint32_t parameter);
   ParameterSpec spec(uint32_t parameter) const;
@@ -53,6 +57,7 @@ class ParameterTable {
 
   /// The result's residual is the one last restored, unless a reducer has taken that.
   Progress progress(uint32_t parameter) const;
+  /// If the method has no feedback, a residual is added to the next gradient.
   void restore(uint32_t parameter, Progress progress);
   std::shared_ptr<const SavedResidual> take_residual(uint32_t parameter);
 
@@ -70,6 +75,7 @@ class ParameterTable {
     Progress progress = {};
     std::optional<Method> on_trial = {};
     LayerStats stats = {};
+    bool has_key = false;
 
     bool warming_up() const { return progress.step < spec.warmup_steps; }
     Method method() const;

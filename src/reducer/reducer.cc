@@ -176,7 +176,7 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
     step.steps_taken = plan->steps_taken;
     step.measure = options_.measure_variance && plan->uses++ % kStepsBetweenSamples == 0;
     const std::shared_ptr<std::byte> copy = carry_.empty() ? nullptr : apply_carry(*plan, step);
-    tuner_.begin(collective, slots, step.input);
+    tuner_.begin(collective, slots, step.input + rank() * shard_bytes);
     pipeline_.run(plan->schedule, plan->depth, step);
     tuner_.end();
     if (plan->of_output) plan->of_output->watch(step.output, feedback_step_.overflow());
@@ -358,6 +358,9 @@ void Reducer::attach_residual(const Plan& plan, const Slot& slot, const Combine&
   const double weight = two_levels && combine.saturate ? link_.hosts().weight_within_host() : 1;
   residuals_.attach(key, feedback, route.pieces, static_cast<float>(weight), coded_piece,
                     std::move(restored));
+  for (Piece& piece : route.pieces) {
+    piece.feedback.safe_magnitude = combine.saturate ? 0 : safe_in_a_sum(piece.dtype, size());
+  }
 }
 
 std::shared_ptr<std::byte> Reducer::apply_carry(const Plan& plan, Step& step) {

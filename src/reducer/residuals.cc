@@ -43,6 +43,7 @@ std::shared_ptr<const SavedResidual> Residuals::save(uint32_t parameter) const {
 
 void Residuals::forget(uint32_t parameter) {
   entries_.erase(entries_.lower_bound({parameter, 0}), entries_.lower_bound({parameter + 1, 0}));
+  restored_.erase(restored_.lower_bound({parameter, 0}), restored_.lower_bound({parameter + 1, 0}));
 }
 
 Residuals::Saved Residuals::save_all() const {

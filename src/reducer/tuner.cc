@@ -3,15 +3,17 @@
 #include <algorithm>
 #include <bit>
 #include <cmath>
+#include <utility>
 
 #include "reducer/choice.h"
 
 namespace atomo {
 namespace {
 
+// Variances are sampled in the first steps, and the first timed trial is at the next power of two.
+constexpr uint64_t kSampledSteps = 2;
 // A gradient that is zero or not finite on every rank shows nothing, and is tried again after twice
-// as many steps, up to the last of these.
-constexpr uint64_t kFirstTrialStep = 4;
+// as many steps, up to this one.
 constexpr uint64_t kLastTrialStep = 64;
 
 constexpr size_t kLaps = 4;
@@ -23,30 +25,27 @@ Method opening(const Method& automatic) {
   return over_same_exchange(kDefaultMethod, automatic);
 }
 
-// Returns the mean over the ranks whose number is finite, or NaN if there are none.
-double mean_of_finite(const std::vector<std::vector<double>>& by_rank, size_t index) {
-  double sum = 0;
-  double count = 0;
-  for (const std::vector<double>& numbers : by_rank) {
-    if (!std::isfinite(numbers[index])) continue;
-    sum += numbers[index];
-    ++count;
-  }
-  return sum / count;
-}
-
 }  // namespace
 
 bool Tuner::has_work(std::span<const Slot> slots) const {
-  return race_ || !trials_.empty() ||
-         std::any_of(slots.begin(), slots.end(),
-                     [&](const Slot& slot) { return table_.status(slot.parameter).undecided; });
+  return race_ || !trials_.empty() || std::ranges::any_of(slots, [&](const Slot& slot) {
+           const ParameterTable::Status status = table_.status(slot.parameter);
+           return status.undecided || guard_.is_due(slot.parameter, status);
+         });
 }
 
 void Tuner::open(std::span<const Slot> slots) {
+  guard_.begin_call();
   for (const Slot& slot : slots) {
-    if (!table_.status(slot.parameter).undecided) {
+    const ParameterTable::Status status = table_.status(slot.parameter);
+    if (is_guarded(status)) {
+      guard_.count(slot, status);
+    } else {
+      guard_.forget(slot.parameter);
+    }
+    if (!status.undecided) {
       visits_.erase(slot.parameter);
+      samples_.erase(slot.parameter);
     } else if (visits_[slot.parameter]++ == 0) {
       table_.choose(slot.parameter, opening(table_.spec(slot.parameter).method), false);
     }
@@ -54,27 +53,36 @@ void Tuner::open(std::span<const Slot> slots) {
 }
 
 void Tuner::begin(Collective collective, std::span<const Slot> slots, const std::byte* input) {
+  for (const uint32_t parameter : guard_.review(collective, input)) {
+    if (!race_) continue;
+    for (Assignment& assignment : race_->runners) {
+      for (auto& [own, method] : assignment) {
+        if (own == parameter && !is_exact(method)) method = table_.in_force(parameter).method;
+      }
+    }
+  }
   const auto undecided = [&](const Slot& slot) { return visits_.contains(slot.parameter); };
   if (current_.empty() && std::none_of(slots.begin(), slots.end(), undecided)) return;
   Bucket& bucket = current_.emplace_back();
+  std::vector<Slot> sampled;
   std::vector<Slot> due;
   for (const Slot& slot : slots) {
     if (!undecided(slot)) continue;
     bucket.parameters.push_back(slot.parameter);
     const uint64_t visit = visits_[slot.parameter];
-    if (!race_ && visit >= kFirstTrialStep &&
-        (visit >= kLastTrialStep || std::has_single_bit(visit))) {
+    if (visit <= kSampledSteps) {
+      // A caller whose shapes never repeat would pay for this at every call.
+      if (!table_.status(slot.parameter).is_shared) sampled.push_back(slot);
+    } else if (!race_ && (visit >= kLastTrialStep || std::has_single_bit(visit))) {
       due.push_back(slot);
     }
   }
-  // On a GPU a bucket's layers share their launches, so a layer that was timed alone would look
-  // slower than it is.
-  const size_t together = link_.engine().queues_work() ? due.size() : 1;
-  for (size_t first = 0; first < due.size(); first += together) {
-    auto tried = try_methods(link_, collective, table_, {&due[first], together}, input);
-    for (size_t i = 0; i < together; ++i) {
-      trials_.emplace_back(due[first + i].parameter, std::move(tried[i]));
-    }
+  auto tried = try_methods(link_, collective, table_, sampled, input, 1);
+  for (size_t i = 0; i < sampled.size(); ++i) note_samples(sampled[i].parameter, tried[i]);
+  tried = try_methods(link_, collective, table_, due, input);
+  for (size_t i = 0; i < due.size(); ++i) {
+    note_samples(due[i].parameter, tried[i]);
+    trials_.emplace_back(due[i].parameter, std::move(tried[i]));
   }
   bucket.begun = link_.engine().record_event();
 }
@@ -86,6 +94,8 @@ void Tuner::end() {
 void Tuner::forget(uint32_t parameter) {
   const auto is_its = [&](const auto& entry) { return entry.first == parameter; };
   visits_.erase(parameter);
+  samples_.erase(parameter);
+  guard_.forget(parameter);
   std::erase_if(trials_, is_its);
   if (!race_) return;
   for (Assignment& assignment : race_->runners) std::erase_if(assignment, is_its);
@@ -98,6 +108,24 @@ void Tuner::end_step() {
     decide();
   }
   previous_ = std::exchange(current_, {});
+}
+
+void Tuner::note_samples(uint32_t parameter, std::span<const Trial> trials) {
+  for (const Trial& trial : trials) {
+    if (!std::isfinite(trial.variance())) continue;
+    Samples& samples = samples_[parameter][trial.method.str()];
+    samples = {std::max(samples.worst, trial.variance()), samples.count + 1};
+  }
+}
+
+// Returns NaN if this rank's gradients have shown nothing. A layer is decided only in a step that
+// shows something, which `dense` tells.
+double Tuner::judged_variance(uint32_t parameter, const Trial& trial) {
+  constexpr double kBeyondAnyBound = 1e30;
+  const Samples samples = samples_[parameter][trial.method.str()];
+  if (samples.count == 0 || is_exact(trial.method)) return trial.variance();
+  const bool too_few = std::cmp_less_equal(samples.count, kSampledSteps);
+  return too_few && is_fragile(trial.method.options().family) ? kBeyondAnyBound : samples.worst;
 }
 
 // The times are from the step before the trials, which those did not disturb. A bucket that found
@@ -123,7 +151,7 @@ void Tuner::decide() {
   for (const auto& [parameter, trials] : trials_) {
     for (const Trial& trial : trials) {
       own.push_back(trial.coding_seconds);
-      own.push_back(trial.error.squared_error / trial.error.squared_norm);
+      own.push_back(judged_variance(parameter, trial));
     }
   }
   const std::vector<std::vector<double>> all = gather_numbers(link_, own);
@@ -177,6 +205,12 @@ void Tuner::decide() {
 }
 
 void Tuner::time_lap(Race& race) {
+  // A checkpoint may have settled its layers, or they may have been forgotten.
+  if (std::ranges::none_of(race.runners[0], [&](const auto& entry) {
+        return table_.status(entry.first).undecided;
+      })) {
+    return race_.reset();
+  }
   if (current_.empty()) return;
   std::vector<double>& seconds = race.seconds;
   seconds.push_back(current_.back().ended->seconds_since(*current_.front().begun));

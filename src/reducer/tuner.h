@@ -9,26 +9,33 @@
 
 #include "reducer/slot.h"
 #include "reducer/trials.h"
+#include "reducer/variance_guard.h"
 
 namespace atomo {
 
 /// Settles `auto`, over a parameter's first steps:
 ///
-/// 1. Three steps let DDP settle its buckets, and show when each is ready.
-/// 2. The fourth tries every method on the true gradients, and then the link is measured.
+/// 1. Two steps let DDP settle its buckets, and sample every method's variance. The third shows
+///    when each bucket is ready.
+/// 2. The fourth tries every method on the true gradients, and then the link is measured. A method
+///    is judged by its worst step.
 /// 3. If the backward pass seems to hide some layers' dense exchange, that choice races the
 ///    fastest one for four steps each. Whether it truly hides it depends on idle cores.
+///
+/// From the choice on, a VarianceGuard holds each layer to its bound.
 ///
 /// Every rank takes the same turns, and decides from the same gathered numbers.
 class Tuner {
  public:
-  Tuner(ParameterTable& table, Link& link) : table_(table), link_(link) {}
+  Tuner(ParameterTable& table, Link& link) : table_(table), link_(link), guard_(table, link) {}
 
-  /// Returns false if `end_step` and `open` will send nothing and change no method.
+  /// Returns false if `end_step`, `open` and `begin` will send nothing and change no method. All
+  /// ranks get the same answer.
   bool has_work(std::span<const Slot> slots) const;
   /// Call this before the bucket's plan is looked up.
   void open(std::span<const Slot> slots);
   /// Call this once the ranks have agreed on the bucket's plan, and `end` after its exchange.
+  /// Of a reduce-scatter, `input` is this rank's own shard.
   void begin(Collective collective, std::span<const Slot> slots, const std::byte* input);
   void end();
   void end_step();
@@ -47,6 +54,14 @@ class Tuner {
     std::vector<double> seconds;        ///< Each step so far took so long.
   };
 
+  struct Samples {
+    double worst = 0;
+    int count = 0;  ///< So many steps have shown a variance.
+  };
+
+  bool is_guarded(const ParameterTable::Status& status) const { return !status.undecided || race_; }
+  void note_samples(uint32_t parameter, std::span<const Trial> trials);
+  double judged_variance(uint32_t parameter, const Trial& trial);
   std::vector<double> ready_times() const;
   void decide();
   void time_lap(Race& race);
@@ -54,7 +69,10 @@ class Tuner {
 
   ParameterTable& table_;
   Link& link_;
+  VarianceGuard guard_;
   std::map<uint32_t, uint64_t> visits_;  ///< Counts the steps of each undecided parameter.
+  /// Holds what each method has shown on each undecided parameter.
+  std::map<uint32_t, std::map<std::string, Samples>> samples_;
   /// These are in the order of the calls, on which the ranks agree even where their numbers differ.
   std::vector<std::pair<uint32_t, std::vector<Trial>>> trials_;
   std::vector<Bucket> current_;

@@ -7,7 +7,7 @@
 namespace atomo {
 
 uint32_t UnnamedTensors::number(size_t place, const Method& asked, DType dtype, const Shape& shape,
-                                Role role) {
+                                Role role, std::span<const Method> earlier) {
   std::vector<Entry>& entries = entries_at(place);
   const auto found = std::ranges::find_if(entries, [&](const Entry& known) {
     return known.spec.dtype == dtype && known.spec.shape == shape && known.role == role &&
@@ -18,11 +18,12 @@ uint32_t UnnamedTensors::number(size_t place, const Method& asked, DType dtype, 
     count_bytes(dtype, shape);  // This refuses a bad tensor before anything is sent.
     ParameterSpec spec = specify({concat(place, ":", spell(shape)), shape, dtype, role}, asked);
     spec.unnamed = true;
-    entry = &entry_for(entries, spec);
+    entry = &entry_for(entries, spec, role, earlier);
     entry->asked = asked;
     entry->role = role;
   }
   entry->last_use = ++uses_;
+  entry->awaits_use = false;
   return entry->number;
 }
 
@@ -32,10 +33,20 @@ std::vector<UnnamedTensors::Entry>& UnnamedTensors::entries_at(size_t place) {
 }
 
 UnnamedTensors::Entry& UnnamedTensors::entry_for(std::vector<Entry>& entries,
-                                                 const ParameterSpec& spec) {
+                                                 const ParameterSpec& spec, Role role,
+                                                 std::span<const Method> earlier) {
   constexpr size_t kMostAtOnePlace = 256;
   if (const auto same = std::ranges::find(entries, spec, &Entry::spec); same != entries.end()) {
     return *same;
+  }
+  for (const Method& method : earlier) {
+    ParameterSpec saved = spec;
+    saved.method = method_for(role, spec.shape, method);
+    const auto found = std::ranges::find(entries, saved, &Entry::spec);
+    if (found == entries.end() || !found->awaits_use) continue;
+    found->spec = spec;
+    table_.replace(found->number, spec);
+    return *found;
   }
   if (entries.size() < kMostAtOnePlace)
     return entries.emplace_back(Entry{spec, table_.add(spec), 0});
@@ -56,6 +67,7 @@ std::vector<UnnamedTensors::Use> UnnamedTensors::save() const {
 
 void UnnamedTensors::restore(const Use& use) {
   entries_at(use.place).push_back({table_.spec(use.number), use.number, use.last_use});
+  entries_at(use.place).back().awaits_use = true;
   uses_ = std::max(uses_, use.last_use);
 }
 

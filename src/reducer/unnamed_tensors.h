@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <span>
 #include <vector>
 
 #include "reducer/parameter_table.h"
@@ -24,8 +25,9 @@ class UnnamedTensors {
   explicit UnnamedTensors(ParameterTable& table) : table_(table) {}
 
   /// `place` is the tensor's index in its call. This allocates only for a tensor that is new there.
+  /// A new one takes over a restored number that was saved under one of the `earlier` methods.
   uint32_t number(size_t place, const Method& asked, DType dtype, const Shape& shape,
-                  Role role = Role::kKeyed);
+                  Role role = Role::kKeyed, std::span<const Method> earlier = {});
 
   std::vector<Use> save() const;
   /// The table already has the number's row.
@@ -39,10 +41,12 @@ class UnnamedTensors {
     // The last call that led here is remembered, since working out its method allocates.
     Method asked = spec.method;
     Role role = Role::kKeyed;
+    bool awaits_use = false;  // It has been restored, and no call has led here since.
   };
 
   std::vector<Entry>& entries_at(size_t place);
-  Entry& entry_for(std::vector<Entry>& entries, const ParameterSpec& spec);
+  Entry& entry_for(std::vector<Entry>& entries, const ParameterSpec& spec, Role role,
+                   std::span<const Method> earlier);
 
   ParameterTable& table_;
   std::vector<std::vector<Entry>> by_place_;

@@ -160,6 +160,7 @@ void bind_codec(pybind11::module_& module) {
       .def(pybind11::init<std::string_view>())
       .def("__str__", &Method::str)
       .def("codes_like", &Method::codes_like)
+      .def_property_readonly("needs_shape", &Method::needs_shape)
       .def_property_readonly("feedback", [](const Method& own) { return own.options().feedback; });
   pybind11::class_<TensorCodec>(module, "Codec")
       .def(pybind11::init<const std::string&, uint64_t>())

@@ -33,6 +33,7 @@ class Collectives {
       const at::Tensor values = tensor.resolve_neg().contiguous();
       const Slot slot = {number_of(values, method, key), 0};
       reducer.all_reduce({&slot, 1}, bytes_of(values), bytes_of(values), combine(reducer, mean));
+      if (!key.empty() && method.options().feedback) keep_only(reducer, key, slot.parameter);
       if (!values.is_same(tensor)) tensor.copy_(values);
     };
     return submit({tensor}, std::move(job), std::hash<std::string>()(key));
@@ -115,8 +116,17 @@ class Collectives {
   // Only jobs call this: an old number may go to a new shape, which must not happen while a job
   // that uses it is queued.
   uint32_t number_of(const at::Tensor& tensor, const Method& method, const std::string& key) {
-    return unnamed_->number(place_of(key), method, dtype_of(tensor), tensor.sizes().vec(),
-                            key.empty() ? Role::kUnnamed : Role::kKeyed);
+    const uint32_t number =
+        unnamed_->number(place_of(key), method, dtype_of(tensor), tensor.sizes().vec(),
+                         key.empty() ? Role::kUnnamed : Role::kKeyed);
+    if (!key.empty()) session_.table().note_key(number);
+    return number;
+  }
+
+  // A key names one tensor, so it has one residual.
+  void keep_only(Reducer& reducer, const std::string& key, uint32_t number) {
+    uint32_t& kept = with_residual_.try_emplace(key, number).first->second;
+    if (kept != number) reducer.forget(std::exchange(kept, number));
   }
 
   size_t place_of(const std::string& key) {
@@ -132,6 +142,7 @@ class Collectives {
 
   std::unique_ptr<UnnamedTensors> unnamed_;
   std::map<std::string, size_t> places_;  // Each key has a place of its own in `unnamed_`.
+  std::map<std::string, uint32_t> with_residual_;
   Session session_;  // It is the last member, so that its jobs end before the others go.
 };
 

@@ -65,9 +65,10 @@ void bind_hook(pybind11::module_& module) {
         return std::make_shared<HookState>(Method(method), seed, warmup_steps);
       }))
       .def_property_readonly("session", &HookState::session)
-      .def("declare", [](HookState& state, const at::Tensor& parameter, const std::string& name,
-                         const std::string& method,
-                         Role role) { state.declare(parameter, name, Method(method), role); })
+      .def("declare",
+           [](HookState& state, const at::Tensor& parameter, const std::string& name,
+              const std::string& method,
+              Role role) { return state.declare(parameter, name, Method(method), role); })
       .def("attach", &attach)
       .def("run", &run_from_python);
 }

@@ -76,11 +76,77 @@ TEST(SavedState, WhatDoesNotFitIsRefusedAndChangesNothing) {
     };
     expect("0 bytes are not from", {});
     expect("checksum", Bytes(saved.begin(), saved.end() - 1));
-    expect("format version 2, and this Atomo reads 1", with_word(saved, 1, 2));
+    expect("format version 3, and this Atomo reads 1 to 2", with_word(saved, 1, 3));
     expect("residuals of rank 7 of 2", with_word(saved, 3, 7));
     expect("a length is 1000000", with_word(saved, 5, 1000000));
     expect("for qsgd", for_qsgd);
     EXPECT_TRUE(communicator.save_state() == saved);
+  });
+}
+
+TEST(SavedState, OfFormatOneOpensWhole) {
+  on_members(2, [](Member& member) {
+    Communicator communicator = member.connect(kMethod);
+    step(member, communicator, 0);
+    const Bytes saved = communicator.save_state();
+    step(member, communicator, 1);
+    // Format 1 lacks the last part before the checksum.
+    communicator.load_state(with_word(Bytes(saved.begin(), saved.end() - 8), 1, 1));
+    EXPECT_TRUE(communicator.save_state() == saved);
+  });
+}
+
+Values sum_of(Member& member, Communicator& communicator, bool as_list, const Shape& shape,
+              const Values& values) {
+  Memory memory(member.engine(), values.size() * sizeof(float));
+  memory.write(to_bytes(values, DType::kFloat32));
+  const std::vector<Tensor> list = {{memory.data(), DType::kFloat32, shape}};
+  communicator.set_key(as_list ? "list" : "single");
+  as_list ? communicator.all_reduce(list, list) : communicator.all_reduce(list[0], list[0]);
+  return from_bytes(memory.read(), DType::kFloat32);
+}
+
+TEST(SavedState, OfAnotherMethodGoesOnWithItsResidualsIfAsked) {
+  on_members(2, [](Member& member) {
+    for (const bool as_list : {false, true}) {
+      Values owed(kEntries);
+      Bytes saved;
+      // Returns how much is still owed after a step by the method.
+      const auto resume = [&](const char* method, int steps) {
+        Communicator communicator = member.connect(method);
+        if (!saved.empty()) communicator.load_state(saved, {.allow_method_change = true});
+        for (int index = 0; index < steps; ++index) {
+          const Values own = noise(kEntries, communicator.rank());
+          add_to(owed, sum_of(member, communicator, as_list, {24, 20}, own), -1);
+          for (const int rank : {0, 1}) add_to(owed, noise(kEntries, rank));
+        }
+        saved = communicator.save_state();
+        EXPECT_EQ(communicator.stats().layers.size(), 1U);
+        return max_magnitude(owed);
+      };
+      EXPECT_GT(resume(kMethod, 2), 1);
+      EXPECT_GT(resume("hadamard:bits=1,feedback=on", 1), 1);
+      resume("terngrad", 0);
+      EXPECT_LT(resume("dense", 2), 1e-4);
+    }
+  });
+}
+
+TEST(Keys, FreeTheResidualsOfOldShapesAndKeepThoseThatTakeTurns) {
+  on_members(2, [](Member& member) {
+    for (const bool as_list : {false, true}) {
+      Communicator communicator = member.connect(kMethod);
+      const auto sum = [&](int64_t rows, double size) {
+        return max_magnitude(
+            sum_of(member, communicator, as_list, {rows, 20}, scaled(noise(rows * 20, 1), size)));
+      };
+      sum(100, 1000);
+      sum(101, 1000);
+      EXPECT_GT(sum(100, 1), 100);
+      for (int64_t rows = 102; rows < 122; ++rows) sum(rows, 1);
+      EXPECT_LT(communicator.save_state().size(), size_t{9} * 122 * 20 * sizeof(float));
+      EXPECT_LT(std::max(sum(100, 1), sum(101, 1)), 10);
+    }
   });
 }
 

@@ -103,6 +103,93 @@ TEST(Auto, TakesTheFewestBytesThatTheBoundAndTheSpectrumAllowOnASlowLink) {
   });
 }
 
+// One layer of `auto` on a slow link, whose gradient has rank 2 or full rank as a step asks.
+struct ChangingLayer {
+  explicit ChangingLayer(const Rank& rank, const std::string& method = "auto:variance=0.05")
+      : job(slowed(rank), {{method, {128, 128}}}) {}
+
+  // Returns the variance of the mean.
+  double step(bool low_rank) {
+    Values mean(size_t{128} * 128);
+    for (int rank = 0; rank < 2; ++rank) {
+      const Values values = low_rank ? matrix_with({5, 3}, 128, 128, rank) : job.gradient(0, rank);
+      if (rank == job.rank.index()) job.write(0, values);
+      add_to(mean, values, 0.5);
+    }
+    return std::pow(relative_error(job.values_in(job.reduce(Combine::mean(2)), 0), mean), 2);
+  }
+  Method method() const { return job.table.in_force(0).method; }
+
+  Job job;
+};
+
+TEST(Auto, IsNotMisledByStepsOfLowRank) {
+  each_rank(2, [](const Rank& rank) {
+    for (const int full_rank_step : {1, 2, 4}) {
+      ChangingLayer layer(rank);
+      for (int step = 1; step <= 4; ++step) layer.step(step != full_rank_step);
+      EXPECT_LT(layer.step(false), 0.05) << full_rank_step;
+      EXPECT_EQ(layer.method(), Method("hadamard:bits=4"));
+    }
+  });
+}
+
+TEST(Auto, MovesALayerWhoseRankHasGrownWithinSevenSteps) {
+  each_rank(2, [](const Rank& rank) {
+    ChangingLayer layer(rank);
+    for (int step = 0; step < 22; ++step) EXPECT_LT(layer.step(true), 0.05);
+    EXPECT_EQ(layer.method().options().family, Family::kSpectral);
+    for (int step = 0; step < 7; ++step) EXPECT_GT(layer.step(false), 1);
+    EXPECT_LT(layer.step(false), 0.05);
+    EXPECT_EQ(layer.job.table.progress(0).chosen, Method("hadamard:bits=4"));
+  });
+}
+
+TEST(Auto, GuardsARestoredChoiceAtTheFirstRanksSteps) {
+  each_rank(2, [](const Rank& rank) {
+    ChangingLayer layer(rank);
+    layer.job.table.restore(0, {rank.index() == 0 ? 123U : 5U, Method("hadamard:bits=1"), nullptr});
+    for (int step = 123; step <= 126; ++step) EXPECT_GT(layer.step(false), 0.05);
+    EXPECT_LT(layer.step(false), 0.05);
+  });
+}
+
+TEST(Auto, TakesNoAtomsOfTensorsThatShareANumberOrOfASumOverRanks) {
+  each_rank(2, [](const Rank& rank) {
+    const auto family = [&](const char* method, bool unnamed, bool has_key) {
+      ChangingLayer layer(rank, method);
+      layer.job.table.replace(0, {"", {128, 128}, DType::kFloat32, Method(method), 0, unnamed});
+      if (has_key) layer.job.table.note_key(0);
+      for (int step = 0; step < 5; ++step) layer.step(true);
+      return layer.method().options().family;
+    };
+    EXPECT_EQ(family("auto", true, true), Family::kSpectral);
+    EXPECT_EQ(family("auto", true, false), Family::kHadamard);
+    EXPECT_EQ(family("auto:exchange=scatter", false, false), Family::kHadamard);
+  });
+}
+
+TEST(Auto, SaysBeforehandInWhichFewStepsItTalks) {
+  each_rank(2, [](const Rank& rank) {
+    Job job(slowed(rank), {{"auto", {2000}}});
+    job.table.restore(0, {1, Method("qsgd:bits=4"), nullptr});
+    Link link(*job.rank.engine, *job.rank.transport);
+    Tuner tuner(job.table, link);
+    std::vector<int> with_work;
+    for (int step = 1; step < 130; ++step) {
+      const bool has_work = tuner.has_work(job.slots);
+      if (has_work) with_work.push_back(step);
+      const double before = seconds;
+      tuner.end_step();
+      tuner.open(job.slots);
+      tuner.begin(Collective::kAllReduce, job.slots, job.bucket.data());
+      tuner.end();
+      EXPECT_EQ(seconds > before, has_work) << step;
+    }
+    EXPECT_EQ(with_work, (std::vector{1, 63, 126}));
+  });
+}
+
 TEST(Auto, WaitsForAGradientThatShowsSomething) {
   each_rank(2, [](const Rank& rank) {
     Job job(rank, {{"auto", {2000}}, {"auto", {2000}}});

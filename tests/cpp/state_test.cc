@@ -154,6 +154,70 @@ TEST_P(KeptState, AParameterThatNoRankUsedSpendsNoResidual) {
   });
 }
 
+TEST_P(KeptState, AnIdleOwnerSendsWhatItsRepliesLeftOut) {
+  if (ranks() == 1) GTEST_SKIP() << "one rank must have a gradient, and another none";
+  // With four ranks, the second layout has two levels and an idle host.
+  for (const std::string hosts : {"off", "a,a,b,b"}) {
+    if (hosts != "off" && ranks() != 4) continue;
+    each_rank(ranks(), [&](const Rank& rank) {
+      const Layers layers = {{"hadamard:bits=2,feedback=on", {4201}},
+                             {"hadamard:bits=2,feedback=on", {300}, DType::kFloat16},
+                             {"hadamard:bits=2,feedback=on", {300}, DType::kFloat64}};
+      Job job(rank, over("scatter", layers),
+              {.seed = 7, .host_report = host_report(hosts, rank.index(), rank.count())});
+      constexpr int kSteps = 12;
+      std::vector<Values> sent;
+      sent.reserve(layers.size());
+      for (const Layer& layer : layers) sent.emplace_back(layer.shape[0]);
+      for (int step = 0; step < kSteps; ++step) {
+        job.bucket.write(job.inputs);
+        if (rank.index() + 1 < rank.count()) job.bucket.fill(0);
+        const Bytes result = job.reduce(Combine::mean(rank.count()));
+        for (size_t i = 0; i < layers.size(); ++i) {
+          add_to(sent[i], job.values_in(result, i), 1.0 / kSteps);
+        }
+      }
+      for (uint32_t i = 0; i < layers.size(); ++i) {
+        const Values mean = job.plain_sum(i, 1.0 / rank.count(), rank.count() - 1);
+        // A reply keeps about 88% of a sum, and without feedback it would stay at that.
+        EXPECT_LT(relative_error(sent[i], mean), 0.08) << hosts << ", layer " << i;
+        add_to(sent[i], mean_over_ranks(rank, residual_of(job, i)), 1.0 / kSteps);
+        EXPECT_LT(relative_error(sent[i], mean), 2e-3) << hosts << ", layer " << i;
+      }
+    });
+  }
+}
+
+TEST_P(KeptState, AResidualOverflowsASumOnceAtMost) {
+  each_rank(ranks(), [](const Rank& rank) {
+    for (const auto& [dtype, huge] :
+         {std::pair(DType::kFloat16, 1e5), {DType::kBFloat16, 3.4e38}}) {
+      Job job(rank, {{"lowrank:rank=2", {24, 20}, dtype}});
+      const Bytes values = to_bytes(Values(480, huge), DType::kFloat32);
+      job.table.restore(
+          0, {0, {}, std::make_shared<SavedResidual>(SavedResidual{DType::kFloat32, values, {}})});
+      // One rank's estimate of the wider residual may still fit.
+      for (int step = rank.count() == 1 && dtype != DType::kFloat16 ? 3 : 0; step < 3; ++step) {
+        job.bucket.write(job.inputs);
+        EXPECT_EQ(all_finite(job.values_in(job.reduce(Combine::sum()), 0)), step > 0) << step;
+      }
+    }
+  });
+}
+
+TEST_P(KeptState, AMethodWithoutFeedbackSendsARestoredResidualOnce) {
+  each_rank(ranks(), [](const Rank& rank) {
+    Job before(rank, {{"hadamard:bits=1,feedback=on", {301}}});
+    before.step();
+    Job job(rank, {{"dense", {301}}});
+    job.table.restore(0, {1, {}, before.reducer.save_residual(0)});
+    Values expected = job.plain_mean(0);
+    add_to(expected, mean_over_ranks(rank, residual_of(before, 0)));
+    EXPECT_LT(relative_error(job.values_in(job.step(), 0), expected), 1e-6);
+    EXPECT_LT(relative_error(job.values_in(job.step(), 0), job.plain_mean(0)), 1e-6);
+  });
+}
+
 TEST_P(KeptState, ShardsOfSeveralLayersKeepTheirOwnResiduals) {
   each_rank(ranks(), [](const Rank& rank) {
     const Layers layers = {{"dense", {5}}, {"qsgd:bits=3,feedback=on", {300}}, {"qsgd", {201}}};

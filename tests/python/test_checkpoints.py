@@ -143,7 +143,7 @@ def refusals():
         "only it has ['more']": damaged(good, lambda saved: saved["names"].append("more")),
         "weights.4 has shape [65, 33] there, and [33, 65] here": with_last(shape=[65, 33]),
         "weights.0 has 'qsgd:bits=4' there, and 'lowrank": wrap(matrices, "qsgd")[1].state_dict(),
-        "version 2, and this Atomo reads 1": good | {"version": 2},
+        "version 3, and this Atomo reads 1 to 2": good | {"version": 3},
         "lacks ['version']": model.state_dict(),
         "must be a dict": None,
         "the saved step of weights.4 must be a whole number": with_last(step=-1),

@@ -3,11 +3,13 @@
 They take seconds to import, so every case runs in one launch, and this process never imports them.
 """
 
+import gc
 import importlib
 import os
 import pickle
 import sys
 import traceback
+import warnings
 from datetime import timedelta
 from pathlib import Path
 from unittest import mock
@@ -87,8 +89,38 @@ def a_checkpoint_without_atomo_warns(f, folder):
 def a_checkpoint_of_another_method_is_refused(f, folder):
     f.with_accelerate("qsgd:bits=2", {}, range(1), folder)
     dist.barrier()
-    with pytest.raises(ValueError, match="qsgd"):
+    with pytest.raises(ValueError, match=r"qsgd.*allow_method_change=True"):
         f.with_accelerate("terngrad", {}, range(1, 2), folder)
+
+
+def goes_on_with_another_method_if_asked(f, folder, name):
+    run = getattr(f, f"with_{name}")
+    run(METHODS[-1], OPTIONS, range(2), folder)
+    dist.barrier()
+    model, _ = run("terngrad", {**OPTIONS, "allow_method_change": True}, range(2, 4), folder)
+
+    net = f.Net()
+    optimizer, saved = f.sgd(net), None
+    for method, steps in ((METHODS[-1], range(2)), ("terngrad", range(2, 4))):
+        state = atomo.register(plain := f.DistributedDataParallel(net), method, **OPTIONS)
+        if saved:
+            state.load_state_dict(saved, allow_method_change=True)
+        f.descend(plain, optimizer, steps)
+        saved = state.state_dict()
+        del plain, state
+        gc.collect()
+    assert torch.equal(f.weights(model), f.weights(net))
+
+
+def a_checkpoint_that_lacks_a_ranks_file_warns_there(f, folder):
+    f.with_accelerate(METHODS[-1], {}, range(1), folder)
+    if dist.get_rank() == 1:
+        (folder / "atomo_0_rank_1.pt").unlink()
+    dist.barrier()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        f.with_accelerate(METHODS[-1], {}, range(1, 2), folder)
+    assert sum("lacks rank 1's residuals" in str(own.message) for own in caught) == dist.get_rank()
 
 
 def accelerate_keeps_a_file_for_each_model_and_rank(f, folder):
@@ -240,6 +272,8 @@ CASES = [
     (a_second_train_is_compressed_too,),
     (a_checkpoint_without_atomo_warns,),
     (a_checkpoint_of_another_method_is_refused,),
+    *((goes_on_with_another_method_if_asked, name) for name in EXAMPLES),
+    (a_checkpoint_that_lacks_a_ranks_file_warns_there,),
     (accelerate_keeps_a_file_for_each_model_and_rank,),
     (the_frameworks_scaler_is_handed_over,),
     (a_callback_that_an_earlier_release_pickled_loads,),

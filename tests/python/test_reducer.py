@@ -136,8 +136,8 @@ def a_state_that_does_not_fit_changes_nothing():
     ):
         with pytest.raises(ValueError, match="the saved state is damaged"):
             reducer.load_state_dict(bad)
-    with pytest.raises(ValueError, match="format version 2"):
-        reducer.load_state_dict(saved | {"version": 2})
+    with pytest.raises(ValueError, match="format version 3"):
+        reducer.load_state_dict(saved | {"version": 3})
     assert same(reduced(reducer, 1), reduced(twin, 1))
 
 

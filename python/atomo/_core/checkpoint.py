@@ -1,16 +1,19 @@
 """The format of `state_dict`, which docs/checkpoints.md describes."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
 from atomo._core.checks import brief, check_tensor, check_unsigned
+from atomo._core.memory_order import MemoryOrder
 from atomo._core.settings import is_auto, parse_method
 from atomo._loader import native
 
-VERSION = 1
+VERSION = 2
+_IN_MEMORY_ORDER = 1  # This version differs only in the order of a residual's entries.
 
 _LARGEST_WARM_ENTRY = 2  # A warm start holds unit vectors. A huge one would overflow at every step.
 
@@ -20,28 +23,51 @@ torch.distributed.checkpoint stores a tuple whole, and so can load one whose siz
 
 
 class Layer(NamedTuple):
+    """A layer as a session has it."""
+
     shape: list[int]
     method: str
     step: int
     chosen: str
     kept: Feedback | None
+    order: MemoryOrder | None = None
+
+
+class Loaded(NamedTuple):
+    seed: int
+    layers: dict[str, Layer]
+    loss: str = ""  # This says which residuals could not be restored, if any.
+
+    def warn_of_loss(self) -> None:
+        """Call this from a state's `_load`, so that the warning names the user's line."""
+        if self.loss:
+            warnings.warn(
+                f"{self.loss}. A residual is the part of recent gradients that has yet to be sent.",
+                stacklevel=4,
+            )
 
 
 def write(seed: int, layers: Mapping[str, Layer], rank: int, ranks: int) -> dict[str, Any]:
     entries: dict[str, dict[str, Any]] = {}
     for name, layer in layers.items():
         entry = entries[name] = layer._asdict()
-        del entry["kept"]
-        if parse_method(layer.method).feedback:
+        del entry["kept"], entry["order"]
+        # A method without feedback holds an earlier method's residual until its first step.
+        if parse_method(layer.method).feedback or layer.kept:
             # Each rank has its own key, since torch.distributed.checkpoint keeps one copy of each.
-            entry["kept"] = {str(rank): layer.kept or ()}
+            entry["kept"] = {str(rank): _by_indices(layer.kept, layer.order, layer.method) or ()}
     return {"version": VERSION, "seed": seed, "ranks": ranks, "names": [*layers], "layers": entries}
 
 
 def read(
-    saved: object, own: Mapping[str, Layer], rank: int, ranks: int, sharded: bool
-) -> tuple[int, dict[str, Layer]]:
-    """Check a saved state against the model's `own` layers, and return its seed and layers.
+    saved: object,
+    own: Mapping[str, Layer],
+    rank: int,
+    ranks: int,
+    sharded: bool,
+    allow_method_change: bool = False,
+) -> Loaded:
+    """Check a saved state against the model's `own` layers, and return what this rank takes of it.
 
     The size of a `sharded` model's residuals depends on the number of ranks.
     """
@@ -50,24 +76,63 @@ def read(
         _check_structure(part, own)
     seed = check_unsigned("the saved seed", parts[rank if len(parts) == ranks else 0]["seed"])
     saved_ranks = check_unsigned("the saved number of ranks", parts[0]["ranks"])
-    layers = {}
+    layers, lacking = {}, []
     for name, layer in own.items():
         entries = [part["layers"][name] for part in parts]
-        (step, chosen), *_ = [_check_layer(name, entry, layer) for entry in entries]
-        size = None if sharded else math.prod(layer.shape)
-        kept = {
-            _check_owner(name, owner): _check_feedback(name, value, size)
-            for entry in entries
-            for owner, value in _mapping(
-                f"the saved 'kept' of {name}", entry.get("kept", {})
-            ).items()
-        }
-        if saved_ranks == ranks or len(kept) != saved_ranks:
-            mine = kept.get(str(rank))
-        else:
+        (method, step, chosen), *_ = [
+            _check_layer(name, entry, layer, allow_method_change) for entry in entries
+        ]
+        kept = _residuals_by_rank(name, parts, layer, sharded)
+        has_all = len(kept) == saved_ranks and all(str(own) in kept for own in range(len(kept)))
+        if saved_ranks != ranks and has_all:
             mine = _mean_feedback([*kept.values()])
+        else:
+            mine = kept.get(str(rank))
+            if method.feedback and step and (saved_ranks != ranks or str(rank) not in kept):
+                lacking.append(name)
+        if not method.codes_like(parse_method(layer.method)):
+            chosen = ""
+            mine = mine and (mine[0], mine[1][:0], mine[2])
+        if mine and layer.order and layer.order.applies_to(layer.method):
+            mine = layer.order.to_memory(mine[0]), *mine[1:]
         layers[name] = layer._replace(step=step, chosen=chosen, kept=mine)
-    return seed, layers
+    return Loaded(seed, layers, _describe_loss(lacking, rank, ranks, saved_ranks))
+
+
+def _describe_loss(names: Sequence[str], rank: int, ranks: int, saved_ranks: int) -> str:
+    if not names:
+        return ""
+    if saved_ranks == ranks:
+        return (
+            f"the saved state lacks rank {rank}'s residuals of {_abridged(names)}, so they start "
+            "at zero; save and load the state of every rank"
+        )
+    return (
+        f"the saved state is from {saved_ranks} ranks, and lacks the residuals of some of them for "
+        f"{_abridged(names)}, so rank {rank} of {ranks} keeps only what was saved under its own "
+        "number; load a list of the states of all the old ranks"
+    )
+
+
+def _residuals_by_rank(
+    name: str, parts: Sequence[Mapping[str, Any]], own: Layer, sharded: bool
+) -> dict[str, Feedback | None]:
+    """The layer's saved residuals, with their entries in the order of their indices."""
+    found = {}
+    for part in parts:
+        entry = part["layers"][name]
+        for owner, value in _mapping(f"the saved 'kept' of {name}", entry.get("kept", {})).items():
+            kept = _check_feedback(name, value, None if sharded else math.prod(own.shape))
+            if part["version"] == _IN_MEMORY_ORDER:  # It does not say which, so it is this model's.
+                kept = _by_indices(kept, own.order, entry["method"])
+            found[_check_owner(name, owner)] = kept
+    return found
+
+
+def _by_indices(kept: Feedback | None, order: MemoryOrder | None, method: str) -> Feedback | None:
+    if kept and order and order.applies_to(method):
+        return order.to_indices(kept[0]), *kept[1:]
+    return kept
 
 
 def _mapping(what: str, value: object, *keys: str) -> Mapping[str, Any]:
@@ -80,9 +145,10 @@ def _mapping(what: str, value: object, *keys: str) -> Mapping[str, Any]:
 
 def _check_structure(saved: object, own: Mapping[str, Layer]) -> None:
     version = _mapping("the saved state", saved, "version")["version"]
-    if type(version) is not int or version != VERSION:
+    if type(version) is not int or not 1 <= version <= VERSION:
         raise ValueError(
-            f"the saved state has format version {brief(version)}, and this Atomo reads {VERSION}"
+            f"the saved state has format version {brief(version)}, and this Atomo reads 1 to "
+            f"{VERSION}"
         )
     saved = _mapping("the saved state", saved, "seed", "ranks", "names", "layers")
     layers = _mapping("the saved state's 'layers'", saved["layers"])
@@ -107,28 +173,33 @@ def _abridged(names: Sequence[str]) -> str:
     return brief(list(names)) if names else "no parameter"
 
 
-def _check_layer(name: str, entry: Mapping[str, Any], own: Layer) -> tuple[int, str]:
+def _check_layer(
+    name: str, entry: Mapping[str, Any], own: Layer, allow_method_change: bool
+) -> tuple[native.Method, int, str]:
+    """The saved method, step count and choice."""
     shape = entry["shape"]
     if not isinstance(shape, list) or any(type(n) is not int for n in shape) or shape != own.shape:
         raise ValueError(
             f"the saved state is for another model: {name} has shape {brief(shape)} there, and "
             f"{own.shape} here"
         )
-    if not _method(name, entry["method"]).codes_like(parse_method(own.method)):
+    method = _method(name, entry["method"])
+    if not (allow_method_change or method.codes_like(parse_method(own.method))):
         raise ValueError(
             f"the saved state is for another method: {name} has {brief(entry['method'])} there, "
-            f"and {own.method!r} here. To change methods, load no state."
+            f"and {own.method!r} here. To go on with another method, pass "
+            "allow_method_change=True to load_state_dict, or to a framework's register or callback."
         )
     step = check_unsigned(f"the saved step of {name}", entry["step"])
     if isinstance(entry["chosen"], str) and not entry["chosen"]:
-        return step, ""
+        return method, step, ""
     chosen = _method(name, entry["chosen"])
-    if not is_auto(own.method) or is_auto(str(chosen)) or chosen.feedback:
+    if not is_auto(str(method)) or is_auto(str(chosen)) or chosen.feedback:
         raise ValueError(
             f"the saved choice for {name} is '{chosen}'; a valid one is made by auto, and is "
             "another method, without feedback"
         )
-    return step, str(chosen)
+    return method, step, str(chosen)
 
 
 def _method(name: str, text: object) -> native.Method:

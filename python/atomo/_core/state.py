@@ -8,6 +8,7 @@ import torch
 
 from atomo._core import checkpoint, tensorboard
 from atomo._core.hosts import host_report
+from atomo._core.memory_order import MemoryOrder
 from atomo._core.settings import Settings, is_auto
 from atomo._core.stats import Stats, in_model_order, table_of
 from atomo._loader import native
@@ -26,6 +27,7 @@ class State:
         self._settings = settings
         self._rank, self._ranks = rank, ranks
         self._whole_shapes: dict[str, list[int]] = {}  # A session sees only shards' shapes.
+        self._memory_orders: dict[int, MemoryOrder | None] = {}  # The keys are the session's.
         self._logged: Stats | None = None
         self._default_seed = 0
 
@@ -65,16 +67,18 @@ class State:
             self._settings.seed, self._layers(residuals=True), self._rank, self._ranks
         )
 
-    def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+    def load_state_dict(
+        self,
+        saved: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+        *,
+        allow_method_change: bool = False,
+    ) -> None:
         """Go on from one rank's `state_dict()`, or from a list of all ranks'. All ranks call it.
 
-        Raises ValueError, and changes nothing, if it is for another model or method.
+        Raises ValueError, and changes nothing, if it is for another model or, without
+        `allow_method_change`, another method. Warns if it lacks residuals.
         """
-        seed, layers = self._read(saved)
-        for number, layer in enumerate(reversed(layers.values())):
-            self._session.restore(number, layer.step, layer.chosen, layer.kept)
-        self._session.reseed(self._own_seed(seed))
-        self._settings = dataclasses.replace(self._settings, seed=seed)
+        self._load(saved, allow_method_change)
 
     def __str__(self) -> str:
         return table_of(self.stats())
@@ -94,15 +98,26 @@ class State:
             self._session.follow_loss_scale(scale)
         self._session.connect(backend, device, host_report())
 
-    def _read(self, saved: object) -> tuple[int, dict[str, checkpoint.Layer]]:
-        own = self._layers(residuals=False)
-        return checkpoint.read(
-            saved, own, self._rank, self._ranks, sharded=bool(self._whole_shapes)
-        )
+    def _load(self, saved: object, allow_method_change: bool) -> None:
+        loaded = self._read(saved, allow_method_change)
+        loaded.warn_of_loss()
+        self._restore(loaded)
+
+    def _read(self, saved: object, allow_method_change: bool) -> checkpoint.Loaded:
+        own, sharded = self._layers(residuals=False), bool(self._whole_shapes)
+        return checkpoint.read(saved, own, self._rank, self._ranks, sharded, allow_method_change)
+
+    def _restore(self, loaded: checkpoint.Loaded) -> None:
+        for number, layer in enumerate(reversed(loaded.layers.values())):
+            self._session.restore(number, layer.step, layer.chosen, layer.kept)
+        self._session.reseed(self._own_seed(loaded.seed))
+        self._settings = dataclasses.replace(self._settings, seed=loaded.seed)
 
     def _layers(self, residuals: bool) -> dict[str, checkpoint.Layer]:
         layers: dict[str, checkpoint.Layer] = {}
-        for index, layer in enumerate(reversed(self._session.progress(residuals))):
+        rows = self._session.progress(residuals)
+        for index, layer in enumerate(reversed(rows)):
+            layer["order"] = self._memory_orders.get(len(rows) - 1 - index)
             name = layer.pop("name") or str(index)
             layer["shape"] = self._whole_shapes.get(name, layer["shape"])
             # Names can repeat, because one state may serve two models.

@@ -16,6 +16,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from atomo._compat.distributed import live_groups
 from atomo._compat.modules import is_split_beyond
 from atomo._compat.replicate import Replicated
+from atomo._core.memory_order import order_in_bucket
 from atomo._core.settings import Settings
 from atomo._core.state import State
 from atomo._ddp.models import PYTHON_REDUCER, find_model, parameters_of, refuse_bypass
@@ -60,12 +61,17 @@ class HookState(State):
         self._look_for_model()
         return super().state_dict()
 
-    def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+    def load_state_dict(
+        self,
+        saved: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+        *,
+        allow_method_change: bool = False,
+    ) -> None:
         self._look_for_model()
         if self._models:
-            super().load_state_dict(saved)
+            self._load(saved, allow_method_change)
         else:  # The saved state is checked at the first step, when the model is known.
-            self._deferred_load = saved
+            self._deferred_load = saved, allow_method_change
 
     def _look_for_model(self) -> None:
         if not self._models and (model := find_model(None, self)) is not None:
@@ -78,10 +84,13 @@ class HookState(State):
         trained = parameters_of(model, replicated)
         self._settings.require_matches([name for own in trained for name in own.names])
         for parameter, names, role in reversed(trained):
-            self._native.declare(parameter, names[0], self._settings.method_for(names), role)
+            number = self._native.declare(
+                parameter, names[0], self._settings.method_for(names), role
+            )
+            self._memory_orders[number] = order_in_bucket(parameter)
         self._rank, self._ranks = model.process_group.rank(), model.process_group.size()
         if self._deferred_load is not None:
-            super().load_state_dict(self._deferred_load)
+            self._load(*self._deferred_load)
             self._deferred_load = None
         self._models.update((parameter, weakref.ref(model)) for parameter in model.parameters())
 

@@ -103,21 +103,30 @@ class Reducer(State):
         rows = zip(self._session.progress(False), self._session.stats()["layers"], strict=True)
         return saved | {"slots": [(row["name"], own["dtype"], row["step"]) for row, own in rows]}
 
-    def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+    def load_state_dict(
+        self,
+        saved: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+        *,
+        allow_method_change: bool = False,
+    ) -> None:
         """Go on from one rank's `state_dict()`, or from a list of all ranks'. All ranks call it.
 
         The saved names replace the known ones. Raises ValueError, and changes nothing, if the state
-        is damaged or is for another method.
+        is damaged or, without `allow_method_change`, is for another method.
         """
+        self._load(saved, allow_method_change)
+
+    def _load(self, saved: object, allow_method_change: bool) -> None:
         fresh = Reducer(self.method, self._group, compare_every_call=self._compare_every_call)
         slots = _saved_slots(saved[0] if isinstance(saved, list | tuple) and saved else saved)
         for name, like, _ in slots:
             fresh._native.restore(name, like)
-        seed, layers = fresh._read(saved)
+        loaded = fresh._read(saved, allow_method_change)
+        loaded.warn_of_loss()
         for number, (name, _, step) in enumerate(slots):
-            layer = layers.get(name, checkpoint.Layer([], "", step, "", None))
+            layer = loaded.layers.get(name, checkpoint.Layer([], "", step, "", None))
             fresh._session.restore(number, layer.step, layer.chosen, layer.kept)
-        self._settings = dataclasses.replace(self._settings, seed=seed)
+        self._settings = dataclasses.replace(self._settings, seed=loaded.seed)
         self._native, self._session = fresh._native, fresh._session
         self._device = self._logged = None
 

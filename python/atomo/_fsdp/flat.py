@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from atomo._compat import flat_fsdp as fsdp
+from atomo._core.memory_order import outermost_first
 from atomo._core.settings import Settings
 from atomo._fsdp.state import Groups, Layer, ShardedState
 
@@ -46,7 +47,10 @@ class _FlatBuffer:
             self._add_layer(parameter, index in trained)
 
     def _add_layer(self, parameter: fsdp.Parameter, trained: bool) -> None:
-        stored, start = _stored_shape(parameter), parameter.start
+        # A channels_last weight keeps its memory order in the flat buffer.
+        strides, start = parameter.strides, parameter.start
+        order = range(len(parameter.shape)) if strides is None else outermost_first(strides)
+        stored = [parameter.shape[dimension] for dimension in order] or [1]
         # Replicas exchange every row that reaches into this rank's shard.
         row = max(math.prod(stored[1:]), 1)
         first = min(max((self._shard.start - start) // row, 0), stored[0])
@@ -54,7 +58,7 @@ class _FlatBuffer:
         self._starts.append((start, start + first * row))
         shapes = (stored, [last - first, *stored[1:]])
         dtype = self._flat.dtype
-        self.layers.append(Layer(parameter.owners, parameter.shape, shapes, dtype, trained))
+        self.layers.append(Layer(parameter.owners, parameter.shape, shapes, dtype, trained, order))
 
     def average(
         self, state: ShardedState, gradient: torch.Tensor, shard: torch.Tensor | None = None
@@ -66,11 +70,3 @@ class _FlatBuffer:
             stage._all_reduce(gradient, layout, mean=True)
         if shard is not None:
             shard.copy_(gradient[self._shard])
-
-
-def _stored_shape(parameter: fsdp.Parameter) -> list[int]:
-    """The dimensions in memory order, which a channels_last weight keeps in the flat buffer."""
-    order = list(range(len(parameter.shape)))
-    if (strides := parameter.strides) is not None:
-        order.sort(key=lambda dimension: -strides[dimension])
-    return [parameter.shape[dimension] for dimension in order] or [1]

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from base64 import b64decode, b64encode
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +11,9 @@ import torch.distributed as dist
 from torch import nn
 
 from atomo._compat.modules import is_split_beyond, unwrapped_path
+from atomo._core.checkpoint import Loaded
 from atomo._core.hosts import host_report
+from atomo._core.memory_order import MemoryOrder
 from atomo._core.parameters import role_in
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings
@@ -31,6 +33,8 @@ class Layer:
     """The shape that is compressed among shards, and the one that is compressed among replicas."""
     dtype: torch.dtype  # FSDP may choose another dtype when it reduces the gradient.
     trained: bool
+    dimensions: Sequence[int] = ()
+    """If the shapes are in memory order, the parameter's dimensions in that order."""
     names: list[str] = dataclasses.field(default_factory=list)
 
 
@@ -92,6 +96,8 @@ class Stage(State):
         number = self._native.declare(layer.names[0], like, role, method, warmup_steps)
         self._declared[layer] = (number, layer.dtype)
         self._whole_shapes[layer.names[0]] = list(layer.whole_shape)
+        if layer.dimensions:
+            self._memory_orders[number] = MemoryOrder(layer.dimensions, like.shape, True)
 
     def _slots(self, layout: Layout, buffer: torch.Tensor) -> list[tuple[int, int]]:
         slots = []
@@ -171,15 +177,16 @@ class ShardedState(Stage):
         second = self.between_replicas.state_dict()
         return {**super().state_dict(), "sharding": self._sharding, "between_replicas": second}
 
-    def load_state_dict(self, saved: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
-        firsts: list[Any] = list(saved) if isinstance(saved, list | tuple) else [saved]
-        self._read(firsts)  # Nothing changes unless both stages fit.
-        seconds = [part.get("between_replicas", part) for part in firsts]  # DDP saves one stage.
-        self.between_replicas._read(seconds)
-        if any(part.get("sharding") != self._sharding for part in firsts):
-            firsts, seconds = _without_residuals(firsts), _without_residuals(seconds)
-        super().load_state_dict(firsts)
-        self.between_replicas.load_state_dict(seconds)
+    def _load(self, saved: object, allow_method_change: bool) -> None:
+        parts: list[Any] = list(saved) if isinstance(saved, list | tuple) else [saved]
+        first = self._read(parts, allow_method_change)  # Nothing changes unless both stages fit.
+        seconds = [part.get("between_replicas", part) for part in parts]  # DDP saves one stage.
+        second = self.between_replicas._read(seconds, allow_method_change)
+        if any(part.get("sharding") != self._sharding for part in parts):
+            first, second = (_without_residuals(own, self._sharding) for own in (first, second))
+        (first if first.loss else second).warn_of_loss()
+        self._restore(first)
+        self.between_replicas._restore(second)
 
     def __repr__(self) -> str:
         return f"ShardedState({self.method!r}, {self._sharding})"
@@ -219,9 +226,13 @@ def _named_in_order(model: nn.Module, layers: Sequence[Layer]) -> list[Layer]:
     return list(dict.fromkeys(ordered))
 
 
-def _without_residuals(parts: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+def _without_residuals(loaded: Loaded, sharding: str) -> Loaded:
     """Drop the residuals, which are laid out by shard and so fit no other sharding."""
-    return [
-        {**part, "layers": {name: {**layer, "kept": {}} for name, layer in part["layers"].items()}}
-        for part in parts
-    ]
+    if not (loaded.loss or any(layer.kept for layer in loaded.layers.values())):
+        return loaded
+    return Loaded(
+        loaded.seed,
+        {name: layer._replace(kept=None) for name, layer in loaded.layers.items()},
+        f"the saved state is from another sharding than this model's ({sharding}), so its "
+        "residuals start at zero",
+    )

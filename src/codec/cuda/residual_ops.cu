@@ -16,6 +16,7 @@ class DeviceResidualOps final : public ResidualOps {
       jobs.push_back({piece.offset, reconstructions[i].offset, piece.feedback,
                       static_cast<int>(piece.entries), static_cast<int>(piece.warm_floats()),
                       piece.dtype});
+      may_clip_ |= piece.feedback.safe_magnitude > 0;
       blocks_.push_back(ceil_div<int64_t>(piece.entries, kTile));
     }
     const GridBuilder grids(workspace_, jobs);
@@ -55,12 +56,18 @@ class DeviceResidualOps final : public ResidualOps {
     fold(nullptr, reconstruction, 1, overflow);
   }
 
+  void release(std::byte* sums, double gain) override {
+    run<FindWaitingResiduals>(tiles_, static_cast<const std::byte*>(sums));
+    run<ReleaseResiduals>(tiles_, sums, 1 / gain);
+  }
+
   void fold(const std::byte* sums, const std::byte* reconstruction, double gain,
             uint64_t* overflow) override {
     run<SubtractDecoded>(tiles_, sums, reconstruction, gain, overflow);
   }
 
   void judge(const uint64_t* overflow, const float* loss_scale) override {
+    if (may_clip_) run<ClipResiduals>(tiles_, overflow, loss_scale);
     run<JudgeStep>(pieces_, overflow, loss_scale);
   }
 
@@ -79,6 +86,7 @@ class DeviceResidualOps final : public ResidualOps {
   Grid<ResidualJob> tiles_;
   Grid<ResidualJob> pieces_;
   CodingError* of_block_;
+  bool may_clip_ = false;
 };
 
 }  // namespace

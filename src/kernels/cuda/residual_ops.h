@@ -187,6 +187,51 @@ struct OpenStep : KernelBase {
   }
 };
 
+/// Marks the pieces whose own gradient was all zero, and whose sum is not.
+struct FindWaitingResiduals : KernelBase {
+  Grid<ResidualJob> grid;
+  const std::byte* sums;
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const ResidualJob& job = grid.jobs[task.job];
+    if (load(&job.feedback.status->non_zero) != 0) return;
+    bool non_zero = false;
+    for_each_foursome(job.dtype, job.entries, task,
+                      [&]<class T>(const ResidualQuad& at, T /*zero*/) {
+                        const auto sum = at.read<T>(sums + job.offset);
+                        ResidualQuad::for_each([&](int j) { non_zero |= widen(sum[j]) != 0; });
+                      });
+    raise_if(non_zero, &job.feedback.status->releases);
+  }
+};
+
+/// Moves the marked pieces' residuals into their sums. An entry that has overflowed stays so.
+struct ReleaseResiduals : KernelBase {
+  Grid<ResidualJob> grid;
+  std::byte* sums;
+  double weight;
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const ResidualJob& job = grid.jobs[task.job];
+    if (load(&job.feedback.status->releases) == 0) return;
+    for_each_foursome(job.dtype, job.entries, task,
+                      [&]<class T>(const ResidualQuad& at, T /*zero*/) {
+                        auto sum = at.read<T>(sums + job.offset);
+                        const auto waiting = at.read<Wide<T>>(job.feedback.pending);
+                        ResidualQuad::for_each([&](int j) {
+                          const Wide<T> before = widen(sum[j]);
+                          const Wide<T> after = before + static_cast<Wide<T>>(weight) * waiting[j];
+                          if (is_finite(before))
+                            sum[j] = narrow<T>(clamp_magnitude(after, largest_finite<T>()));
+                        });
+                        at.write(sums + job.offset, sum);
+                        at.write(job.feedback.pending, Quad<Wide<T>>{});
+                      });
+  }
+};
+
 /// This is ResidualOps::subtract where `sums` is null, and ResidualOps::fold elsewhere.
 struct SubtractDecoded : KernelBase {
   Grid<ResidualJob> grid;
@@ -219,6 +264,29 @@ struct SubtractDecoded : KernelBase {
           at.write(feedback.pending, values);
         });
     raise_if(!finite, overflow);
+  }
+};
+
+/// This runs before JudgeStep, which ends the phase that `must_clip` looks at.
+struct ClipResiduals : KernelBase {
+  Grid<ResidualJob> grid;
+  const uint64_t* overflow;
+  const float* loss_scale;
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const ResidualJob& job = grid.jobs[task.job];
+    const FeedbackStatus status = load(job.feedback.status);
+    const float scale = loss_scale != nullptr ? load(loss_scale) : status.scale;
+    const double safe = job.feedback.safe_magnitude;
+    if (safe == 0 || !must_clip(status, load(overflow) != 0, scale)) return;
+    for_each_foursome(
+        job.dtype, job.entries, task, [&]<class T>(const ResidualQuad& at, T /*zero*/) {
+          auto values = at.read<Wide<T>>(job.feedback.settled);
+          ResidualQuad::for_each(
+              [&](int j) { values[j] = clamp_magnitude(values[j], static_cast<Wide<T>>(safe)); });
+          at.write(job.feedback.settled, values);
+        });
   }
 };
 

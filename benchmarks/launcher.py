@@ -28,9 +28,12 @@ def run_at_each(rates: Sequence[str], measure: Callable[[], None]) -> None:
         launch(rate)
 
 
-def launch(rate: str, sizes: Sequence[int] = (1, 1)) -> None:
+def launch(rate: str, sizes: Sequence[int] = (1, 1), round_trip: float = 0) -> None:
     """Start so many ranks on each host. Return when all have finished; exit if one fails."""
-    with links.shaped_hosts(len(sizes), rate) as hosts, tempfile.TemporaryDirectory() as folder:
+    with (
+        links.shaped_hosts(len(sizes), rate, round_trip) as hosts,
+        tempfile.TemporaryDirectory() as folder,
+    ):
         of_ranks = [host for host, size in zip(hosts, sizes, strict=True) for _ in range(size)]
         shared = {
             "WORLD_SIZE": str(len(of_ranks)),

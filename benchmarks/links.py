@@ -11,10 +11,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import delay
+
 UNSHAPED = "unshaped"
 INTERFACE = "eth0"
 SUBNET = "10.77.0.0/24"
 _UNITS = {"kbit": 1e3, "mbit": 1e6, "gbit": 1e9}
+
+# With Linux's defaults, TCP's own window would leave such a link idle, whatever is sent.
+_TCP_ON_A_LONG_LINK = {
+    "tcp_slow_start_after_idle": "0",
+    "tcp_rmem": "4096 33554432 67108864",
+    "tcp_wmem": "4096 33554432 67108864",
+}
 
 # mpirun calls this where it would call ssh. Each host gets a name of its own, or Open MPI would
 # take them for one and use shared memory.
@@ -48,8 +57,13 @@ def bits_per_second(rate: str) -> float:
 
 
 @contextlib.contextmanager
-def shaped_hosts(count: int, rate: str) -> Iterator[list[Host]]:
-    """Hosts that each send and receive at `rate`: two on one cable, or more on a switch."""
+def shaped_hosts(count: int, rate: str, round_trip: float = 0) -> Iterator[list[Host]]:
+    """Hosts that each send and receive at `rate`: two on one cable, or more on a switch.
+
+    A cable may have a `round_trip` of so many seconds.
+    """
+    if round_trip and count != 2:
+        raise ValueError(f"only the cable between 2 hosts can have a delay, and there are {count}")
     # An idle link lets this much through at once, which flatters small payloads. So it is only a
     # millisecond's worth, and the kernel's largest packets are cut to fit it twice.
     burst = None if rate == UNSHAPED else max(int(bits_per_second(rate) / 8000), 2**13)
@@ -75,10 +89,25 @@ def shaped_hosts(count: int, rate: str) -> Iterator[list[Host]]:
                 _run("ip", "-n", namespace, "link", "set", device, *largest)
                 _run("tc", "-n", namespace, "qdisc", "add", "dev", device, "root", *shaper)
 
+    def add_long_cable() -> None:
+        names = (f"atomo{os.getpid()}a", f"atomo{os.getpid()}b")
+        cleanup.enter_context(delay.delaying_cable(names, round_trip / 2))
+        for end, host in zip(names, hosts, strict=True):
+            _run("ip", "link", "set", end, "netns", host.namespace, "name", INTERFACE)
+            sizes = ["mtu", str(delay.PACKET_BYTES), "txqueuelen", "5000"]
+            _run("ip", "-n", host.namespace, "link", "set", INTERFACE, *sizes, "up")
+            for name, value in _TCP_ON_A_LONG_LINK.items():
+                _run(*host.command("sh", "-c", f"echo {value} > /proc/sys/net/ipv4/{name}"))
+            if burst:
+                shaper = ["tbf", "rate", rate, "burst", str(max(burst, 2**17)), "latency", "400ms"]
+                _run("tc", "-n", host.namespace, "qdisc", "add", "dev", INTERFACE, "root", *shaper)
+
     with contextlib.ExitStack() as cleanup:
         for host in hosts:
             add_namespace(host.namespace)
-        if count == 2:
+        if round_trip:
+            add_long_cable()
+        elif count == 2:
             add_cable(*((host.namespace, INTERFACE) for host in hosts))
         else:
             switch = f"{prefix}-switch"

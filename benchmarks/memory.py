@@ -1,4 +1,4 @@
-"""Measure the memory that the hook adds to plain DDP, with ResNet-18's gradients on two ranks."""
+"""Measure the memory that the hook adds to plain DDP, with ResNet-18's gradients."""
 
 import argparse
 import ctypes
@@ -11,10 +11,13 @@ from torch.nn.parallel import DistributedDataParallel
 
 import atomo
 import launcher
+import links
 import resnet
+from hosts import layout_of
 from report import print_machine, print_table
 
 BUCKET_BYTES = 25 * 2**20  # DDP's default.
+HOSTS = 2  # Each sends one payload.
 
 
 def resident_bytes() -> int:
@@ -37,7 +40,7 @@ def measure(method: str, stored: list[torch.Tensor], steps: int) -> list[str]:
     stats = state.stats()
     if stats["steps"] != steps or stats["payload_bytes"] >= stats["dense_bytes"]:
         raise RuntimeError(f"{method} did not compress every step: {stats}")
-    allowed = dist.get_world_size() * stats["payload_bytes"] / steps + BUCKET_BYTES
+    allowed = HOSTS * stats["payload_bytes"] / steps + BUCKET_BYTES
     sizes = [f"{size / 1e6:.1f}" for size in (early, late, allowed)]
     return [f"`{method}`", *sizes, f"{late / allowed:.2f}"]
 
@@ -46,12 +49,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", default=["qsgd:bits=4", "spectral:s=3"])
     parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--hosts", type=layout_of, default=[1, 1], help="such as 4+4")
+    parser.add_argument("--round-trip", type=float, default=0, help="in milliseconds")
     options = parser.parse_args()
     if options.steps < 10:
         parser.error(f"--steps must be 10 or more, not {options.steps}")
+    if len(options.hosts) != HOSTS:
+        parser.error(f"--hosts must name {HOSTS} hosts, not {len(options.hosts)}")
     if not launcher.is_rank():
         print_machine()
-        return launcher.launch("100gbit")
+        return launcher.launch(links.UNSHAPED, options.hosts, options.round_trip / 1e3)
     launcher.join()
     stored = resnet.gradients(seed=dist.get_rank())
     rows = [measure(method, stored, options.steps) for method in options.methods]

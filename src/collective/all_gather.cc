@@ -36,7 +36,8 @@ class AllGatherRound final : public Round {
     encode_input(step, own);
     const size_t size = std::accumulate(payload_bytes().begin(), payload_bytes().end(), size_t{0});
     std::fill(lane.sends.begin(), lane.sends.end(), Slice{own, size});
-    link().share_sizes(lane);
+    std::ranges::fill(lane.receives, Slice{nullptr, batch().capacity()});
+    link().vary_sizes(lane, batch().capacity());
     gathered_ = link().place_receives(lane, lane.first);
     link().start_exchange(lane);
   }

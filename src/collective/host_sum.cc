@@ -84,7 +84,7 @@ void HostSum::send(const std::byte* input, Lane& lane) {
 
 void HostSum::add(const Combine& combine, Lane& lane) {
   link_.wait(lane);
-  std::byte* sums = lane.sums.reserve(link_.engine(), sums_bytes_);
+  std::byte* sums = lane.dense->host_sums.reserve(link_.engine(), sums_bytes_);
   link_.decode(*add_,
                {lane.dense->received.data(), static_cast<int>(members_.size()), add_->capacity()},
                combine, sums);
@@ -100,7 +100,7 @@ void HostSum::add(const Combine& combine, Lane& lane) {
 
 const std::byte* HostSum::finish(Lane& lane) {
   if (coder_ >= 0) link_.wait(lane);
-  return lane.sums.data();
+  return lane.dense->host_sums.data();
 }
 
 }  // namespace atomo

@@ -1,11 +1,19 @@
 #include "collective/link.h"
 
 #include <algorithm>
-#include <chrono>
+#include <cstring>
 
 #include "core/ranks.h"
 
 namespace atomo {
+
+static_assert(Worker::kMostAtOnce <= Tracks::kCount, "Calls that overlap need a track each.");
+
+std::byte* move_down(Slice& slice, std::byte* to) {
+  if (slice.data != to && slice.num_bytes > 0) std::memmove(to, slice.data, slice.num_bytes);
+  slice.data = to;
+  return to + slice.num_bytes;
+}
 
 Link::Link(Engine& engine, Transport& transport, Tracer tracer)
     : engine_(engine),
@@ -14,9 +22,13 @@ Link::Link(Engine& engine, Transport& transport, Tracer tracer)
       rank_(transport.rank()),
       size_(checked_ranks(transport.size())),
       hosts_(size_),
-      control_(make_lane(Transport::kChannels - 1)),
-      numbers_(size_),
-      stopwatch_(engine.make_stopwatch()) {}
+      stopwatch_(engine.make_stopwatch()) {
+  add_control();
+}
+
+void Link::add_control() {
+  controls_.push_back({make_lane(Transport::kChannels - 1), std::vector<uint64_t>(size_)});
+}
 
 Lane Link::make_lane(int channel) const {
   return {channel, {}, {}, std::vector<Slice>(size_), std::vector<Slice>(size_)};
@@ -25,7 +37,6 @@ Lane Link::make_lane(int channel) const {
 void Link::find_hosts(const std::string& report) {
   hosts_ = Hosts(gather_text(report));
   if (hosts_.count() == 1) return;
-  using Clock = std::chrono::steady_clock;
   constexpr std::chrono::milliseconds kLongRoundTrip(4);
   // Two swaps take one round trip or two, by the transport. A busy core can only lengthen a trial.
   bool is_long = true;
@@ -36,10 +47,37 @@ void Link::find_hosts(const std::string& report) {
     is_long &= Clock::now() - start >= kLongRoundTrip;
   }
   is_long_ = std::ranges::min(gather_number(is_long ? 1 : 0)) == 1;
+  if (!is_long_) return;
+  Tracks* const tracks = transport_.open_tracks();
+  if (std::ranges::min(gather_number(tracks != nullptr && !engine_.queues_work() ? 1 : 0)) == 0)
+    return;
+  while (controls_.size() < Tracks::kCount) add_control();
+  tracks_ = tracks;
 }
 
-void Link::timed(const char* name, double& seconds, FunctionRef<void()> work) const {
-  stopwatch_->time(seconds, [&] { tracer_ != nullptr ? tracer_(name, work) : work(); });
+void Link::begin_call() {
+  if (has_tracks()) track_ = static_cast<int>(calls_++ % Tracks::kCount);
+}
+
+void Link::wait_for_earlier_calls(this_job::Milestone milestone) {
+  const int own = track_;
+  this_job::wait_for_earlier(milestone);
+  track_ = own;
+}
+
+void Link::timed(const char* name, double& seconds, FunctionRef<void()> work) {
+  const auto traced = [&] { tracer_ != nullptr ? tracer_(name, work) : work(); };
+  if (!has_tracks()) return stopwatch_->time(seconds, traced);
+  // Several calls may wait at once, and one may code meanwhile. Each moment counts only once.
+  const auto lap = [&] {
+    const Clock::time_point before = std::exchange(counted_until_, Clock::now());
+    return std::chrono::duration<double>(counted_until_ - before).count();
+  };
+  const double gap = lap();
+  if (open_stages_++ > 0) totals_.exchange_seconds += gap;
+  traced();
+  --open_stages_;
+  seconds += lap();
 }
 
 void Link::encode(FunctionRef<void()> work) {
@@ -54,17 +92,27 @@ void Link::decode(Batch& batch, const Payloads& payloads, const Combine& combine
   timed("atomo::decode", totals_.decode_seconds, [&] { batch.decode(payloads, combine, base); });
 }
 
-void Link::start_exchange(const Lane& lane, std::optional<uint64_t> host_bytes) {
+void Link::count_bytes_received(const Lane& lane) {
   uint64_t from_afar = 0;
   for (int peer = 0; peer < size_; ++peer) {
     if (peer != rank_) totals_.wire_bytes += lane.receives[peer].num_bytes;
     if (hosts_.of(peer) != hosts_.of(rank_)) from_afar += lane.receives[peer].num_bytes;
   }
-  totals_.host_bytes += host_bytes.value_or(ranks_here() * from_afar);
+  totals_.host_bytes += lane.host_bytes.value_or(ranks_here() * from_afar);
+}
+
+void Link::start_exchange(Lane& lane, std::optional<uint64_t> host_bytes) {
+  lane.host_bytes = host_bytes;
   const Slice from = lane.sends[rank_];
-  const Slice to = lane.receives[rank_];
+  Slice& to = lane.receives[rank_];
   exchange([&] {
-    transport_.start_exchange(lane.channel, lane.sends, lane.receives);
+    if (lane.is_bounded) {
+      to.num_bytes = from.num_bytes;
+      tracks_->start_bounded_exchange(channel_of(lane), lane.sends, lane.receives);
+    } else {
+      count_bytes_received(lane);
+      transport_.start_exchange(channel_of(lane), lane.sends, lane.receives);
+    }
     if (from.data != to.data) {
       engine_.copy(to.data, from.data, to.num_bytes, Engine::Direction::kWithin);
     }
@@ -73,7 +121,7 @@ void Link::start_exchange(const Lane& lane, std::optional<uint64_t> host_bytes) 
 
 void Link::start_all_gather(Lane& lane, std::byte* buffer, size_t bytes_each) {
   bool started = false;
-  exchange([&] { started = transport_.start_all_gather(lane.channel, buffer, bytes_each); });
+  exchange([&] { started = transport_.start_all_gather(channel_of(lane), buffer, bytes_each); });
   if (started) {
     totals_.wire_bytes += (size_ - 1) * bytes_each;
     // NCCL's own all-gather is a ring, which brings each payload to a host only once.
@@ -87,14 +135,23 @@ void Link::start_all_gather(Lane& lane, std::byte* buffer, size_t bytes_each) {
   start_exchange(lane);
 }
 
-void Link::wait(const Lane& lane) {
-  exchange([&] { transport_.wait(lane.channel); });
+void Link::wait(Lane& lane) {
+  const int own = track_;  // Other calls may run meanwhile.
+  exchange([&] { transport_.wait(channel_of(lane)); });
+  track_ = own;
+  if (std::exchange(lane.is_bounded, false)) count_bytes_received(lane);
 }
 
 void Link::share_sizes(Lane& lane) {
-  for (int peer = 0; peer < size_; ++peer) numbers_[peer] = lane.sends[peer].num_bytes;
-  swap_with_peers(numbers_.data(), sizeof(uint64_t));
-  for (int peer = 0; peer < size_; ++peer) lane.receives[peer].num_bytes = numbers_[peer];
+  std::vector<uint64_t>& numbers = controls_[track_].numbers;
+  for (int peer = 0; peer < size_; ++peer) numbers[peer] = lane.sends[peer].num_bytes;
+  swap_with_peers(numbers.data(), sizeof(uint64_t));
+  for (int peer = 0; peer < size_; ++peer) lane.receives[peer].num_bytes = numbers[peer];
+}
+
+void Link::vary_sizes(Lane& lane, size_t most_bytes) {
+  lane.is_bounded = has_tracks() && most_bytes <= Tracks::kMostBoundedBytes / size_;
+  if (!lane.is_bounded) share_sizes(lane);
 }
 
 Payloads Link::place_receives(Lane& lane, Buffer& buffer) {
@@ -106,9 +163,10 @@ Payloads Link::place_receives(Lane& lane, Buffer& buffer) {
 }
 
 std::span<const uint64_t> Link::gather_number(uint64_t own) {
-  std::fill(numbers_.begin(), numbers_.end(), own);
-  swap_with_peers(numbers_.data(), sizeof(uint64_t));
-  return numbers_;
+  std::vector<uint64_t>& numbers = controls_[track_].numbers;
+  std::ranges::fill(numbers, own);
+  swap_with_peers(numbers.data(), sizeof(uint64_t));
+  return numbers;
 }
 
 std::vector<std::string> Link::gather_text(const std::string& own) {
@@ -125,20 +183,19 @@ std::vector<std::string> Link::gather_text(const std::string& own) {
 // These few bytes are no part of a gradient's cost, and stay out of `wire_bytes`.
 void Link::swap_with_peers(void* data, size_t bytes_each) {
   if (size_ == 1) return;
+  Lane& lane = controls_[track_].lane;
   auto* host = static_cast<std::byte*>(data);
   const size_t total = bytes_each * size_;
-  std::byte* out = control_.first.reserve(engine_, total);
-  std::byte* in = control_.second.reserve(engine_, total);
+  std::byte* out = lane.first.reserve(engine_, total);
+  std::byte* in = lane.second.reserve(engine_, total);
   engine_.copy(out, host, total, Engine::Direction::kFromHost);
   engine_.copy(in, out, total, Engine::Direction::kWithin);
   for (int peer = 0; peer < size_; ++peer) {
-    control_.sends[peer] = {out + peer * bytes_each, bytes_each};
-    control_.receives[peer] = {in + peer * bytes_each, bytes_each};
+    lane.sends[peer] = {out + peer * bytes_each, bytes_each};
+    lane.receives[peer] = {in + peer * bytes_each, bytes_each};
   }
-  exchange([&] {
-    transport_.start_exchange(control_.channel, control_.sends, control_.receives);
-    transport_.wait(control_.channel);
-  });
+  exchange([&] { transport_.start_exchange(channel_of(lane), lane.sends, lane.receives); });
+  wait(lane);
   engine_.copy(host, in, total, Engine::Direction::kToHost);
 }
 

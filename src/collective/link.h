@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <chrono>
 #include <memory>
 #include <optional>
 #include <span>
@@ -12,6 +13,7 @@
 #include "codec/encoder.h"
 #include "collective/hosts.h"
 #include "core/function_ref.h"
+#include "core/worker.h"
 #include "transport/transport.h"
 
 namespace atomo {
@@ -24,20 +26,29 @@ struct Lane {
     std::ranges::fill(receives, Slice());
   }
 
-  int channel = 0;
+  int channel = 0;  ///< This counts from the first channel of the track in use.
   Buffer first;
   Buffer second;
   std::vector<Slice> sends;
   std::vector<Slice> receives;
 
+  bool is_bounded = false;  ///< The sizes in `receives` are rooms, until the transfer has ended.
+  std::optional<uint64_t> host_bytes = std::nullopt;
+
   // Only two-level rounds use the members below.
   struct Dense {
     Buffer sent;
     Buffer received;
+    Buffer host_sums;  ///< Holds this rank's share of its host's sum.
+    Buffer totals;     ///< Holds sums over all hosts, while they are coded again.
   };
-  Buffer sums = {};                        ///< Holds this rank's share of its host's sum.
-  std::shared_ptr<Dense> dense = nullptr;  ///< Lanes take turns with two of these, which are large.
+  Dense* dense = nullptr;  ///< Lanes take turns with two of these, which are large.
+  Buffer shared = {};      ///< Holds sums over all hosts, while they travel exact within this one.
 };
+
+/// Moves a slice of host memory down to `to`, and returns its new end. That closes the gaps which a
+/// bounded exchange leaves. After any other, the slice is there already.
+std::byte* move_down(Slice& slice, std::byte* to);
 
 /// Runs a stage of a step, such as "atomo::encode", where a profiler can see it.
 using Tracer = void (*)(const char* name, FunctionRef<void()> stage);
@@ -57,6 +68,12 @@ class Link {
   /// Returns whether `find_hosts` met a round trip so long that much must be in flight to fill the
   /// link. All ranks agree on it.
   bool is_long() const { return is_long_; }
+  /// Returns whether calls may overlap, each on a track of its own. Only a long link has tracks.
+  bool has_tracks() const { return tracks_ != nullptr; }
+  /// Moves to the next track. All ranks do this at the start of every call.
+  void begin_call();
+  /// Waits as `this_job::wait_for_earlier` does, and then is on the caller's track again.
+  void wait_for_earlier_calls(this_job::Milestone milestone);
   Lane make_lane(int channel) const;
 
   void encode(FunctionRef<void()> work);
@@ -65,13 +82,17 @@ class Link {
   /// Starts moving the lane's slices, this rank's own among them.
   /// `host_bytes` is what this rank's whole host receives from others. By default, each of its
   /// ranks is taken to receive as much as this one.
-  void start_exchange(const Lane& lane, std::optional<uint64_t> host_bytes = std::nullopt);
+  void start_exchange(Lane& lane, std::optional<uint64_t> host_bytes = std::nullopt);
   void start_all_gather(Lane& lane, std::byte* buffer, size_t bytes_each);
-  void wait(const Lane& lane);
+  void wait(Lane& lane);
 
   /// Tells each peer the size of its slice in `lane.sends`, and learns the sizes in
   /// `lane.receives`. Like `gather_text`, this blocks the host.
   void share_sizes(Lane& lane);
+  /// Prepares an exchange whose sizes vary, given the most that may come in `lane.receives`. Where
+  /// it can, the sizes travel with the payloads and `wait` sets them. Otherwise they are shared
+  /// now. `most_bytes` bounds every rank's slices, and is the same on all ranks.
+  void vary_sizes(Lane& lane, size_t most_bytes);
   /// Lays the lane's receives, whose sizes are set, at equal distances in `buffer`.
   Payloads place_receives(Lane& lane, Buffer& buffer);
   /// Returns every rank's number. The result is valid until the link's next call.
@@ -84,7 +105,18 @@ class Link {
   Totals take_totals() { return std::exchange(totals_, {}); }
 
  private:
-  void timed(const char* name, double& seconds, FunctionRef<void()> work) const;
+  using Clock = std::chrono::steady_clock;
+
+  /// Holds what a track needs to swap a few bytes.
+  struct Control {
+    Lane lane;
+    std::vector<uint64_t> numbers;
+  };
+
+  void add_control();
+  int channel_of(const Lane& lane) const { return track_ * Transport::kChannels + lane.channel; }
+  void count_bytes_received(const Lane& lane);
+  void timed(const char* name, double& seconds, FunctionRef<void()> work);
   void exchange(FunctionRef<void()> work);
   uint64_t ranks_here() const { return hosts_.members(hosts_.of(rank_)).size(); }
   /// Sends `bytes_each` of `data` to each rank, and overwrites them with what that rank sent.
@@ -97,10 +129,14 @@ class Link {
   int size_;
   Hosts hosts_;
   bool is_long_ = false;
-  Lane control_;
-  std::vector<uint64_t> numbers_;
+  Tracks* tracks_ = nullptr;
+  uint64_t calls_ = 0;
+  int track_ = 0;
+  std::vector<Control> controls_;  ///< There is one for each track.
   Totals totals_;
   std::unique_ptr<Stopwatch> stopwatch_;
+  Clock::time_point counted_until_;
+  int open_stages_ = 0;
 };
 
 }  // namespace atomo

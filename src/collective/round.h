@@ -4,6 +4,7 @@
 #include <memory>
 #include <vector>
 
+#include "codec/coder.h"
 #include "collective/link.h"
 
 namespace atomo {
@@ -15,7 +16,8 @@ struct Step {
   uint64_t seed = 0;
   uint64_t steps_taken = 0;
   Combine combine;
-  bool measure = false;  ///< The coding error is sampled in this call.
+  bool measure = false;      ///< The coding error is sampled in this call.
+  bool may_overlap = false;  ///< The next call may go on once this one has sent all.
 };
 
 /// Refers to what all rounds of a reducer share.
@@ -84,6 +86,15 @@ class Round {
 inline std::vector<Piece> as_dense(std::vector<Piece> pieces) {
   for (Piece& piece : pieces) piece.layout = DenseLayout{piece.dense_bytes()};
   return pieces;
+}
+
+/// Returns the most bytes that the pieces' payloads can have.
+inline size_t most_bytes(std::span<const Piece> pieces) {
+  size_t total = 0;
+  for (const Piece& piece : pieces) {
+    total += piece.fixed_size() ? piece.planned_bytes() : make_coder(piece)->capacity();
+  }
+  return total;
 }
 
 /// Every rank decodes every rank's payloads: into one sum or, given `bytes_apart`, each on its own

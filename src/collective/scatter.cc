@@ -34,7 +34,7 @@ class ScatterRound final : public Round {
     }
     for (const std::vector<Piece>& theirs : owned.by_owner) {
       piece_counts_.push_back(std::ssize(theirs));
-      reply_bytes_.push_back(planned_bytes(reply_ == Reply::kDense ? as_dense(theirs) : theirs));
+      reply_bytes_.push_back(most_bytes(reply_ == Reply::kDense ? as_dense(theirs) : theirs));
     }
   }
 
@@ -47,6 +47,8 @@ class ScatterRound final : public Round {
       link().decode(*own_, arrived_, step.combine, step.output);
       if (reply_ != Reply::kNone) send_reply(step, lane);
     } else {
+      std::byte* next = lane.first.data();
+      for (Slice& reply : lane.receives) next = move_down(reply, next);
       link().decode(dense_all_ ? *dense_all_ : batch(), arrived_, {1, step.combine.saturate},
                     step.output);
     }
@@ -63,13 +65,10 @@ class ScatterRound final : public Round {
       payload += lane.sends[owner].num_bytes;
       sizes += piece_counts_[owner];
     }
-    if (fixed_size()) {
-      for (int sender = 0; sender < link().size(); ++sender) {
-        lane.receives[sender].num_bytes = sender < first_sender_ ? 0 : own_->capacity();
-      }
-    } else {
-      link().share_sizes(lane);
+    for (int sender = 0; sender < link().size(); ++sender) {
+      lane.receives[sender].num_bytes = sender < first_sender_ ? 0 : own_->capacity();
     }
+    if (!fixed_size()) link().vary_sizes(lane, batch().capacity());
     arrived_ = link().place_receives(lane, lane.second);
     arrived_.first += first_sender_ * arrived_.stride;
     arrived_.count -= first_sender_;
@@ -96,7 +95,7 @@ class ScatterRound final : public Round {
     for (int owner = 0; owner < link().size(); ++owner) {
       lane.receives[owner].num_bytes = reply_bytes_[owner];
     }
-    if (!fixed_size() && reply_ == Reply::kCoded) link().share_sizes(lane);
+    if (!fixed_size() && reply_ == Reply::kCoded) link().vary_sizes(lane, batch().capacity());
 
     // End to end, the replies make one payload of the whole batch.
     size_t total = 0;

@@ -187,7 +187,7 @@ Route route_for(Collective collective, const Method& method, DType dtype, const 
     if (has_server) return route_all_reduce(method, dtype, shape, ranks);
     Route route = route_all_reduce(method, dtype, shape, hosts.senders(), hosts.shares());
     // Gathering an exact layer among more than two hosts would move more than a ring does.
-    if (!hosts.has_two_levels() || !is_exact(route.method)) return route;
+    if (hosts.count() == 1 || hosts.is_off() || !is_exact(route.method)) return route;
     return route_all_reduce(Method("dense"), dtype, shape, hosts.senders(), hosts.shares());
   }
   // What is gathered is a value, and not one of a series of steps whose errors could cancel.
@@ -253,20 +253,28 @@ void Pipeline::run(const Schedule& schedule, int depth, const Step& step) {
   const int span = ticks.at(stages - 1);
   // Neighbouring two-level rounds must have different dense buffers, so their lanes are even.
   const int in_use = stages <= 3 ? span + 1 : round_up(span + 1, 2);
-  std::vector<Lane>& lanes = lanes_[link_.engine().stream_in_use()];
+  const int stream = link_.engine().stream_in_use();
+  Lanes& set = *std::ranges::find(std::span(sets_).subspan(stream), false, &Lanes::in_use);
+  std::vector<Lane>& lanes = set.lanes;
   for (auto channel = static_cast<int>(lanes.size()); channel < in_use; ++channel) {
-    Lane lane = link_.make_lane(channel);
-    lane.dense = channel < 2 ? std::make_shared<Lane::Dense>() : lanes[channel - 2].dense;
-    lanes.push_back(std::move(lane));
+    lanes.push_back(link_.make_lane(channel));
+    lanes.back().dense = &dense_.at(stream).at(channel % 2);
   }
+  set.in_use = true;  // A failure leaves it so, and nothing runs after one.
   const int64_t rounds = std::ssize(schedule);
+  const int sending_stage = stages <= 3 ? 0 : 2;
   for (int64_t tick = 0; tick < rounds + span; ++tick) {
     for (int stage = 0; stage < stages; ++stage) {
       const int64_t index = tick - ticks[stage];
-      if (index < 0 || index >= rounds || stage >= schedule[index]->stages()) continue;
-      schedule[index]->advance(stage, step, lanes[index % in_use]);
+      if (index < 0 || index >= rounds) continue;
+      Round& round = *schedule[index];
+      if (stage < round.stages()) round.advance(stage, step, lanes[index % in_use]);
+      if (step.may_overlap && index == rounds - 1 && stage == sending_stage) {
+        this_job::reach(this_job::Milestone::kSent);
+      }
     }
   }
+  set.in_use = false;
 }
 
 }  // namespace atomo

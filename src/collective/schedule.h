@@ -51,8 +51,16 @@ class Pipeline {
   void run(const Schedule& schedule, int depth, const Step& step);
 
  private:
+  /// Calls that overlap, and those on different streams, have one of these each.
+  struct Lanes {
+    std::vector<Lane> lanes;
+    bool in_use = false;
+  };
+
   Link& link_;
-  std::array<std::vector<Lane>, Engine::kMostStreams> lanes_;  ///< Each stream has its own buffers.
+  std::array<Lanes, Tracks::kCount> sets_;
+  /// A call needs these only until it has sent all, and the next one waits for that.
+  std::array<std::array<Lane::Dense, 2>, Engine::kMostStreams> dense_;
 };
 
 }  // namespace atomo

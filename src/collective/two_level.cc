@@ -47,7 +47,10 @@ class TwoLevelRound final : public Round {
         all_(std::move(all)),
         host_sum_(link(), by_member(), is_summed_in_parts(link(), all_.front().piece)),
         peers_(hosts_.ranks()) {
-    for (const AssignedPiece& one : all_) fixed_size_ &= one.piece.fixed_size();
+    for (const AssignedPiece& one : all_) {
+      fixed_size_ &= one.piece.fixed_size();
+      most_bytes_ += most_bytes({&one.piece, 1});
+    }
     plan_transfers();
     prepare_summing(output_shift);
     if (summer_ == Summer::kOneRank) return;
@@ -69,6 +72,8 @@ class TwoLevelRound final : public Round {
     if (stage == 1) return host_sum_.add({within, step.combine.saturate}, lane);
     if (stage == 2) return send_payloads(step, lane);
     link().wait(lane);
+    if (stage == 3) close_gaps_in_payloads(lane);
+    if (stage == 4 && summer_ == Summer::kOneHost) close_gaps_in_sums(lane);
     if (summer_ == Summer::kOneRank) return link().decode(*summed_, arrived_, between, step.output);
     if (stage == stages() - 1) return decode_results(step, between, lane);
     if (stage == stages() - 2) return share_within_host(between, lane);
@@ -89,11 +94,11 @@ class TwoLevelRound final : public Round {
   struct Stretch {
     size_t first = 0;
     size_t count = 0;
-    size_t planned_bytes = 0;
+    size_t room = 0;
 
     void add(size_t index, const Piece& piece) {
       if (count++ == 0) first = index;
-      planned_bytes += piece.planned_bytes();
+      room += most_bytes({&piece, 1});
     }
   };
 
@@ -161,15 +166,21 @@ class TwoLevelRound final : public Round {
       const Stretch& stretch = peers_[rank].*out;
       lane.sends[rank] = {payload + total_of(sizes.first(stretch.first)),
                           total_of(sizes.subspan(stretch.first, stretch.count))};
-      lane.receives[rank].num_bytes = (peers_[rank].*in).planned_bytes;
+      lane.receives[rank].num_bytes = (peers_[rank].*in).room;
     }
-    if (!fixed_size_) link().share_sizes(lane);
+    if (!fixed_size_) link().vary_sizes(lane, most_bytes_);
   }
 
   size_t bytes_from(const Lane& lane, int host) const {
     size_t total = 0;
     for (const int rank : hosts_.members(host)) total += lane.receives[rank].num_bytes;
     return total;
+  }
+
+  size_t most_from_a_host(const Lane& lane) const {
+    size_t most = 0;
+    for (int host = 0; host < hosts_.count(); ++host) most = std::max(most, bytes_from(lane, host));
+    return most;
   }
 
   // Lays what a host's ranks send end to end from `to`, and returns its end.
@@ -185,23 +196,38 @@ class TwoLevelRound final : public Round {
     std::byte* payload = lane.first.reserve(link().engine(), batch().capacity());
     encode(sums, host_, step, payload);
     address(lane, payload, payload_bytes(), &Peer::sums, &Peer::codes);
-    size_t stride = 0;
-    for (int host = 0; host < hosts_.count(); ++host)
-      stride = std::max(stride, bytes_from(lane, host));
+    const size_t stride = most_from_a_host(lane);
     std::byte* to = lane.second.reserve(link().engine(), stride * hosts_.count());
     for (int host = 0; host < hosts_.count(); ++host) place(lane, host, to + host * stride);
-    arrived_ = {to, hosts_.count(), stride};
     link().start_exchange(lane, payloads_to_host_);
   }
 
-  std::byte* sum_payloads(const Combine& between, Lane& lane) {
-    std::byte* sums = lane.sums.reserve(link().engine(), summed_bytes_);
+  std::byte* close_gaps(Lane& lane, int host, std::byte* to) const {
+    for (const int rank : hosts_.members(host)) to = move_down(lane.receives[rank], to);
+    return to;
+  }
+
+  void close_gaps_in_payloads(Lane& lane) {
+    arrived_ = {lane.second.data(), hosts_.count(), most_from_a_host(lane)};
+    for (int host = 0; host < hosts_.count(); ++host) {
+      close_gaps(lane, host, lane.second.data() + host * arrived_.stride);
+    }
+  }
+
+  void close_gaps_in_sums(Lane& lane) {
+    std::byte* end = lane.second.data();
+    for (int host = 0; host < hosts_.count(); ++host) end = close_gaps(lane, host, end);
+    arrived_ = {lane.second.data(), 1, static_cast<size_t>(end - lane.second.data())};
+  }
+
+  std::byte* sum_payloads(const Combine& between, Buffer& buffer) {
+    std::byte* sums = buffer.reserve(link().engine(), summed_bytes_);
     link().decode(*summed_, arrived_, between, sums);
     return sums;
   }
 
   void send_sums(const Step& step, const Combine& between, Lane& lane) {
-    std::byte* sums = sum_payloads(between, lane);
+    std::byte* sums = sum_payloads(between, lane.dense->totals);
     std::byte* payload = lane.first.reserve(link().engine(), summed_->capacity());
     std::span<const size_t> sizes;
     link().encode([&] {
@@ -216,14 +242,13 @@ class TwoLevelRound final : public Round {
     size_t total = 0;
     for (const Slice& slice : lane.receives) total += slice.num_bytes;
     std::byte* to = lane.second.reserve(link().engine(), total);
-    arrived_ = {to, 1, total};
     for (int host = 0; host < hosts_.count(); ++host) to = place(lane, host, to);
     link().start_exchange(lane, sums_to_host_);
   }
 
   // A rank passes on the payloads that it got, unless their decoded sum is smaller.
   void share_within_host(const Combine& between, Lane& lane) {
-    const Slice own = shares_dense_ ? Slice{sum_payloads(between, lane), summed_bytes_}
+    const Slice own = shares_dense_ ? Slice{sum_payloads(between, lane.shared), summed_bytes_}
                                     : Slice{lane.second.data(), arrived_.count * arrived_.stride};
     const std::span<const int> members = hosts_.members(host_);
     lane.clear_slices();
@@ -231,7 +256,7 @@ class TwoLevelRound final : public Round {
       lane.sends[members[member]] = own;
       lane.receives[members[member]].num_bytes = shared_payloads() * results_[member]->capacity();
     }
-    if (!fixed_size_ && !shares_dense_) link().share_sizes(lane);
+    if (!fixed_size_ && !shares_dense_) link().vary_sizes(lane, shared_payloads() * most_bytes_);
     place(lane, host_, lane.first.reserve(link().engine(), bytes_from(lane, host_)));
     link().start_exchange(lane);
   }
@@ -259,6 +284,7 @@ class TwoLevelRound final : public Round {
   HostSum host_sum_;
   std::vector<Peer> peers_;
   bool fixed_size_ = true;  // All ranks must agree on this, so it covers every rank's pieces.
+  size_t most_bytes_ = 0;   // So does this.
   bool shares_dense_ = false;
   uint64_t payloads_to_host_ = 0;
   uint64_t sums_to_host_ = 0;

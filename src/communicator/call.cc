@@ -24,6 +24,7 @@ void Call::run(Reducer& reducer, Engine& engine, std::atomic<bool>& failed) noex
   } catch (...) {
     error_ = std::current_exception();
   }
+  this_job::wait_for_earlier(this_job::Milestone::kDone);
   busy_ = false;
   busy_.notify_all();
 }

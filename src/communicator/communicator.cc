@@ -6,7 +6,7 @@
 #include "communicator/call.h"
 #include "communicator/saved_state.h"
 #include "core/process.h"
-#include "reducer/worker.h"
+#include "core/worker.h"
 
 namespace atomo {
 namespace {
@@ -14,6 +14,7 @@ namespace {
 using detail::Arguments;
 using detail::Call;
 using detail::Kind;
+using detail::Task;
 
 // UnnamedTensors hands a number to another shape after 256 calls at the soonest. By then the calls
 // that hold it must have run.
@@ -102,8 +103,23 @@ struct Communicator::Impl {
     if (std::count_if(calls.begin(), calls.end(), busy) >= kMostInFlight) worker->drain();
     std::shared_ptr<Call> call = begin(arguments);
     // Two pointers fit in a std::function without an allocation.
-    worker->post([this, job = call.get()] { job->run(history->reducer, *backend.engine, failed); });
+    worker->post([this, job = call.get()] { run_as_job(*job); });
     return Request(std::move(call));
+  }
+
+  void run_as_job(Call& call) {
+    const Task& task = call.task();
+    const auto collides = [&](const Task* other) {
+      return other != nullptr && task.shares_memory_with(*other);
+    };
+    if (!task.may_overlap() || std::ranges::any_of(running, collides)) {
+      this_job::wait_for_earlier(this_job::Milestone::kDone);
+    }
+    if (task.may_overlap()) this_job::allow_overlap();
+    const Task*& place = *std::ranges::find(running, nullptr);
+    place = &task;
+    call.run(history->reducer, *backend.engine, failed);
+    place = nullptr;
   }
 
   OwnerProcess owner;
@@ -114,6 +130,7 @@ struct Communicator::Impl {
   detail::Calls& calls = *shared_calls;
   uint64_t begun = 0;
   std::atomic<bool> failed = false;
+  std::array<const Task*, Worker::kMostAtOnce> running = {};  // Only jobs use this.
   std::optional<Worker> worker;
 };
 

@@ -164,7 +164,8 @@ void Planner::plan(const Arguments& call, Task& task) {
     const Tensor& output = call.outputs[layer];
     task.items.push_back({static_cast<const std::byte*>(call.inputs[layer].data),
                           static_cast<std::byte*>(output.data),
-                          count_bytes(output.dtype, output.shape)});
+                          count_bytes(output.dtype, output.shape),
+                          count_bytes(output.dtype, call.inputs[layer].shape)});
     if (task.origin.output_bytes == 0) task.origin = task.items.back();
     const Tensor& coded = coded_tensor(call, layer);
     task.outline.insert(task.outline.end(),
@@ -189,6 +190,25 @@ void Planner::plan(const Arguments& call, Task& task) {
     turns_.take(key_, task.slots, table_.status(task.slots.front().parameter).revision,
                 task.overdue);
   }
+}
+
+bool Task::may_overlap() const {
+  if (kind == Kind::kAllReduce) return !items.empty();
+  return items.size() == 1 && (kind == Kind::kAllGather || kind == Kind::kReduceScatter);
+}
+
+bool Task::shares_memory_with(const Task& other) const {
+  const auto writes_into = [](const Item& writer, const std::byte* data, size_t num_bytes) {
+    return address(writer.output) < address(data) + num_bytes &&
+           address(data) < address(writer.output) + writer.output_bytes;
+  };
+  return std::ranges::any_of(items, [&](const Item& own) {
+    return std::ranges::any_of(other.items, [&](const Item& theirs) {
+      return writes_into(own, theirs.output, theirs.output_bytes) ||
+             writes_into(own, theirs.input, theirs.input_bytes) ||
+             writes_into(theirs, own.input, own.input_bytes);
+    });
+  });
 }
 
 void Task::run(Reducer& reducer, Engine& engine) const {

@@ -27,9 +27,13 @@ struct Task {
     const std::byte* input;
     std::byte* output;
     size_t output_bytes;
+    size_t input_bytes;
   };
 
   void run(Reducer& reducer, Engine& engine) const;
+  /// Returns whether `run` makes just one call of the reducer, which may overlap with others.
+  bool may_overlap() const;
+  bool shares_memory_with(const Task& other) const;
 
   Kind kind = Kind::kAllReduce;
   bool begins_step = false;

@@ -8,30 +8,30 @@ namespace atomo {
 
 void NamedTensors::all_reduce(Reducer& reducer, std::span<const Item> items, std::byte* base,
                               const Combine& combine) {
-  slots_.clear();
+  std::vector<Slot> slots;
   std::vector<size_t> added;
   for (const auto& [tensor, offset] : items) {
     const auto found = known_.find(tensor.name);
     const bool is_new = found == known_.end() || found->second.shape != tensor.shape ||
                         found->second.dtype != tensor.dtype;
-    if (is_new) added.push_back(slots_.size());
+    if (is_new) added.push_back(slots.size());
     if (!is_new) follow_operation(reducer, found->second, combine.saturate);
-    slots_.push_back({is_new ? take_number(tensor) : found->second.number, offset});
+    slots.push_back({is_new ? take_number(tensor) : found->second.number, offset});
   }
+  reducer.end_step();
   try {
-    reducer.all_reduce(slots_, base, base, combine);
+    reducer.all_reduce(slots, base, base, combine);
   } catch (const Disagreement&) {
     for (const size_t index : added) {
-      table_.clear(slots_[index].parameter);
-      free_.insert(slots_[index].parameter);
+      table_.clear(slots[index].parameter);
+      free_.insert(slots[index].parameter);
     }
     throw;
   }
-  reducer.end_step();
   for (const size_t index : added) {
     const Declaration& tensor = items[index].tensor;
     forget(&reducer, tensor.name);
-    known_[tensor.name] = {slots_[index].parameter, tensor.shape, tensor.dtype, combine.saturate};
+    known_[tensor.name] = {slots[index].parameter, tensor.shape, tensor.dtype, combine.saturate};
   }
 }
 

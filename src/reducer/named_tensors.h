@@ -47,7 +47,6 @@ class NamedTensors {
   Method method_;
   std::map<std::string, Known> known_;
   std::set<uint32_t> free_;
-  std::vector<Slot> slots_;
 };
 
 }  // namespace atomo

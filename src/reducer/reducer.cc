@@ -9,6 +9,8 @@
 namespace atomo {
 namespace {
 
+using this_job::Milestone;
+
 constexpr uint64_t kStepsBetweenSamples = 64;
 
 // Returns the parts of a mean that show whether all of it is finite. Most methods flag a whole
@@ -33,13 +35,17 @@ struct Reducer::Plan {
   CallSignature signature;
   size_t shard_bytes = 0;
   std::vector<Member> members = {};
+  std::vector<Route> routes = {};
   Schedule schedule = {};
+  // A round serves one call at a time, so calls that overlap with the first take one of these.
+  std::vector<Schedule> spare_schedules = {};
+  int calls_in_flight = 0;
+  bool warms_up = false;
   // This looks for an overflow in the output, if one would have to undo a residual.
   std::unique_ptr<ResidualOps> of_output = {};
   int depth = 0;
   int stream = 0;  // The schedule's kernels run on this stream of the engine.
   uint64_t uses = 0;
-  uint64_t steps_taken = 0;  // Each member has taken so many since the schedule was built.
 };
 
 Reducer::Reducer(ParameterTable& table, std::shared_ptr<Engine> engine,
@@ -110,6 +116,7 @@ void Reducer::compare(const char* operation, std::span<const int64_t> facts,
 }
 
 void Reducer::forget(uint32_t parameter) {
+  this_job::wait_for_earlier(Milestone::kDone);
   if (!failure_.empty()) return;  // Transfers and kernels may still refer to its memory.
   read_errors();
   feedback_step_.end_step();
@@ -140,6 +147,7 @@ void Reducer::read_errors() {
 }
 
 std::shared_ptr<const SavedResidual> Reducer::save_residual(uint32_t parameter) {
+  this_job::wait_for_earlier(Milestone::kDone);
   // A step that failed half way stays pending, and so does not count.
   if (failure_.empty()) feedback_step_.end_step();
   return residuals_.save(parameter);
@@ -155,8 +163,10 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
   if (slots.empty()) return;
   attempt(name_of(collective), [&] {
     const Operation operation = {collective, step.combine.saturate};
+    const bool compared = line_up(operation, slots, shard_bytes);
     // The tuner may talk to the other ranks, and change the methods that they then compare.
     const bool tuning = !options_.sends_exact && tuner_.has_work(slots);
+    if (tuning) wait_for_earlier(Milestone::kDone);
     if (tuning && options_.compare_every_call) {
       CallSignature(describe(operation, slots) + "auto: measuring\n").require_agreement(link_);
     }
@@ -164,32 +174,97 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
       engine_->join_streams();  // It times the buckets one after another.
       join_step(slots);
     }
-    const auto [plan, current] = agree_on_plan(operation, slots, shard_bytes);
+    auto [plan, current] = find_plan(operation, slots, shard_bytes);
+    const bool is_new = !plan;
+    if (is_new)
+      plan = std::make_shared<Plan>(Plan{collective, CallSignature(describe(operation, slots))});
+    if (!compared && (is_new || options_.compare_every_call))
+      plan->signature.require_agreement(link_);
     if (!tuning) join_step(slots);
     if (!current) {
+      wait_for_earlier(Milestone::kDone);
       engine_->join_streams();  // The other stream may still use a residual that is replaced here.
       for (const Slot& slot : slots) plans_.at(slot.parameter)[operation] = plan;
       std::erase_if(unread_, [](const auto& unread) { return unread.use_count() == 1; });
       plan->shard_bytes = shard_bytes;
       build(*plan, slots, step.combine);
     }
-    step.steps_taken = plan->steps_taken;
     step.measure = options_.measure_variance && plan->uses++ % kStepsBetweenSamples == 0;
     const std::shared_ptr<std::byte> copy = carry_.empty() ? nullptr : apply_carry(*plan, step);
     tuner_.begin(collective, slots, step.input + rank() * shard_bytes);
-    pipeline_.run(plan->schedule, plan->depth, step);
-    tuner_.end();
-    if (plan->of_output) plan->of_output->watch(step.output, feedback_step_.overflow());
+    step.may_overlap =
+        link_.has_tracks() && current && !plan->warms_up && !tuning && !tuner_.is_timing();
+    execute(*plan, step);
     if (step.measure && std::find(unread_.begin(), unread_.end(), plan) == unread_.end()) {
       unread_.push_back(plan);
     }
-    count(*plan);
   });
 }
 
+bool Reducer::line_up(Operation operation, std::span<const Slot> slots, size_t shard_bytes) {
+  const bool begins_step = std::exchange(step_ended_, false);
+  // Calls that overlap change no method, so a known bucket's signature is already final. The tuner
+  // is left out, since its next move depends on the calls before this one.
+  std::shared_ptr<Plan> early;
+  if (options_.compare_every_call && link_.has_tracks() && !has_auto_ && !tuner_.has_work(slots)) {
+    const auto [plan, current] = find_plan(operation, slots, shard_bytes);
+    if (current && !plan->warms_up) early = plan;
+  }
+  std::exception_ptr disagreement;
+  if (early) {
+    this_job::reach(Milestone::kOpen);
+    try {
+      early->signature.require_agreement(link_);
+    } catch (const Disagreement&) {
+      disagreement = std::current_exception();
+    }
+  }
+  wait_for_earlier(Milestone::kSent);
+  if (begins_step) feedback_steps_.end();
+  if (disagreement) std::rethrow_exception(disagreement);
+  return early != nullptr;
+}
+
+void Reducer::execute(Plan& plan, Step step) {
+  if (step.measure) wait_for_earlier(Milestone::kDone);  // Errors are read from the first schedule.
+  const Plan::Member& first = plan.members.front();
+  step.steps_taken = table_.status(first.slot.parameter).step +
+                     calls_in_flight_[first.slot.parameter] - first.status.step;
+
+  const bool takes_spare = plan.calls_in_flight > 0;
+  Schedule spare;
+  if (takes_spare && plan.spare_schedules.empty()) {
+    spare = schedule_for(plan);
+  } else if (takes_spare) {
+    spare = std::move(plan.spare_schedules.back());
+    plan.spare_schedules.pop_back();
+  }
+  const Schedule& schedule = takes_spare ? spare : plan.schedule;
+  const auto count_in_flight = [&](int change) {
+    plan.calls_in_flight += change;
+    for (const Plan::Member& member : plan.members)
+      calls_in_flight_[member.slot.parameter] += change;
+  };
+  count_in_flight(1);
+  pipeline_.run(schedule, plan.depth, step);
+  tuner_.end();
+  if (plan.of_output) plan.of_output->watch(step.output, feedback_step_.overflow());
+  wait_for_earlier(Milestone::kDone);
+  count_in_flight(-1);
+  count(plan, schedule);
+  if (takes_spare) plan.spare_schedules.push_back(std::move(spare));
+}
+
+void Reducer::wait_for_earlier(Milestone milestone) {
+  link_.wait_for_earlier_calls(milestone);
+  if (!failure_.empty()) throw CommunicationError(failure_);
+}
+
 void Reducer::join_step(std::span<const Slot> slots) {
-  if (holds_a_gradient(slots) && feedback_steps_.join(slots, table_.size()))
+  if (holds_a_gradient(slots) && feedback_steps_.join(slots, table_.size())) {
+    if (table_.has_feedback()) wait_for_earlier(Milestone::kDone);  // They may yet overflow.
     feedback_step_.end_step();
+  }
   if (tuner_steps_.join(slots, table_.size())) tuner_.end_step();
   if (!options_.sends_exact) tuner_.open(slots);
 }
@@ -213,13 +288,18 @@ void Reducer::attempt(const char* name, FunctionRef<void()> action) {
   if (!failure_.empty()) {
     throw CommunicationError("Atomo cannot use this group after an earlier failure: " + failure_);
   }
+  // A call that begins while another is in flight finds no idle time before it.
+  const std::optional<Clock::time_point> idle_since = std::exchange(idle_since_, std::nullopt);
   const Clock::time_point start = Clock::now();
+  const uint64_t number = ++calls_;
   try {
     find_hosts();
+    link_.begin_call();
     action();
   } catch (const Disagreement&) {
     throw;
   } catch (const std::exception& error) {
+    if (!failure_.empty()) throw CommunicationError(failure_);  // An overlapping call failed first.
     // The ranks are out of step now, and transfers may still point into the lanes.
     transport_->abandon();
     failure_ = "out of memory";  // It fits in the string itself, should the next line throw.
@@ -228,9 +308,9 @@ void Reducer::attempt(const char* name, FunctionRef<void()> action) {
   }
   Totals totals = link_.take_totals();
   totals.compute_seconds =
-      std::chrono::duration<double>(start - idle_since_.value_or(start)).count();
+      std::chrono::duration<double>(start - idle_since.value_or(start)).count();
   table_.count(totals);
-  idle_since_ = Clock::now();
+  if (number == calls_) idle_since_ = Clock::now();
 }
 
 std::string Reducer::describe(Operation operation, std::span<const Slot> slots) const {
@@ -257,44 +337,52 @@ std::string Reducer::describe(Operation operation, std::span<const Slot> slots) 
   return text + names + numbers;
 }
 
-std::pair<std::shared_ptr<Reducer::Plan>, bool> Reducer::agree_on_plan(Operation operation,
-                                                                       std::span<const Slot> slots,
-                                                                       size_t shard_bytes) {
+std::pair<std::shared_ptr<Reducer::Plan>, bool> Reducer::find_plan(Operation operation,
+                                                                   std::span<const Slot> slots,
+                                                                   size_t shard_bytes) {
   plans_.resize(table_.size());
-  std::shared_ptr<Plan> plan = plans_.at(slots.front().parameter)[operation];
-  // `known` is what all ranks see alike. Offsets and step counts may change on one rank alone, so
-  // they call for a new schedule but no new comparison, which the others would not join.
-  bool known = plan && plan->members.size() == slots.size();
-  bool current =
-      known && plan->shard_bytes == shard_bytes && plan->stream == engine_->stream_in_use();
-  for (size_t i = 0; known && i < slots.size(); ++i) {
+  calls_in_flight_.resize(plans_.size());
+  const std::shared_ptr<Plan>& plan = plans_.at(slots.front().parameter)[operation];
+  // All ranks see alike whether there is a plan. Offsets and step counts may change on one rank
+  // alone, so they call for a new schedule but no new comparison, which the others would not join.
+  if (!plan || plan->members.size() != slots.size()) return {};
+  bool current = plan->shard_bytes == shard_bytes && plan->stream == engine_->stream_in_use();
+  uint64_t steps_taken = 0;
+  for (size_t i = 0; i < slots.size(); ++i) {
     const Plan::Member& member = plan->members[i];
     const ParameterTable::Status status = table_.status(slots[i].parameter);
-    if (i == 0) plan->steps_taken = status.step - member.status.step;
-    known =
-        member.slot.parameter == slots[i].parameter && member.status.revision == status.revision;
-    current &= known && member.slot == slots[i] && !status.restored &&
-               member.status.step + plan->steps_taken == status.step;
+    if (member.slot.parameter != slots[i].parameter || member.status.revision != status.revision)
+      return {};
+    // A call in flight will count a step of this parameter before this call does.
+    const uint64_t step = status.step + calls_in_flight_[slots[i].parameter];
+    if (i == 0) steps_taken = step - member.status.step;
+    current &=
+        member.slot == slots[i] && !status.restored && member.status.step + steps_taken == step;
   }
-
-  if (!known) {
-    plan = std::make_shared<Plan>(Plan{operation.first, CallSignature(describe(operation, slots))});
-  }
-  if (!known || options_.compare_every_call) plan->signature.require_agreement(link_);
   return {plan, current};
+}
+
+Schedule Reducer::schedule_for(const Plan& plan) {
+  return make_schedule({link_, feedback_step_, options_.measure_variance}, plan.collective,
+                       plan.routes, plan.shard_bytes);
 }
 
 void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& combine) {
   const int shards = plan.collective == Collective::kReduceScatter ? size() : 1;
-  std::vector<Route> routes;
+  std::vector<Route>& routes = plan.routes;
   std::vector<Piece> outputs;
   size_t payload_bytes = 0;
   plan.members.clear();
-  plan.uses = plan.steps_taken = 0;
+  routes.clear();
+  plan.spare_schedules.clear();
+  plan.warms_up = false;
+  plan.uses = 0;
   plan.stream = engine_->stream_in_use();
   for (const Slot& slot : slots) {
     const ParameterSpec spec = table_.in_force(slot.parameter);
     const ParameterTable::Status status = table_.status(slot.parameter);
+    plan.warms_up |= spec.warmup_steps > 0;
+    has_auto_ |= is_auto(table_.spec(slot.parameter).method);
     Route& route = routes.emplace_back(
         route_for(plan.collective, options_.sends_exact ? spec.method.exact() : spec.method,
                   spec.dtype, spec.shape, link_.hosts()));
@@ -315,8 +403,7 @@ void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& comb
     table_.note_route(slot.parameter, route.method, route.exchange);
     plan.members.push_back({slot, status, count_bytes(spec.dtype, spec.shape) * shards});
   }
-  plan.schedule = make_schedule({link_, feedback_step_, options_.measure_variance}, plan.collective,
-                                std::move(routes), plan.shard_bytes);
+  plan.schedule = schedule_for(plan);
   plan.depth = depth_for(link_, payload_bytes, plan.schedule.size());
   if (table_.has_feedback() && holds_a_gradient(slots) &&
       plan.collective != Collective::kAllGather) {
@@ -381,9 +468,9 @@ std::shared_ptr<std::byte> Reducer::apply_carry(const Plan& plan, Step& step) {
   return copy;
 }
 
-void Reducer::count(const Plan& plan) {
+void Reducer::count(const Plan& plan, const Schedule& schedule) {
   payload_bytes_.resize(plans_.size());
-  for (const auto& round : plan.schedule) round->count_payloads(payload_bytes_);
+  for (const auto& round : schedule) round->count_payloads(payload_bytes_);
   if (link_.hosts().count() > 1) {
     uint64_t dense_bytes = 0;
     for (const Plan::Member& member : plan.members) dense_bytes += member.dense_bytes;

@@ -47,6 +47,9 @@ struct ReducerOptions {
 /// Each call is queued on the engine's stream in use. Calls on different streams may overlap, so
 /// the caller orders those whose tensors do. A bucket is planned again whenever it changes its
 /// stream.
+///
+/// On a long link, a worker's job that allows overlap lets the next job's call begin while its own
+/// payloads travel. The results are those of one call after another.
 class Reducer {
  public:
   Reducer(ParameterTable& table, std::shared_ptr<Engine> engine,
@@ -59,7 +62,7 @@ class Reducer {
   void reseed(uint64_t seed) { options_.seed = seed; }
   /// Says that the next gradient belongs to another step, so that an overflow in either does not
   /// undo the residuals of both. Without this call, a step ends when a parameter comes again.
-  void end_step() { feedback_steps_.end(); }
+  void end_step() { step_ended_ = true; }
   /// Frees a parameter's plans and residuals, and ends the step.
   void forget(uint32_t parameter);
 
@@ -115,16 +118,22 @@ class Reducer {
   void join_step(std::span<const Slot> slots);
   bool holds_a_gradient(std::span<const Slot> slots) const;
   std::string describe(Operation operation, std::span<const Slot> slots) const;
-  /// Returns the plan, and false if its schedule must be built again.
-  std::pair<std::shared_ptr<Plan>, bool> agree_on_plan(Operation operation,
-                                                       std::span<const Slot> slots,
-                                                       size_t shard_bytes);
+  /// Waits for calls that overlap with this one, and throws if one has failed.
+  void wait_for_earlier(this_job::Milestone milestone);
+  /// Returns the bucket's plan or null, and false if its schedule must be built again.
+  std::pair<std::shared_ptr<Plan>, bool> find_plan(Operation operation, std::span<const Slot> slots,
+                                                   size_t shard_bytes);
+  /// Waits until earlier calls have sent all. Returns true if the ranks have compared the call
+  /// meanwhile.
+  bool line_up(Operation operation, std::span<const Slot> slots, size_t shard_bytes);
+  void execute(Plan& plan, Step step);
+  Schedule schedule_for(const Plan& plan);
   void build(Plan& plan, std::span<const Slot> slots, const Combine& combine);
   void attach_residual(const Plan& plan, const Slot& slot, const Combine& combine, Route& route);
   /// Adds `carry_` to the step's input. Returns the memory of a copy, if it had to make one.
   std::shared_ptr<std::byte> apply_carry(const Plan& plan, Step& step);
   void find_hosts();
-  void count(const Plan& plan);
+  void count(const Plan& plan, const Schedule& schedule);
 
   ParameterTable& table_;
   std::shared_ptr<Engine> engine_;
@@ -139,13 +148,17 @@ class Reducer {
   /// Holds, for each parameter and operation, the plan of the last bucket that held it. A stale
   /// plan is freed with its last member.
   std::vector<std::map<Operation, std::shared_ptr<Plan>>> plans_;
+  std::vector<int> calls_in_flight_;     ///< Counts them by parameter.
   std::vector<uint64_t> payload_bytes_;  ///< Sums by parameter while a step is counted.
   std::vector<CodingError> errors_;      ///< Sums by parameter while errors are read.
   std::vector<std::shared_ptr<Plan>> unread_;
   Steps tuner_steps_;
   Steps feedback_steps_;  ///< Sees only gradients, so that a metric neither ends nor undoes a step.
+  bool step_ended_ = false;
+  bool has_auto_ = false;
   Lane broadcast_lane_;
   Lane gather_lane_;
+  uint64_t calls_ = 0;
   std::optional<Clock::time_point> idle_since_;
   std::string failure_;
 };

@@ -32,6 +32,8 @@ class Tuner {
   /// Returns false if `end_step`, `open` and `begin` will send nothing and change no method. All
   /// ranks get the same answer.
   bool has_work(std::span<const Slot> slots) const;
+  /// Returns whether the buckets of this step are being timed.
+  bool is_timing() const { return !current_.empty(); }
   /// Call this before the bucket's plan is looked up.
   void open(std::span<const Slot> slots);
   /// Call this once the ranks have agreed on the bucket's plan, and `end` after its exchange.

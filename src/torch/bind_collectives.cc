@@ -97,6 +97,7 @@ class Collectives {
 
   WorkPtr broadcast(const at::Tensor& bucket) {
     return submit({bucket}, [bucket](Reducer& reducer) {
+      this_job::wait_for_earlier(this_job::Milestone::kDone);
       reducer.broadcast(bytes_of(bucket), bucket.nbytes());
     });
   }
@@ -136,8 +137,9 @@ class Collectives {
   // The first tensor is the result.
   WorkPtr submit(Tensors tensors, Job job, size_t series = 0) {
     Tensors result = {tensors.front()};
-    return work_of(session_.submit({std::move(tensors), std::move(result), std::move(job), series}),
-                   -1, c10d::OpType::UNKNOWN);
+    return work_of(
+        session_.submit({std::move(tensors), std::move(result), std::move(job), series, true}), -1,
+        c10d::OpType::UNKNOWN);
   }
 
   std::unique_ptr<UnnamedTensors> unnamed_;

@@ -41,7 +41,7 @@ class NamedReducer {
         if (!values[i].is_same(tensors[i])) tensors[i].copy_(values[i]);
       }
     };
-    return work_of(session_.submit({tensors, tensors, std::move(job)}), -1,
+    return work_of(session_.submit({tensors, tensors, std::move(job), 0, true}), -1,
                    c10d::OpType::ALLREDUCE);
   }
 

@@ -149,8 +149,9 @@ WorkPtr CompressingBackend::barrier(const c10d::BarrierOptions& opts) {
   WorkPtr exact = ForwardingBackend::barrier(opts);
   if (!compressed_since_barrier_.exchange(false)) return exact;
   // The ranks compare every call, so no worker passes this one before all have reached it.
-  const FuturePtr fence =
-      submit_to_host({}, opts.timeout, [](Reducer& reducer) { reducer.broadcast(nullptr, 0); });
+  const FuturePtr fence = submit_to_host(
+      {{at::empty({0})}, Tensors(), [](Reducer& reducer) { reducer.broadcast(nullptr, 0); }},
+      opts.timeout);
   return joint_work({exact, work_of({fence}, getRank(), c10d::OpType::BARRIER)}, {},
                     c10d::OpType::BARRIER);
 }
@@ -223,6 +224,7 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
   const size_t streams = device.is_cpu() ? 1 : Engine::kMostStreams;
   const size_t series = device.is_cpu() ? 0 : device_calls_++ % streams;
 
+  const bool may_overlap = sums.size() == 1;
   auto job = [sums = std::move(sums), mean = op.op_ == c10d::ReduceOp::AVG, streams, series,
               unnamed = side(device).unnamed.get(),
               earlier = device.is_cpu() ? FuturePtr()
@@ -243,7 +245,9 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
   };
   if (device.is_cpu()) {
     compressed_since_barrier_ = true;
-    return work_of({submit_to_host(results, timeout, std::move(job))}, getRank(), type, title);
+    return work_of(
+        {submit_to_host({std::move(touched), results, std::move(job), 0, may_overlap}, timeout)},
+        getRank(), type, title);
   }
   Submitted submitted =
       session(device).submit({std::move(touched), results, std::move(job), series});
@@ -252,18 +256,16 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
   return work_of(std::move(submitted), getRank(), type, title);
 }
 
-FuturePtr CompressingBackend::submit_to_host(const Tensors& results, Milliseconds timeout,
-                                             Job job) {
+FuturePtr CompressingBackend::submit_to_host(JobRequest request, Milliseconds timeout) {
   Session& host = on_host_->session;
-  auto timed = [job = std::move(job), &host,
-                timeout = timeout == c10d::kUnsetTimeout ? changed_timeout()
-                                                         : timeout](Reducer& reducer) {
+  request.job = [job = std::move(request.job), &host,
+                 timeout = timeout == c10d::kUnsetTimeout ? changed_timeout()
+                                                          : timeout](Reducer& reducer) {
     host.gloo().set_timeout(timeout);
     job(reducer);
   };
-  const at::Tensor witness = results.empty() ? at::empty({0}) : results.front();
   const CallContext context = CallContext::current(settings_.find_origin);
-  return callbacks_->deliver(host.submit({{witness}, results, std::move(timed)}).future, context);
+  return callbacks_->deliver(host.submit(std::move(request)).future, context);
 }
 
 void CompressingBackend::run(const Sum& sum, size_t place, bool mean, UnnamedTensors& unnamed,

@@ -83,7 +83,7 @@ class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
                 Tensors results = {});
   WorkPtr start_after(WorkPtr exact, std::vector<Sum> sums, const auto& opts,
                       const Tensors& results, c10d::OpType type);
-  FuturePtr submit_to_host(const Tensors& results, Milliseconds timeout, Job job);
+  FuturePtr submit_to_host(JobRequest request, Milliseconds timeout);
   static void run(const Sum& sum, size_t place, bool mean, UnnamedTensors& unnamed,
                   Reducer& reducer);
 

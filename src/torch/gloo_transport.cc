@@ -1,11 +1,13 @@
 #include "torch/gloo_transport.h"
 
+#include <c10/util/ScopeExit.h>
 #include <pthread.h>
 
 #include <algorithm>
 #include <csignal>
 
 #include "core/text.h"
+#include "core/worker.h"
 
 namespace atomo::adapter {
 namespace {
@@ -37,45 +39,93 @@ std::chrono::milliseconds timeout_of(Backend& backend) {
 
 }  // namespace
 
-// Each rank starts with its own neighbour, so that no link is everyone's first.
+void GlooTransport::set_timeout(std::chrono::milliseconds timeout) {
+  if (timeout != timeout_) this_job::wait_for_earlier(this_job::Milestone::kDone);
+  timeout_ = timeout;
+}
+
 void GlooTransport::start_exchange(int channel, std::span<const Slice> sends,
                                    std::span<const Slice> receives) {
+  channels_.at(channel).bounded = {};
+  start(channel, sends, receives);
+}
+
+// Gloo takes a message that is shorter than its room, but does not say how long it was. So the size
+// goes just before it.
+void GlooTransport::start_bounded_exchange(int channel, std::span<const Slice> sends,
+                                           std::span<Slice> receives) {
+  Channel& own = channels_.at(channel);
+  own.bounded = receives;
+  own.sizes.assign(2 * sends.size(), 0);
+  std::ranges::transform(sends, own.sizes.begin(), &Slice::num_bytes);
+  start(channel, sends, receives);
+}
+
+// Each rank starts with its own neighbour, so that no link is everyone's first.
+void GlooTransport::start(int index, std::span<const Slice> sends,
+                          std::span<const Slice> receives) {
   if (size() == 1) return;
   survive_broken_pipes();
   c10d::Backend& gloo = backend();
-  const auto post = [&](auto operation, std::span<const Slice> slices, int peer) {
-    if (slices[peer].num_bytes == 0) return;
-    std::vector tensors = {wrap(slices[peer])};
+  Channel& channel = channels_.at(index);
+  const auto post = [&](auto operation, Slice slice, int peer) {
+    std::vector tensors = {wrap(slice)};
     try {
-      pending_.at(channel).push_back({(gloo.*operation)(tensors, peer, channel), peer});
+      channel.transfers.push_back({(gloo.*operation)(tensors, peer, index), peer});
     } catch (const std::runtime_error& error) {
       blame_link(peer, error);
     }
   };
+  const auto post_with_size = [&](auto operation, Slice slice, int peer, int place_of_size) {
+    if (slice.num_bytes == 0) return;
+    if (!channel.bounded.empty()) {
+      post(operation,
+           {reinterpret_cast<std::byte*>(&channel.sizes[place_of_size]), sizeof(uint64_t)}, peer);
+    }
+    post(operation, slice, peer);
+  };
   over_link([&] {
     for (int distance = 1; distance < size(); ++distance) {
-      post(&c10d::Backend::recv, receives, (rank() + size() - distance) % size());
+      const int peer = (rank() + size() - distance) % size();
+      post_with_size(&c10d::Backend::recv, receives[peer], peer, size() + peer);
     }
     for (int distance = 1; distance < size(); ++distance) {
-      post(&c10d::Backend::send, sends, (rank() + distance) % size());
+      const int peer = (rank() + distance) % size();
+      post_with_size(&c10d::Backend::send, sends[peer], peer, peer);
     }
   });
 }
 
-void GlooTransport::wait(int channel) {
-  std::vector<Transfer>& transfers = pending_.at(channel);
+void GlooTransport::wait(int index) {
+  if (size() == 1) return;
+  Channel& channel = channels_.at(index);
+  const std::chrono::milliseconds timeout =
+      timeout_ == kNoTimeout ? timeout_of(backend()) : timeout_;
   const auto abort_all = [&] {
-    for (const Transfer& transfer : transfers) transfer.work->abort();
+    for (const Transfer& transfer : channel.transfers) transfer.work->abort();
   };
-  over_link([&] { watchdog_.watch([&] { wait_for_peers(transfers); }, abort_all); });
-  transfers.clear();
+  {
+    const auto when_over = c10::make_scope_exit([&] {
+      channel.is_awaited = false;
+      channel.transfers.clear();
+    });
+    channel.is_awaited = true;
+    over_link([&] {
+      this_job::while_blocked(
+          [&] { watchdog_.watch([&] { wait_for_peers(channel.transfers, timeout); }, abort_all); });
+    });
+  }
+  backend();  // This throws if another job has abandoned the transport.
+  for (int peer = 0; peer < std::ssize(channel.bounded); ++peer) {
+    if (peer != rank()) channel.bounded[peer].num_bytes = channel.sizes[size() + peer];
+  }
 }
 
 // All transfers share one timeout, or every late peer would add to the wait for a dead one.
-void GlooTransport::wait_for_peers(std::span<const Transfer> transfers) {
+void GlooTransport::wait_for_peers(std::span<const Transfer> transfers,
+                                   std::chrono::milliseconds timeout) {
   using Clock = std::chrono::steady_clock;
   using std::chrono::milliseconds;
-  const milliseconds timeout = timeout_ == kNoTimeout ? timeout_of(backend()) : timeout_;
   const bool limited = timeout != kNoTimeout;
   const auto left = [&, start = Clock::now()] {
     return timeout - std::chrono::duration_cast<milliseconds>(Clock::now() - start);
@@ -94,7 +144,15 @@ void GlooTransport::wait_for_peers(std::span<const Transfer> transfers) {
 // Once a Gloo work is destroyed, Gloo no longer touches its memory, even in mid-message. Dropping
 // the backend then closes its sockets, which the peers see at once.
 void GlooTransport::abandon() noexcept {
-  for (std::vector<Transfer>& transfers : pending_) transfers.clear();
+  for (Channel& channel : channels_) {
+    if (!channel.is_awaited) channel.transfers.clear();
+    try {
+      // The job that waits for these wakes, and destroys them.
+      for (const Transfer& transfer : channel.transfers) transfer.work->abort();
+    } catch (const std::exception&) {
+      // The link has failed, which ends that wait too.
+    }
+  }
   drop_backend();
 }
 

@@ -68,7 +68,10 @@ FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
   const at::Tensor& buffer = bucket.getBuffer();
   Job job = buffer.is_sparse() ? sparse_job(bucket, divisor) : dense_job(bucket, divisor);
   FuturePtr future =
-      session_.submit({{buffer}, std::move(result), std::move(job), bucket.getIndex()}).future;
+      session_
+          .submit(
+              {{buffer}, std::move(result), std::move(job), bucket.getIndex(), !buffer.is_sparse()})
+          .future;
   // Where models share a state, one's last bucket need not end the step of the others.
   if (first_model_ == nullptr) first_model_ = model;
   has_one_model_ &= model != nullptr && model == first_model_;
@@ -115,6 +118,7 @@ Job HookState::dense_job(const c10d::GradBucket& bucket, std::optional<int> divi
 void HookState::reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
                                  const std::vector<at::Tensor>& parameters,
                                  std::span<const Slot> slots) {
+  this_job::wait_for_earlier(this_job::Milestone::kDone);  // They may still use the room.
   const auto num_bytes = static_cast<int64_t>(buffer.nbytes());
   at::Tensor& room = reordered_[reducer.engine().stream_in_use()];
   if (!room.defined() || room.numel() < num_bytes || room.device() != buffer.device()) {

@@ -23,6 +23,9 @@ struct JobRequest {
   Job job;
   /// On a GPU, jobs of different series may overlap. A bucket keeps its series from step to step.
   size_t series = 0;
+  /// The job makes one call of the reducer, and shares no scratch memory with others. On a long
+  /// link, the next job on other tensors then starts before it ends.
+  bool may_overlap = false;
 };
 
 struct Submitted {

@@ -14,6 +14,7 @@
 #include <unordered_map>
 
 #include "torch/devices.h"
+#include "torch/footprint.h"
 #include "torch/runner.h"
 
 namespace atomo::adapter {
@@ -35,26 +36,6 @@ class HeldJob {
   std::mutex mutex_;
   Job job_;
 };
-
-// Lists the memory that a job may touch, as each storage's first and last address.
-using Footprint = std::vector<std::pair<uintptr_t, uintptr_t>>;
-
-Footprint footprint_of(const Tensors& tensors) {
-  Footprint footprint;
-  for (const at::Tensor& tensor : tensors) {
-    const c10::Storage storage = (tensor.is_sparse() ? tensor._values() : tensor).storage();
-    const auto begin = reinterpret_cast<uintptr_t>(storage.data());
-    footprint.emplace_back(begin, begin + storage.nbytes());
-  }
-  return footprint;
-}
-
-bool overlap(const Footprint& first, const Footprint& second) {
-  return std::ranges::any_of(first, [&](const auto& a) {
-    return std::ranges::any_of(
-        second, [&](const auto& b) { return a.first < b.second && b.first < a.second; });
-  });
-}
 
 class StreamRunner final : public Runner {
  public:
@@ -79,9 +60,9 @@ class StreamRunner final : public Runner {
     reducer_.engine().use_stream(index);
     follow_caller();
     const c10::StreamGuard guard(side());
-    Footprint footprint = footprint_of(request.tensors);
+    Footprint footprint(request.tensors);
     for (const Queued& earlier : queued_) {
-      if (earlier.stream != index && overlap(earlier.footprint, footprint))
+      if (earlier.stream != index && earlier.footprint.overlaps(footprint))
         earlier.done.block(side());
     }
 

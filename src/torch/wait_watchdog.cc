@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "core/process.h"
-#include "reducer/worker.h"
+#include "core/worker.h"
 #include "torch/ctrl_c.h"
 
 namespace atomo::adapter {
@@ -84,9 +84,9 @@ WaitWatchdog::~WaitWatchdog() {
 }
 
 void WaitWatchdog::watch(FunctionRef<void()> wait, FunctionRef<void()> wake) {
+  const Wait own = {wake, Clock::now()};
   std::unique_lock lock(mutex_);
-  wake_ = &wake;
-  since_ = Clock::now();
+  waits_.push_back(&own);
   lock.unlock();
   std::exception_ptr error;
   try {
@@ -95,7 +95,7 @@ void WaitWatchdog::watch(FunctionRef<void()> wait, FunctionRef<void()> wake) {
     error = std::current_exception();
   }
   lock.lock();
-  wake_ = nullptr;
+  std::erase(waits_, &own);
   if (given_up_) {
     throw CommunicationError(concat("a peer was silent for ", kGrace.count(),
                                     " s while this rank was being interrupted or was ending"));
@@ -105,12 +105,14 @@ void WaitWatchdog::watch(FunctionRef<void()> wait, FunctionRef<void()> wake) {
 
 void WaitWatchdog::give_up_if_overdue() {
   const std::lock_guard lock(mutex_);
-  if (wake_ == nullptr || Clock::now() - since_ < kGrace) return;
-  given_up_ = true;
-  try {
-    (*wake_)();
-  } catch (const std::exception&) {
-    // The link has failed, which ends the wait too.
+  for (const Wait* wait : waits_) {
+    if (Clock::now() - wait->since < kGrace) continue;
+    given_up_ = true;
+    try {
+      wait->wake();
+    } catch (const std::exception&) {
+      // The link has failed, which ends the wait too.
+    }
   }
 }
 

@@ -3,6 +3,7 @@
 #include <atomic>
 #include <chrono>
 #include <mutex>
+#include <vector>
 
 #include "core/function_ref.h"
 
@@ -38,13 +39,17 @@ class WaitWatchdog {
   struct Timer;
   using Clock = std::chrono::steady_clock;
 
+  struct Wait {
+    FunctionRef<void()> wake;
+    Clock::time_point since;
+  };
+
   void give_up_if_overdue();
 
   std::atomic<bool> expendable_ = false;
   std::atomic<bool> going_ = false;
-  std::mutex mutex_;                           ///< This guards the members below.
-  const FunctionRef<void()>* wake_ = nullptr;  ///< This is set during a wait.
-  Clock::time_point since_;
+  std::mutex mutex_;  ///< This guards the members below.
+  std::vector<const Wait*> waits_;
   bool given_up_ = false;
 };
 

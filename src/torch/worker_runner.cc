@@ -6,12 +6,14 @@
 #include <c10/core/DeviceGuard.h>
 #include <c10/core/Event.h>
 #include <c10/core/StreamGuard.h>
+#include <c10/util/ScopeExit.h>
 
 #include <optional>
 
 #include "codec/cpu_engine.h"
-#include "reducer/worker.h"
+#include "core/worker.h"
 #include "torch/devices.h"
+#include "torch/footprint.h"
 #include "torch/runner.h"
 #include "transport/staged.h"
 
@@ -59,13 +61,14 @@ class WorkerRunner final : public Runner {
         } else {
           cpu_->set_threads(threads);
         }
-        request.job(reducer_);
+        run_in_turn(request);
         reducer_.read_errors();
         if (side_) {
           reducer_.read_times();
           side_->synchronize();  // The job's tensors are freed when this lambda is.
         }
       } catch (...) {
+        this_job::wait_for_earlier(this_job::Milestone::kDone);
         if (side_) finish_quietly(*side_);
         future->setError(std::current_exception());
         return;
@@ -78,6 +81,20 @@ class WorkerRunner final : public Runner {
   void visit(const Job& job) override { submit({{}, {}, job}).future->waitAndThrow(); }
 
  private:
+  void run_in_turn(const JobRequest& request) {
+    const auto collides = [&](const JobRequest* other) {
+      return Footprint(request.tensors).overlaps(Footprint(other->tensors));
+    };
+    if (!request.may_overlap || std::ranges::any_of(running_, collides)) {
+      this_job::wait_for_earlier(this_job::Milestone::kDone);
+    }
+    if (request.may_overlap) this_job::allow_overlap();
+    running_.push_back(&request);
+    const auto when_over = c10::make_scope_exit([&] { std::erase(running_, &request); });
+    request.job(reducer_);
+    this_job::wait_for_earlier(this_job::Milestone::kDone);
+  }
+
   static std::shared_ptr<std::byte> allocate_pinned(size_t num_bytes) {
     return own_bytes(at::empty({static_cast<int64_t>(num_bytes)},
                                at::TensorOptions(at::kByte).pinned_memory(true)));
@@ -86,6 +103,7 @@ class WorkerRunner final : public Runner {
   std::optional<c10::Stream> side_;  // This is set for a GPU, and `cpu_` otherwise.
   std::shared_ptr<CpuEngine> cpu_;
   Reducer reducer_;
+  std::vector<const JobRequest*> running_;  // Only jobs use this.
   Worker worker_;  // It is the last member, so that its jobs end before the others go.
 };
 

@@ -6,7 +6,7 @@
 #include <mutex>
 #include <torch/csrc/distributed/c10d/Work.hpp>
 
-#include "reducer/worker.h"
+#include "core/worker.h"
 #include "torch/origin.h"
 #include "torch/runner.h"
 

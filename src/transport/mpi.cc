@@ -7,6 +7,7 @@
 
 #include "core/portable.h"
 #include "core/text.h"
+#include "core/worker.h"
 #include "transport/poll_backoff.h"
 
 namespace atomo {
@@ -67,13 +68,15 @@ MPI_Comm duplicate(MPI_Comm comm, PollBackoff::Timeout timeout) {
   throw CommunicationError(concat("a rank did not join within ", timeout.count(), " ms"));
 }
 
-class MpiTransport final : public Transport {
+// Each track has a communicator of its own.
+class MpiTransport final : public Transport, private Tracks {
  public:
   MpiTransport(MPI_Comm comm, PollBackoff::Timeout timeout)
-      : timeout_(PollBackoff::checked(timeout)), comm_(duplicate(comm, timeout)) {
-    check(MPI_Comm_set_errhandler(comm_, MPI_ERRORS_RETURN), "MPI_Comm_set_errhandler");
-    check(MPI_Comm_rank(comm_, &rank_), "MPI_Comm_rank");
-    check(MPI_Comm_size(comm_, &size_), "MPI_Comm_size");
+      : timeout_(PollBackoff::checked(timeout)), channels_(size_t{kChannels} * Tracks::kCount) {
+    comms_.reserve(Tracks::kCount);
+    add_track(comm);
+    check(MPI_Comm_rank(comms_[0], &rank_), "MPI_Comm_rank");
+    check(MPI_Comm_size(comms_[0], &size_), "MPI_Comm_size");
     backoff_.assign(size_, PollBackoff(timeout_));
   }
 
@@ -84,20 +87,87 @@ class MpiTransport final : public Transport {
     }
     // An abandoned communicator is never freed: its stray messages could reach its successor.
     if (abandoned_ || !mpi_is_running()) return;
-    say_farewell();
-    for (int peer = 0; peer < size_; ++peer) {
-      if (peer != rank_) post_and_forget(MPI_Irecv, peer);
-    }
-    MPI_Comm_free(&comm_);
+    post_farewells(MPI_Isend);
+    post_farewells(MPI_Irecv);
+    for (MPI_Comm& comm : comms_) MPI_Comm_free(&comm);
   }
 
   int rank() const override { return rank_; }
   int size() const override { return size_; }
 
+  Tracks* open_tracks() override {
+    while (comms_.size() < Tracks::kCount) add_track(comms_[0]);
+    return this;
+  }
+
   void start_exchange(int index, std::span<const Slice> sends,
                       std::span<const Slice> receives) override {
-    if (!mpi_is_running()) throw CommunicationError("MPI_Finalize has been called");
+    start(index, sends, receives, {});
+  }
+
+  void wait(int index) override {
     Channel& channel = channels_.at(index);
+    const PollBackoff whole(timeout_);
+    for (PollBackoff pace = whole; channel.unfinished > 0;) {
+      if (poll(channel)) {
+        pace.note_progress();
+      } else {
+        if (whole.timed_out()) require_recent_news(channel);
+        this_job::while_blocked([&] { pace.pause(); });
+        require_usable();
+      }
+    }
+    channel.requests.clear();
+    channel.messages.clear();
+  }
+
+  void abandon() noexcept override {
+    if (std::exchange(abandoned_, true) || !mpi_is_running()) return;
+    for (Channel& channel : channels_) {
+      for (size_t i = 0; i < channel.requests.size(); ++i) {
+        if (channel.requests[i] == MPI_REQUEST_NULL) continue;
+        if (channel.messages[i].incoming) MPI_Cancel(&channel.requests[i]);
+        MPI_Request_free(&channel.requests[i]);
+      }
+    }
+    post_farewells(MPI_Isend);
+  }
+
+ private:
+  struct Message {
+    int peer;
+    int num_bytes;
+    bool incoming;
+  };
+  struct Channel {
+    MPI_Comm comm = MPI_COMM_NULL;
+    std::vector<MPI_Request> requests;
+    std::vector<Message> messages;  // One for each request.
+    std::span<Slice> bounded;       // A bounded exchange reports its sizes here.
+    size_t unfinished = 0;
+  };
+
+  void add_track(MPI_Comm of) {
+    comms_.push_back(duplicate(of, timeout_));
+    check(MPI_Comm_set_errhandler(comms_.back(), MPI_ERRORS_RETURN), "MPI_Comm_set_errhandler");
+  }
+
+  void require_usable() const {
+    if (abandoned_) throw CommunicationError("this rank has left the group");
+    if (!mpi_is_running()) throw CommunicationError("MPI_Finalize has been called");
+  }
+
+  void start_bounded_exchange(int index, std::span<const Slice> sends,
+                              std::span<Slice> receives) override {
+    start(index, sends, receives, receives);
+  }
+
+  void start(int index, std::span<const Slice> sends, std::span<const Slice> receives,
+             std::span<Slice> bounded) {
+    require_usable();
+    Channel& channel = channels_.at(index);
+    channel.comm = comms_.at(index / kChannels);
+    channel.bounded = bounded;
     // Each rank starts with its own neighbour, so that no link is everyone's first.
     for (int distance = 1; distance < size_; ++distance) {
       const int peer = (rank_ + size_ - distance) % size_;
@@ -115,57 +185,18 @@ class MpiTransport final : public Transport {
     poll(channel);  // Advances every other channel too, before the caller goes back to coding.
   }
 
-  void wait(int index) override {
-    Channel& channel = channels_.at(index);
-    const PollBackoff whole(timeout_);
-    std::fill(backoff_.begin(), backoff_.end(), whole);
-    for (PollBackoff pace = whole; channel.unfinished > 0;) {
-      if (poll(channel)) {
-        pace.note_progress();
-      } else {
-        if (whole.timed_out()) require_recent_news(channel);
-        pace.pause();
-      }
-    }
-    channel.requests.clear();
-    channel.messages.clear();
-  }
-
-  void abandon() noexcept override {
-    if (std::exchange(abandoned_, true) || !mpi_is_running()) return;
-    for (Channel& channel : channels_) {
-      for (size_t i = 0; i < channel.requests.size(); ++i) {
-        if (channel.requests[i] == MPI_REQUEST_NULL) continue;
-        if (channel.messages[i].incoming) MPI_Cancel(&channel.requests[i]);
-        MPI_Request_free(&channel.requests[i]);
-      }
-    }
-    say_farewell();
-  }
-
- private:
-  struct Message {
-    int peer;
-    int num_bytes;
-    bool incoming;
-  };
-  struct Channel {
-    std::vector<MPI_Request> requests;
-    std::vector<Message> messages;  // One for each request.
-    size_t unfinished = 0;
-  };
-
   void post(Channel& channel, Slice slice, int peer, bool incoming) {
-    const size_t step = message_bytes(slice.num_bytes);
+    const size_t step = channel.bounded.empty() ? message_bytes(slice.num_bytes) : slice.num_bytes;
     for (size_t first = 0; first < slice.num_bytes; first += step) {
       const auto count = static_cast<int>(std::min(step, slice.num_bytes - first));
       channel.messages.push_back({peer, count, incoming});
       MPI_Request* request = &channel.requests.emplace_back(MPI_REQUEST_NULL);
       std::byte* data = slice.data + first;
       if (incoming) {
-        check(MPI_Irecv(data, count, MPI_BYTE, peer, MPI_ANY_TAG, comm_, request), "MPI_Irecv");
+        check(MPI_Irecv(data, count, MPI_BYTE, peer, MPI_ANY_TAG, channel.comm, request),
+              "MPI_Irecv");
       } else {
-        check(MPI_Isend(data, count, MPI_BYTE, peer, kDataTag, comm_, request), "MPI_Isend");
+        check(MPI_Isend(data, count, MPI_BYTE, peer, kDataTag, channel.comm, request), "MPI_Isend");
       }
     }
   }
@@ -185,7 +216,7 @@ class MpiTransport final : public Transport {
                                         message.peer,
                                         " failed: ", describe(statuses_[i].MPI_ERROR)));
       }
-      if (message.incoming) check_arrival(message, statuses_[i]);
+      if (message.incoming) check_arrival(channel, message, statuses_[i]);
       backoff_[message.peer].note_progress();
     }
     channel.unfinished -= count;
@@ -203,40 +234,41 @@ class MpiTransport final : public Transport {
     }
   }
 
-  static void check_arrival(const Message& message, const MPI_Status& status) {
+  static void check_arrival(Channel& channel, const Message& message, const MPI_Status& status) {
     if (status.MPI_TAG == kFarewellTag) {
       throw CommunicationError(concat("rank ", message.peer, " has left the group"));
     }
     int arrived = 0;
     check(MPI_Get_count(&status, MPI_BYTE, &arrived), "MPI_Get_count");
-    if (arrived != message.num_bytes) {
+    if (!channel.bounded.empty()) {
+      channel.bounded[message.peer].num_bytes = arrived;
+    } else if (arrived != message.num_bytes) {
       throw CommunicationError(concat("rank ", message.peer, " sent ", arrived, " bytes where ",
                                       message.num_bytes, " were expected"));
     }
   }
 
-  void say_farewell() noexcept {
-    for (int peer = 0; peer < size_; ++peer) {
-      if (peer != rank_) post_and_forget(MPI_Isend, peer);
-    }
-  }
-
   // A farewell is empty, so MPI can finish it with no memory of ours.
   template <class Post>
-  void post_and_forget(Post operation, int peer) noexcept {
-    MPI_Request request = MPI_REQUEST_NULL;
-    if (operation(nullptr, 0, MPI_BYTE, peer, kFarewellTag, comm_, &request) == MPI_SUCCESS) {
-      MPI_Request_free(&request);
+  void post_farewells(Post operation) noexcept {
+    for (MPI_Comm comm : comms_) {
+      for (int peer = 0; peer < size_; ++peer) {
+        MPI_Request request = MPI_REQUEST_NULL;
+        if (peer != rank_ &&
+            operation(nullptr, 0, MPI_BYTE, peer, kFarewellTag, comm, &request) == MPI_SUCCESS) {
+          MPI_Request_free(&request);
+        }
+      }
     }
   }
 
   PollBackoff::Timeout timeout_;
-  MPI_Comm comm_;
+  std::vector<MPI_Comm> comms_;
   int rank_ = 0;
   int size_ = 1;
   bool abandoned_ = false;
-  std::array<Channel, kChannels> channels_;
-  std::vector<PollBackoff> backoff_;  // By peer, during a wait.
+  std::vector<Channel> channels_;
+  std::vector<PollBackoff> backoff_;  // Each counts from a peer's last message.
   std::vector<int> finished_;
   std::vector<MPI_Status> statuses_;
 };

@@ -10,6 +10,27 @@ struct Slice {
   size_t num_bytes = 0;
 };
 
+/// A transport over host memory may offer these, which save round trips on a long link.
+///
+/// Channel `c` lies on track `c / Transport::kChannels`. Operations match by their order within a
+/// track, so that a worker's jobs can each use one, at whatever pace. `wait` gives up the job's
+/// turn (core/worker.h), and throws if another job has abandoned the transport meanwhile.
+class Tracks {
+ public:
+  static constexpr int kCount = 8;
+  /// A bounded exchange's slices are no longer than this.
+  static constexpr size_t kMostBoundedBytes = size_t{256} << 20;
+
+  /// Does what Transport::start_exchange does, where only the senders know the sizes. Each of
+  /// `receives` gives the room, and `wait` sets it to what came. A slice is empty only if its room
+  /// is.
+  virtual void start_bounded_exchange(int channel, std::span<const Slice> sends,
+                                      std::span<Slice> receives) = 0;
+
+ protected:
+  ~Tracks() = default;
+};
+
 /// Moves bytes between ranks. One thread at a time uses it.
 ///
 /// All ranks start the same operations in the same order. Each runs on a channel that is idle, and
@@ -33,6 +54,8 @@ class Transport {
   virtual bool start_all_gather(int /*channel*/, std::byte* /*buffer*/, size_t /*bytes_each*/) {
     return false;
   }
+  /// All ranks call this together. Until it has returned other than null, there is one track.
+  virtual Tracks* open_tracks() { return nullptr; }
   /// On a GPU, this makes the engine's stream wait, and not the host.
   virtual void wait(int channel) = 0;
 

@@ -8,8 +8,8 @@ add_library(atomo_codec_suite OBJECT codec_edges_test.cc codec_examples_test.cc 
 target_link_libraries(atomo_codec_suite PUBLIC atomo_test_support)
 
 # The suite that every transport passes. A program that links it defines support/ranks.h.
-add_library(atomo_collective_suite OBJECT all_reduce_test.cc collectives_test.cc numbers_test.cc
-                                          state_test.cc two_level_test.cc)
+add_library(atomo_collective_suite OBJECT all_reduce_test.cc collectives_test.cc long_link_test.cc
+                                          numbers_test.cc state_test.cc two_level_test.cc)
 target_link_libraries(atomo_collective_suite PUBLIC atomo_test_support atomo_reducer)
 
 atomo_test(codec_cpu_test SOURCES support/cpu_engine.cc LINK atomo_codec_suite atomo_codec)

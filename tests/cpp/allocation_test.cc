@@ -5,8 +5,8 @@
 #include <cstdlib>
 
 #include "codec/cpu_engine.h"
+#include "core/worker.h"
 #include "reducer/unnamed_tensors.h"
-#include "reducer/worker.h"
 #include "support/job.h"
 #include "transport/local.h"
 

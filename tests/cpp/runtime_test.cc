@@ -4,8 +4,8 @@
 #include <set>
 
 #include "codec/cpu_engine.h"
+#include "core/worker.h"
 #include "reducer/unnamed_tensors.h"
-#include "reducer/worker.h"
 #include "support/fork.h"
 #include "support/job.h"
 #include "transport/local.h"
@@ -127,6 +127,33 @@ TEST(Worker, JobsBehindOneThatDestroysTheWorkerRunBeforeItsOwnerGoes) {
   Worker::drain_all();
   EXPECT_EQ(ran_by_then, 3);
   EXPECT_EQ(ran, 3);
+}
+
+TEST(Worker, JobsThatOverlapTakeTurnsAndEndInOrder) {
+  using this_job::Milestone;
+  auto worker = std::make_unique<Worker>();
+  std::promise<void> last_has_run;
+  std::promise<void> posted;
+  std::vector<int> order;
+  const auto post = [&](int number, auto body) {
+    worker->post([&order, number, body] {
+      this_job::allow_overlap();
+      this_job::reach(Milestone::kOpen);
+      body();
+      this_job::wait_for_earlier(Milestone::kDone);
+      order.push_back(number);
+    });
+  };
+  post(0, [&] { this_job::while_blocked([&] { last_has_run.get_future().wait(); }); });
+  post(1, [&] {
+    this_job::while_blocked([&] { posted.get_future().wait(); });
+    worker.reset();  // This ends the job, so those behind it end first.
+  });
+  post(2, [] {});
+  post(3, [&] { last_has_run.set_value(); });
+  posted.set_value();
+  Worker::drain_all();
+  EXPECT_EQ(order, std::vector({0, 2, 3, 1}));
 }
 
 TEST(Worker, DrainingAllCoversJobsThatJobsPost) {

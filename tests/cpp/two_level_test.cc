@@ -1,6 +1,5 @@
 // Exchanges among hosts of several ranks.
 #include <limits>
-#include <thread>
 
 #include "collective/agreement.h"
 #include "support/job.h"
@@ -217,46 +216,6 @@ TEST(Hosts, OneHostALoneRankOnEachAndOffAllCodeEveryRanksOwnGradient) {
       EXPECT_TRUE(Job(rank, layers, on_hosts(list, rank)).step() == expected) << list;
     }
     EXPECT_FALSE(Job(rank, layers, on_hosts("a,a,b", rank)).step() == expected);
-  });
-}
-
-// Each swap of numbers takes 3 ms. It counts the transfers that are in flight at once.
-class LongLink final : public Transport {
- public:
-  explicit LongLink(std::shared_ptr<Transport> inner) : inner_(std::move(inner)) {}
-
-  int rank() const override { return inner_->rank(); }
-  int size() const override { return inner_->size(); }
-  void start_exchange(int channel, std::span<const Slice> sends,
-                      std::span<const Slice> receives) override {
-    most_in_flight = std::max(most_in_flight, ++in_flight_);
-    inner_->start_exchange(channel, sends, receives);
-  }
-  void wait(int channel) override {
-    if (channel == kChannels - 1) std::this_thread::sleep_for(std::chrono::milliseconds(3));
-    --in_flight_;
-    inner_->wait(channel);
-  }
-  void abandon() noexcept override { inner_->abandon(); }
-
-  int most_in_flight = 0;
-
- private:
-  std::shared_ptr<Transport> inner_;
-  int in_flight_ = 0;
-};
-
-TEST(Hosts, ALongLinkHasMoreRoundsInFlightAndTheSameBits) {
-  if (test_rank_traits().max_ranks < 3) GTEST_SKIP() << "there are too few ranks";
-  each_rank(3, [](const Rank& rank) {
-    const Layers layers(70, {"qsgd:exchange=scatter", {300}});
-    for (const char* list : {"a,a,a", "a,b,c", "a,b,b"}) {
-      const auto link = std::make_shared<LongLink>(rank.transport);
-      Job job(Rank{rank.engine, link}.with_rounds_of(1200), layers, on_hosts(list, rank));
-      const Bytes mean = job.step();
-      EXPECT_TRUE(mean == Job(rank, layers, on_hosts(list, rank)).step()) << list;
-      EXPECT_EQ(link->most_in_flight > 50, list != std::string_view("a,a,a")) << list;
-    }
   });
 }
 

@@ -93,7 +93,13 @@ void on_members(int count, const std::function<void(Member&)>& body) {
 RankTraits test_rank_traits() {
   int size = 1;
   MPI_Comm_size(MPI_COMM_WORLD, &size);
-  return {.max_ranks = size, .trials = 40, .large = true, .float64 = true};
+  int level = MPI_THREAD_SINGLE;
+  MPI_Query_thread(&level);
+  return {.max_ranks = size,
+          .trials = 40,
+          .large = true,
+          .float64 = true,
+          .tracks = level == MPI_THREAD_MULTIPLE};
 }
 
 }  // namespace atomo::test

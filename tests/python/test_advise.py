@@ -43,6 +43,22 @@ def test_the_forecast_hides_the_wire_behind_the_backward_pass_and_the_coding():
     assert profile.step_seconds(Link(1e9, core_seconds_a_byte=0.01)) == 15.5
 
 
+def test_buckets_wait_for_their_round_trips_together():
+    profile = Profile(
+        "", 10, 0, [Bucket(2, 0, 0, round_trips=2), Bucket(8, 0, 0, round_trips=1)], 1, None
+    )
+    assert profile.step_seconds(Link(1, round_trip=3)) == 10 + 3
+    assert profile.step_seconds(Link(1, round_trip=100)) == 10 + (2 + 200) - 8
+
+
+def test_a_long_link_costs_a_ring_more_round_trips(source, tmp_path, capsys):
+    options = ["--ranks", 8, "--ranks-per-host", 2, "--link", "10gbit", "--latency", "100 s"]
+    options += ["--repeats", 1, "--plot", tmp_path / "plot.png", "--methods", "qsgd"]
+    assert advise(f"{source}:with_batch", *options) == 0
+    steps = [float(row[0]) for row in rows_of(capsys.readouterr().out).values()]
+    assert steps == pytest.approx([6e5, 6e5, 2e5], rel=0.03)
+
+
 def test_rates_as_people_write_them():
     assert [*map(bits_per_second, ["100mbit", "2.5 Gbit/s", "1Gbps"])] == [1e8, 2.5e9, 1e9]
 
@@ -84,6 +100,7 @@ def test_under_torchrun_it_measures_the_link(source, tmp_path):
     [
         ("SOURCE:bare --input 2,500", "give --link"),
         ("SOURCE:bare --link 10MB/s", "not '10MB/s'"),
+        ("SOURCE:bare --link 1gbit --latency 50", "such as 50ms or 200us, not '50'"),
         ("SOURCE:bare --link 1gbit", "returned no batch; give --input"),
         ("SOURCE:bare --link 1gbit --input 2,-1", "not '2,-1'"),
         ("SOURCE:bare --link 1gbit --ranks 1", "--ranks must be 2 or more"),

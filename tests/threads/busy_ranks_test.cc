@@ -1,7 +1,7 @@
 // All of a rank's threads at once, as under the hook: the caller's, the worker and its helpers.
 #include "codec/cpu_engine.h"
 #include "codec/piece_reader.h"
-#include "reducer/worker.h"
+#include "core/worker.h"
 #include "support/job.h"
 
 namespace atomo::test {

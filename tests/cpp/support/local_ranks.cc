@@ -20,7 +20,7 @@ void on_ranks(int count, RankBody body) {
 }
 
 RankTraits test_rank_traits() {
-  return {.max_ranks = 64, .trials = 100, .large = true, .float64 = true};
+  return {.max_ranks = 64, .trials = 100, .large = true, .float64 = true, .tracks = true};
 }
 
 }  // namespace atomo::test

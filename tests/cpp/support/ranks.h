@@ -21,6 +21,7 @@ struct RankTraits {
   int trials;     ///< Steps in each statistical test, 24 or more. The thresholds follow from it.
   bool large;     ///< Whether tensors of millions of entries are affordable.
   bool float64;
+  bool tracks = false;  ///< Whether the transport has tracks, and any thread may use it.
 };
 
 RankTraits test_rank_traits();

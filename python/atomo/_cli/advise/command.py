@@ -4,13 +4,14 @@ import argparse
 import importlib.util
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
 
 from atomo._cli.advise import measure, models, report
-from atomo._cli.advise.forecast import Link, Profile, bits_per_second
+from atomo._cli.advise.forecast import Link, Profile, bits_per_second, seconds_of
 from atomo._core.settings import canonical_method, is_auto
 from atomo._loader import native
 
@@ -28,6 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--ranks-per-host", type=int, help="(torchrun's number on several hosts, or 1)"
     )
     parser.add_argument("--link", help="such as 1gbit; under torchrun, it is measured if left out")
+    parser.add_argument(
+        "--latency", help="the round trip, such as 50ms (measured with the link, or 0)"
+    )
     parser.add_argument("--methods", nargs="+", default=METHODS, metavar="METHOD")
     parser.add_argument("--plot", type=Path, default="advice.png", help="(%(default)s)")
     parser.add_argument("--repeats", type=int, default=5, help="timed steps of each (%(default)s)")
@@ -79,6 +83,7 @@ def _advise(options: argparse.Namespace) -> None:
     link = None
     if options.link is not None:
         link = Link(bits_per_second(options.link) / 8 * _PAYLOAD_SHARE)
+    round_trip = None if options.latency is None else seconds_of(options.latency)
     methods = [canonical_method(method) for method in options.methods]
     if any(map(is_auto, methods)):
         raise ValueError("auto chooses on the real link; name the methods to compare, such as qsgd")
@@ -96,8 +101,11 @@ def _advise(options: argparse.Namespace) -> None:
         return
 
     rate = options.link or f"{link.bytes_a_second * 8e-6:.0f} Mbit/s, as measured"
+    if round_trip is not None:
+        link = replace(link, round_trip=round_trip)
+    far = f", with a round trip of {link.round_trip * 1e3:.3g} ms" if link.round_trip else ""
     grouped = f", {per_host} a host," if per_host > 1 else ""
-    title = f"{options.model} on {ranks} ranks{grouped} at {rate}"
+    title = f"{options.model} on {ranks} ranks{grouped} at {rate}{far}"
     print(title, report.table(profiles, link), sep="\n\n", flush=True)
     if importlib.util.find_spec("matplotlib") is None:
         print("\nFor a plot too, run: pip install matplotlib")

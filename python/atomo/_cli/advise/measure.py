@@ -89,12 +89,12 @@ def profile(job: Job, timeline: Timeline, name: str, ranks: int, per_host: int) 
     job.steps(ddp, _WARM_UP_STEPS)
     before = state.stats() if state else None
     alone = statistics.median(end - start for start, end in job.steps(ddp, job.repeats))
-    ring = 2 * (ranks - 1) / ranks
+    ring, hosts = 2 * (ranks - 1) / ranks, ranks // per_host
     if state is None or before is None:
         sizes = [sum(p.nbytes for p in own) for _, own in timeline]
         sent = [sum(2 * p.numel() for p in own) for _, own in timeline] if name == FP16 else sizes
         buckets = [
-            Bucket(share * alone, ring * size, 0)
+            Bucket(share * alone, ring * size, 0, 2 * (hosts - 1))
             for (share, _), size in zip(timeline, sent, strict=True)
         ]
         return Profile(name, alone, 0, buckets, sum(sizes) / sum(sent), None)
@@ -107,15 +107,17 @@ def profile(job: Job, timeline: Timeline, name: str, ranks: int, per_host: int) 
         own.parameter: own.role for own in trained_parameters(job.model)
     }
     dense_bytes = sum(parameter.nbytes for parameter in roles)
-    hosts = ranks // per_host
     buckets, further = [], 0.0
     for ready, parameters in timeline:
         wire_bytes = coding = 0.0
+        round_trips = 1
         for parameter in parameters:
             like = as_reals(parameter.detach())
             payload, exchange = native.plan(state.method, like, roles[parameter], hosts)
             share = parameter.nbytes / dense_bytes
             coding += share * (encode + decode)
+            if exchange != "allgather":
+                round_trips = 2
             if exchange == "scatter":
                 wire_bytes += 2 * (hosts - 1) / hosts * payload
                 further += share * (encode / ranks + decode / per_host)
@@ -125,7 +127,7 @@ def profile(job: Job, timeline: Timeline, name: str, ranks: int, per_host: int) 
             else:
                 wire_bytes += (hosts - 1) * payload
                 further += share * (hosts - 1) * decode
-        buckets.append(Bucket(ready * (alone - encode - decode), wire_bytes, coding))
+        buckets.append(Bucket(ready * (alone - encode - decode), wire_bytes, coding, round_trips))
     ratio = stats["dense_bytes"] / stats["payload_bytes"]
     return Profile(state.method, alone, further, buckets, ratio, _variance(stats["layers"]))
 
@@ -138,22 +140,32 @@ def _variance(layers: Sequence[atomo.LayerStats]) -> float | None:
 
 
 def measure_link(job: Job) -> Link:
-    """Time plain all-reduces of growing size, until one takes a fifth of a second."""
+    """Time a tiny plain all-reduce, and then growing ones until one takes 0.2 s longer."""
     ranks = dist.get_world_size()
+    latency, _ = _time_all_reduce(job, torch.zeros(ranks, device=job.device))
     for entries in (2**power for power in range(16, 25, 2)):
         values = torch.zeros(entries, device=job.device)
-        runs = []
-        for _ in range(3):
-            dist.barrier()
-            start, core_start = job.now(), time.process_time()
-            dist.all_reduce(values)
-            runs.append([job.now() - start, time.process_time() - core_start])
-        means = torch.tensor(runs, device=job.device) / ranks
-        dist.all_reduce(means)
-        seconds, core_seconds = means.min(0).values.tolist()
-        if seconds > 0.2:
+        seconds, core_seconds = _time_all_reduce(job, values)
+        if seconds > latency + 0.2:
             break
+    seconds = max(seconds - latency, seconds / 2)  # Noise must not make the link look free.
     wire_bytes = 2 * (ranks - 1) / ranks * values.nbytes
     here = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     idle = job.device.type != "cpu" or (os.cpu_count() or 1) > here * torch.get_num_threads()
-    return Link(wire_bytes / seconds, 0 if idle else min(core_seconds, seconds) / wire_bytes)
+    hosts = ranks // here if 2 * here <= ranks else ranks
+    core_seconds_a_byte = 0 if idle else min(core_seconds, seconds) / wire_bytes
+    return Link(wire_bytes / seconds, core_seconds_a_byte, latency / (2 * (hosts - 1)))
+
+
+def _time_all_reduce(job: Job, values: torch.Tensor) -> tuple[float, float]:
+    """The least of three runs' seconds, by the clock and of the CPU, as means over the ranks."""
+    runs = []
+    for _ in range(3):
+        dist.barrier()
+        start, core_start = job.now(), time.process_time()
+        dist.all_reduce(values)
+        runs.append([job.now() - start, time.process_time() - core_start])
+    means = torch.tensor(runs, device=job.device) / dist.get_world_size()
+    dist.all_reduce(means)
+    seconds, core_seconds = means.min(0).values.tolist()
+    return seconds, core_seconds

@@ -192,6 +192,13 @@ void this_job::reach(Milestone milestone) {
   queue->posted.notify_one();
 }
 
+int this_job::count_earlier() {
+  Worker::Queue* const queue = current_queue();
+  if (queue == nullptr) return 0;
+  const std::lock_guard lock(queue->mutex);
+  return static_cast<int>(current->number - queue->ended);
+}
+
 void this_job::wait_for_earlier(Milestone milestone) {
   Worker::Queue* const queue = current_queue();
   if (queue == nullptr) return;

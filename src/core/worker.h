@@ -54,6 +54,8 @@ enum class Milestone {
 /// this, `reach` does nothing.
 void allow_overlap();
 void reach(Milestone milestone);
+/// Returns how many earlier jobs have not ended.
+int count_earlier();
 /// Gives up the turn until all earlier jobs have come so far.
 void wait_for_earlier(Milestone milestone);
 /// Gives up the turn while `wait` runs, which must touch nothing that jobs share.

@@ -55,6 +55,7 @@ void NamedTensors::restore(const Declaration& tensor) {
 
 void NamedTensors::follow_operation(Reducer& reducer, Known& known, bool is_mean) {
   if (std::exchange(known.was_mean, is_mean).value_or(is_mean) == is_mean) return;
+  this_job::wait_for_earlier(this_job::Milestone::kDone);  // They have yet to count their steps.
   Progress progress = table_.progress(known.number);
   if (!progress.residual) progress.residual = reducer.save_residual(known.number);
   if (!progress.residual) return;

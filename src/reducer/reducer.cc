@@ -299,7 +299,7 @@ void Reducer::attempt(const char* name, FunctionRef<void()> action) {
   } catch (const Disagreement&) {
     throw;
   } catch (const std::exception& error) {
-    if (!failure_.empty()) throw CommunicationError(failure_);  // An overlapping call failed first.
+    wait_for_earlier(Milestone::kDone);  // They may still succeed.
     // The ranks are out of step now, and transfers may still point into the lanes.
     transport_->abandon();
     failure_ = "out of memory";  // It fits in the string itself, should the next line throw.

@@ -99,8 +99,9 @@ void GlooTransport::start(int index, std::span<const Slice> sends,
 void GlooTransport::wait(int index) {
   if (size() == 1) return;
   Channel& channel = channels_.at(index);
+  // The bytes may queue behind those of earlier jobs. The oldest job still keeps to the timeout.
   const std::chrono::milliseconds timeout =
-      timeout_ == kNoTimeout ? timeout_of(backend()) : timeout_;
+      (timeout_ == kNoTimeout ? timeout_of(backend()) : timeout_) * (1 + this_job::count_earlier());
   const auto abort_all = [&] {
     for (const Transfer& transfer : channel.transfers) transfer.work->abort();
   };

@@ -148,6 +148,7 @@ Submitted Session::submit(JobRequest request) {
     } catch (const CommunicationError&) {
       throw;
     } catch (const std::exception& error) {
+      this_job::wait_for_earlier(this_job::Milestone::kDone);
       transport->abandon();
       throw CommunicationError(
           concat("Atomo's exchange failed on rank ", reducer.rank(), ": ", error.what()));

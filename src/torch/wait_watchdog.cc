@@ -96,6 +96,7 @@ void WaitWatchdog::watch(FunctionRef<void()> wait, FunctionRef<void()> wake) {
   }
   lock.lock();
   std::erase(waits_, &own);
+  last_end_ = Clock::now();
   if (given_up_) {
     throw CommunicationError(concat("a peer was silent for ", kGrace.count(),
                                     " s while this rank was being interrupted or was ending"));
@@ -106,7 +107,7 @@ void WaitWatchdog::watch(FunctionRef<void()> wait, FunctionRef<void()> wake) {
 void WaitWatchdog::give_up_if_overdue() {
   const std::lock_guard lock(mutex_);
   for (const Wait* wait : waits_) {
-    if (Clock::now() - wait->since < kGrace) continue;
+    if (Clock::now() - std::max(wait->since, last_end_) < kGrace) continue;
     given_up_ = true;
     try {
       wait->wake();

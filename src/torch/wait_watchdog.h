@@ -50,6 +50,7 @@ class WaitWatchdog {
   std::atomic<bool> going_ = false;
   std::mutex mutex_;  ///< This guards the members below.
   std::vector<const Wait*> waits_;
+  Clock::time_point last_end_;  ///< A wait may be long only because others are ahead of it.
   bool given_up_ = false;
 };
 

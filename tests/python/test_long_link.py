@@ -57,8 +57,11 @@ def results_of_every_interface(hosts):
     for work in [atomo.all_reduce(tensors[row], VARYING, async_op=True) for row in rows]:
         work.wait()
     reducer, named = atomo.Reducer("hadamard:feedback=on"), torch.randn(12, 50, 40)
-    calls = [{f"layer {index % 4}": tensor} for index, tensor in enumerate(named)]
-    for work in [reducer.all_reduce(call, async_op=True) for call in calls]:
+    calls = [{f"layer {index % 3}": tensor} for index, tensor in enumerate(named)]
+    ops = [dist.ReduceOp.AVG] * 6 + [dist.ReduceOp.SUM] * 6
+    for work in [
+        reducer.all_reduce(call, op=op, async_op=True) for call, op in zip(calls, ops, strict=True)
+    ]:
         work.wait()
 
     group, summed = dist.new_group(backend="atomo"), torch.randn(10, 2**16)

@@ -34,7 +34,7 @@ class Hook:
 
 class Backend(Hook):
     def __init__(self, method, shape=SHAPE, dtype=torch.float32):
-        _backend._environment = _backend._Environment(method, 1024)
+        _backend._environment = _backend._Environment(method, 1024, "anywhere")
         timeout = atomo._dist.groups.timeout_of(dist.group.WORLD)
         group = dist.new_group(backend="atomo", timeout=timeout)
         options = {**TINY_BUCKETS, "init_sync": False, "process_group": group}

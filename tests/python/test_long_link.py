@@ -72,7 +72,7 @@ def results_of_every_interface(hosts):
 
 @pytest.mark.parametrize("names", ["a,b", "a,b,b"])
 def test_results_do_not_depend_on_the_distance(hosts, names):
-    ranks, env = names.count(",") + 1, {"ATOMO_HOSTS": names}
+    ranks, env = names.count(",") + 1, {"ATOMO_HOSTS": names, "ATOMO_SCOPE": "anywhere"}
     far = run_ranks(ranks, results_of_every_interface, hosts, env=env)
     near = run_ranks(ranks, results_of_every_interface, None, env=env)
     torch.testing.assert_close(far, near, rtol=0, atol=0)

@@ -196,8 +196,7 @@ TEST_P(KeptState, AResidualOverflowsASumOnceAtMost) {
       const Bytes values = to_bytes(Values(480, huge), DType::kFloat32);
       job.table.restore(
           0, {0, {}, std::make_shared<SavedResidual>(SavedResidual{DType::kFloat32, values, {}})});
-      // One rank's estimate of the wider residual may still fit.
-      for (int step = rank.count() == 1 && dtype != DType::kFloat16 ? 3 : 0; step < 3; ++step) {
+      for (int step = 0; step < 3; ++step) {
         job.bucket.write(job.inputs);
         EXPECT_EQ(all_finite(job.values_in(job.reduce(Combine::sum()), 0)), step > 0) << step;
       }

@@ -1,6 +1,23 @@
 #include "reducer/residuals.h"
 
+#include <algorithm>
+#include <limits>
+
 namespace atomo {
+namespace {
+
+template <class From, class To>
+std::vector<std::byte> converted(std::span<const std::byte> bytes) {
+  const std::span from(reinterpret_cast<const From*>(bytes.data()), bytes.size() / sizeof(From));
+  std::vector<std::byte> to(from.size() * sizeof(To));
+  static constexpr double kLimit = std::numeric_limits<To>::max();
+  std::ranges::transform(from, reinterpret_cast<To*>(to.data()), [](double value) {
+    return static_cast<To>(std::clamp(value, -kLimit, kLimit));
+  });
+  return to;
+}
+
+}  // namespace
 
 // A residual of gradients times a weight is one of the gradients themselves, at another loss scale.
 std::shared_ptr<const SavedResidual> Residuals::Entry::save() const {
@@ -12,7 +29,14 @@ std::shared_ptr<const SavedResidual> Residuals::Entry::save() const {
 std::shared_ptr<const SavedResidual> Residuals::take_restored(Key key) {
   std::shared_ptr<const SavedResidual> restored = table_.take_residual(key.first);
   if (const auto node = restored_.extract(key)) restored = node.mapped();
-  return restored;
+  if (!restored) return nullptr;
+  // The layer may have changed to or from float64 since the residual was saved.
+  const DType dtype = residual_type(table_.spec(key.first).dtype);
+  if (restored->dtype == dtype) return restored;
+  const auto convert =
+      dtype == DType::kFloat64 ? converted<float, double> : converted<double, float>;
+  return std::make_shared<SavedResidual>(
+      SavedResidual{dtype, convert(restored->values), restored->warm, restored->loss_scale});
 }
 
 void Residuals::attach(Key key, bool feedback, std::span<Piece> pieces, float weight,

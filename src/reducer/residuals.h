@@ -18,7 +18,8 @@ class Residuals {
 
   Residuals(ParameterTable& table, Engine& engine) : table_(table), engine_(engine) {}
 
-  /// Returns the residual that has been restored since the last call, if any.
+  /// Returns the residual that has been restored since the last call, if any, in the dtype that the
+  /// parameter needs.
   std::shared_ptr<const SavedResidual> take_restored(Key key);
   /// Gives a parameter's pieces their residual, if `feedback`. They code a sum of gradients times
   /// `weight`, a power of two. Saved residuals are in a gradient's own units, whatever it is.

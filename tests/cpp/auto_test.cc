@@ -145,6 +145,22 @@ TEST(Auto, MovesALayerWhoseRankHasGrownWithinSevenSteps) {
   });
 }
 
+TEST(Auto, ARaceDoesNotUndoAMove) {
+  each_rank(2, [](const Rank& rank) {
+    Job job(slowed(rank), Layers(2, {"auto:variance=0.05", {128, 128}}));
+    for (int step = 1; step <= 13; ++step) {
+      job.bucket.write(job.inputs);
+      if (step <= 4) job.write(1, matrix_with({5, 3}, 128, 128, rank.index()));
+      for (const Slot& slot : job.slots) {
+        seconds += 0.1;  // The backward pass hides the first bucket's dense exchange.
+        job.reducer.all_reduce({&slot, 1}, job.bucket.data(), job.bucket.data(), Combine::mean(2));
+      }
+      EXPECT_EQ(job.table.status(1).undecided, step < 13) << step;
+      EXPECT_EQ(job.table.status(1).tuned == Family::kSpectral, step >= 5 && step < 8) << step;
+    }
+  });
+}
+
 TEST(Auto, GuardsARestoredChoiceAtTheFirstRanksSteps) {
   each_rank(2, [](const Rank& rank) {
     ChangingLayer layer(rank);

@@ -217,6 +217,21 @@ TEST_P(KeptState, AMethodWithoutFeedbackSendsARestoredResidualOnce) {
   });
 }
 
+TEST_P(KeptState, AResidualFollowsItsLayerToAndFromFloat64) {
+  each_rank(ranks(), [](const Rank& rank) {
+    for (const auto& [from, to] :
+         {std::pair(DType::kFloat32, DType::kFloat64), {DType::kFloat64, DType::kFloat32}}) {
+      Job before(rank, {{"hadamard:bits=1,feedback=on", {301}, from}});
+      before.step();
+      Job job(rank, {{"hadamard:bits=1,feedback=on", {301}, to}});
+      job.table.restore(0, {1, {}, before.reducer.save_residual(0)});
+      job.bucket.fill(0);
+      job.reduce(Combine::mean(rank.count()));
+      EXPECT_LT(relative_error(residual_of(job, 0), residual_of(before, 0)), 1e-6);
+    }
+  });
+}
+
 TEST_P(KeptState, ShardsOfSeveralLayersKeepTheirOwnResiduals) {
   each_rank(ranks(), [](const Rank& rank) {
     const Layers layers = {{"dense", {5}}, {"qsgd:bits=3,feedback=on", {300}}, {"qsgd", {201}}};

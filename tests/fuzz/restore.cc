@@ -109,9 +109,9 @@ void check(const Recipe& recipe, const std::optional<Method>& chosen, std::strin
   // A gradient that is all zero leaves the residual waiting.
   bool finite = step({"\0", 1});
   const auto kept = reducer.save_residual(slot.parameter);
-  if (kept && is_sound(*saved) && saved->loss_scale == 1) {
+  if (kept && is_sound(*saved) && saved->loss_scale == 1 && kept->dtype == saved->dtype) {
     SavedResidual expected = *saved;
-    if (kept->dtype != saved->dtype || kept->values.size() != saved->values.size()) {
+    if (kept->values.size() != saved->values.size()) {
       expected.values.assign(kept->values.size(), std::byte{0});
     }
     const auto same = kept->dtype == DType::kFloat64 ? same_numbers<double> : same_numbers<float>;

@@ -17,8 +17,8 @@ atomo_test(collective_local_test SOURCES support/local_ranks.cc LINK atomo_colle
 
 atomo_test(cpu_test
   SOURCES auto_test.cc core_test.cc in_flight_test.cc kernels_test.cc runtime_test.cc
-          scaling_test.cc stored_test.cc support/local_ranks.cc
-  LINK atomo_test_support atomo_reducer hwy::hwy)
+          scaling_test.cc started_calls_test.cc stored_test.cc support/local_ranks.cc
+  LINK atomo_test_support atomo_communicator hwy::hwy)
 set_source_files_properties(stored_test.cc PROPERTIES
   COMPILE_DEFINITIONS "ATOMO_TEST_DATA=\"${PROJECT_SOURCE_DIR}/tests/data\"")
 

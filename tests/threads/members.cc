@@ -7,16 +7,10 @@
 #include <thread>
 
 #include "codec/cpu_engine.h"
-#include "communicator/backend.h"
 #include "communicator/group.h"
+#include "support/over_backend.h"
 #include "transport/local.h"
 #include "transport/poll_backoff.h"
-
-// The constructor for an MPI_Comm is a template, so this may be one more kind of them.
-template <>
-atomo::Communicator::Communicator(detail::Backend* comm, Method method,
-                                  const CommunicatorOptions& options)
-    : Communicator(std::move(*comm), std::move(method), options) {}
 
 namespace atomo::test {
 namespace {

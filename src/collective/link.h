@@ -42,7 +42,7 @@ struct Lane {
     Buffer host_sums;  ///< Holds this rank's share of its host's sum.
     Buffer totals;     ///< Holds sums over all hosts, while they are coded again.
   };
-  Dense* dense = nullptr;  ///< Lanes take turns with two of these, which are large.
+  Dense* dense = nullptr;  ///< These are large, so all lanes share them.
   Buffer shared = {};      ///< Holds sums over all hosts, while they travel exact within this one.
 };
 

@@ -19,11 +19,18 @@ constexpr size_t kBytesOnALongLink = size_t{8} << 20;
 // and a hop within a host gets one.
 constexpr std::array<int, 6> ticks_of(int stages, int depth) {
   if (stages <= 3) return {0, depth, 2 * depth};
-  if (stages <= 5) return {0, 1, 2, 2 + depth, 3 + depth};
-  return {0, 1, 2, 2 + depth, 2 + 2 * depth, 3 + 2 * depth};
+  if (stages <= 5) return {0, 1, 1, 1 + depth, 2 + depth};
+  return {0, 1, 1, 1 + depth, 1 + 2 * depth, 2 + 2 * depth};
 }
 static_assert(ticks_of(6, kMostDepth).back() + 1 < Transport::kChannels,
               "The link keeps the last channel for itself.");
+
+// Returns the order of the stages within a tick. With two levels, a round is summed before the next
+// one's entries come into the same buffer, and is coded while they come.
+constexpr std::array<int, 6> order_of(int stages) {
+  if (stages <= 3) return {0, 1, 2};
+  return {1, 0, 2, 3, 4, 5};
+}
 
 // Calls `emit` on runs of pieces of about `round_bytes`. A run ends where its layer does, or after
 // a multiple of `group` of that layer's pieces.
@@ -251,20 +258,20 @@ void Pipeline::run(const Schedule& schedule, int depth, const Step& step) {
   for (const auto& round : schedule) stages = std::max(stages, round->stages());
   const std::array ticks = ticks_of(stages, depth);
   const int span = ticks.at(stages - 1);
-  // Neighbouring two-level rounds must have different dense buffers, so their lanes are even.
-  const int in_use = stages <= 3 ? span + 1 : round_up(span + 1, 2);
+  const std::array order = order_of(stages);
+  const int in_use = span + 1;
   const int stream = link_.engine().stream_in_use();
   Lanes& set = *std::ranges::find(std::span(sets_).subspan(stream), false, &Lanes::in_use);
   std::vector<Lane>& lanes = set.lanes;
   for (auto channel = static_cast<int>(lanes.size()); channel < in_use; ++channel) {
     lanes.push_back(link_.make_lane(channel));
-    lanes.back().dense = &dense_.at(stream).at(channel % 2);
+    lanes.back().dense = &dense_.at(stream);
   }
   set.in_use = true;  // A failure leaves it so, and nothing runs after one.
   const int64_t rounds = std::ssize(schedule);
   const int sending_stage = stages <= 3 ? 0 : 2;
   for (int64_t tick = 0; tick < rounds + span; ++tick) {
-    for (int stage = 0; stage < stages; ++stage) {
+    for (const int stage : std::span(order).first(stages)) {
       const int64_t index = tick - ticks[stage];
       if (index < 0 || index >= rounds) continue;
       Round& round = *schedule[index];

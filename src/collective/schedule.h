@@ -60,7 +60,7 @@ class Pipeline {
   Link& link_;
   std::array<Lanes, Tracks::kCount> sets_;
   /// A call needs these only until it has sent all, and the next one waits for that.
-  std::array<std::array<Lane::Dense, 2>, Engine::kMostStreams> dense_;
+  std::array<Lane::Dense, Engine::kMostStreams> dense_;
 };
 
 }  // namespace atomo

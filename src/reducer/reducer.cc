@@ -98,6 +98,17 @@ void Reducer::gather_bytes(Slice own, FunctionRef<std::byte*(int, size_t)> place
   });
 }
 
+void Reducer::gather_equal(Slice own, std::byte* all) {
+  attempt("all-gather", [&] {
+    std::ranges::fill(gather_lane_.sends, own);
+    for (int peer = 0; peer < size(); ++peer) {
+      gather_lane_.receives[peer] = {all + peer * own.num_bytes, own.num_bytes};
+    }
+    link_.start_exchange(gather_lane_);
+    link_.wait(gather_lane_);
+  });
+}
+
 void Reducer::collect(std::span<const Slot> slots, std::byte* data) {
   if (size() < 2) refuse("a dedicated server needs 2 ranks or more, and there is ", size());
   run(Collective::kCollect, slots, {data, data, options_.seed, 0, Combine::mean(size() - 1)});

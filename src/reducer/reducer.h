@@ -82,6 +82,8 @@ class Reducer {
   /// Gathers bytes of a size that differs between ranks, exact, and blocks the host meanwhile.
   /// `place` returns the engine's memory for so many bytes from a rank.
   void gather_bytes(Slice own, FunctionRef<std::byte*(int rank, size_t num_bytes)> place);
+  /// Gathers as many bytes from each rank into `all`, exact, and does not block a GPU's host.
+  void gather_equal(Slice own, std::byte* all);
 
   // The next two calls are the halves of a step under a dedicated parameter server, which is rank
   // 0.

@@ -7,13 +7,6 @@
 namespace atomo::adapter {
 namespace {
 
-// A warning of PyTorch's own kind would be lost on a thread of autograd's, or printed past Python's
-// filters.
-void warn_in_python(const std::string& message) {
-  const pybind11::gil_scoped_acquire gil;
-  if (PyErr_WarnEx(PyExc_UserWarning, message.c_str(), 1) != 0) throw pybind11::error_already_set();
-}
-
 // The three functions belong to modules, and so outlive every group without being held.
 c10::intrusive_ptr<CompressingBackend> make_backend(
     StorePtr store, BackendPtr host, BackendPtr own, const std::optional<BackendPtr>& device,
@@ -41,6 +34,16 @@ c10::intrusive_ptr<CompressingBackend> make_backend(
                       warn_in_python, find_in_python, note_in_python});
 }
 
+// `find` belongs to a module too.
+void watch_ddp(CompressingBackend& backend, StorePtr store, std::chrono::milliseconds patience,
+               pybind11::handle find) {
+  backend.watch_ddp({std::move(store), backend.getSize(), patience},
+                    [find](const at::Tensor& parameter) {
+                      const pybind11::gil_scoped_acquire gil;
+                      return find(parameter).cast<std::shared_ptr<c10d::Reducer>>();
+                    });
+}
+
 }  // namespace
 
 void bind_backend(pybind11::module_& module) {
@@ -51,6 +54,7 @@ void bind_backend(pybind11::module_& module) {
   pybind11::class_<CompressingBackend, c10d::Backend, c10::intrusive_ptr<CompressingBackend>>(
       module, "Backend")
       .def(pybind11::init(&make_backend))
+      .def("watch_ddp", &watch_ddp)
       .def("inner",
            [](const CompressingBackend& backend, c10::Device device) -> BackendPtr {
              return backend.inner(device);

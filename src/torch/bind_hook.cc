@@ -1,26 +1,13 @@
+#include <pybind11/chrono.h>
 #include <torch/csrc/jit/python/pybind_utils.h>
-
-#include <torch/csrc/distributed/c10d/reducer.hpp>
 
 #include "core/text.h"
 #include "torch/bindings.h"
+#include "torch/ddp_internals.h"
 #include "torch/hook_state.h"
 
 namespace atomo::adapter {
 namespace {
-
-// Reads what DDP tells no hook. These are protected members, which a subclass may name.
-struct Ddp : c10d::Reducer {
-  static const c10d::ProcessGroup* group(const c10d::Reducer& reducer) {
-    return (reducer.*&Ddp::process_group_).get();
-  }
-
-  // Under join(divide_by_initial_world_size=False), this counts the ranks that are still training.
-  static std::optional<int> divisor(const c10d::Reducer& reducer) {
-    const int count = reducer.*&Ddp::div_factor_;
-    return count > 0 ? std::optional(count) : std::nullopt;
-  }
-};
 
 class NativeHook final : public c10d::CppCommHookInterface<std::shared_ptr<HookState>> {
  public:
@@ -60,11 +47,30 @@ std::shared_ptr<torch::jit::PythonFutureWrapper> run_from_python(HookState& stat
 }  // namespace
 
 void bind_hook(pybind11::module_& module) {
+  pybind11::class_<Baseline, std::shared_ptr<Baseline>>(module, "Baseline")
+      .def("report", &Baseline::report)
+      .def("subtract", [](Baseline& own, const at::Tensor& reports) { own.subtract(reports); })
+      .def("add_back", &Baseline::add_back);
+  pybind11::class_<Accumulation>(module, "Accumulation")
+      .def(pybind11::init())
+      .def("connect",
+           [](Accumulation& own, c10::intrusive_ptr<c10d::Store> store, int size,
+              std::chrono::milliseconds patience) {
+             own.connect({std::move(store), size, patience}, warn_in_python);
+           })
+      .def("before_adding", &Accumulation::before_adding)
+      .def(
+          "baseline_of",
+          [](Accumulation& own, const at::Tensor& bucket, const at::Tensor& parameter) {
+            return own.baseline_of(bucket, {parameter});
+          },
+          WithoutGil());
   pybind11::class_<HookState, std::shared_ptr<HookState>>(module, "HookState")
       .def(pybind11::init([](const std::string& method, uint64_t seed, uint64_t warmup_steps) {
         return std::make_shared<HookState>(Method(method), seed, warmup_steps);
       }))
       .def_property_readonly("session", &HookState::session)
+      .def_property_readonly("accumulation", &HookState::accumulation)
       .def("declare",
            [](HookState& state, const at::Tensor& parameter, const std::string& name,
               const std::string& method,

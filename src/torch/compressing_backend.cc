@@ -86,7 +86,9 @@ void CompressingBackend::order_after_compressed(bool hold_caller, FunctionRef<vo
 
 WorkPtr CompressingBackend::allreduce(Tensors& tensors, const c10d::AllreduceOptions& opts) {
   if (tensors.size() == 1 && !opts.sparseIndices && compresses(tensors[0], 1, opts.reduceOp)) {
-    return start({sum_of(tensors[0])}, opts.reduceOp, opts.timeout);
+    Sum sum = sum_of(tensors[0]);
+    if (ddp_) sum.accumulated = ddp_->before_all_reduce(tensors[0]);
+    return start({std::move(sum)}, opts.reduceOp, opts.timeout);
   }
   return ForwardingBackend::allreduce(tensors, opts);
 }
@@ -279,7 +281,10 @@ void CompressingBackend::run(const Sum& sum, size_t place, bool mean, UnnamedTen
 
   at::Tensor values = output.resolve_neg().contiguous();
   if (sum.inputs.empty()) {
+    const auto& [baseline, predivisor] = sum.accumulated;
+    if (baseline) baseline->subtract(reducer, mean ? 1 : predivisor);
     reducer.all_reduce({&slot, 1}, bytes_of(values), bytes_of(values), combine);
+    if (baseline) baseline->add_back(mean ? reducer.size() : 1);
   } else {
     const at::Tensor input = end_to_end(sum.inputs);
     if (values.is_alias_of(input)) values = at::empty_like(values);

@@ -5,6 +5,7 @@
 #include <memory>
 
 #include "reducer/unnamed_tensors.h"
+#include "torch/ddp_watch.h"
 #include "torch/forwarding_backend.h"
 #include "torch/session.h"
 
@@ -37,6 +38,10 @@ class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
   /// Waits for the operations in flight, as Gloo does.
   ~CompressingBackend() override;
 
+  /// Call this before the first operation, if at all.
+  void watch_ddp(StoreVote vote, DdpWatch::Finder find) {
+    ddp_.emplace(std::move(vote), settings_.warn, std::move(find));
+  }
   Session& session(c10::Device device) { return side(device).session; }
 
   // NOLINTNEXTLINE(readability-const-return-type)
@@ -66,6 +71,7 @@ class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
     at::Tensor output;
     Tensors inputs;
     Method method;
+    DdpWatch::Found accumulated = {};
   };
 
   BackendPtr join(Membership membership) override { return settings_.join(std::move(membership)); }
@@ -88,6 +94,7 @@ class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
                   Reducer& reducer);
 
   BackendSettings settings_;
+  std::optional<DdpWatch> ddp_;
   std::atomic<bool> compressed_since_barrier_ = false;
   /// This is the GPU of the last compressed operation, or -1 once an exact one has followed it.
   std::atomic<int> last_gpu_ = -1;

@@ -1,15 +1,11 @@
 #include "torch/hook_state.h"
 
+#include "core/method_lookup.h"
 #include "torch/sparse.h"
 #include "torch/tensors.h"
 
 namespace atomo::adapter {
 namespace {
-
-// A complex parameter lies in a real bucket, as pairs.
-int64_t reals_in(const at::Tensor& parameter) {
-  return parameter.numel() * (parameter.is_complex() ? 2 : 1);
-}
 
 Shape real_shape(const at::Tensor& parameter) {
   Shape shape = parameter.sizes().vec();
@@ -45,9 +41,10 @@ uint32_t HookState::declare(const at::Tensor& parameter, const std::string& name
   const ParameterSpec spec =
       specify({name, real_shape(parameter), dtype_of(reals), role}, method, warmup_steps_);
   const uint32_t number = session_.table().add(spec);
-  known_.emplace(parameter.unsafeGetTensorImpl(),
-                 Known{decltype(Known::address)(parameter.getIntrusivePtr()), number,
-                       reals.scalar_type(), spec.method.needs_shape()});
+  known_.emplace(
+      parameter.unsafeGetTensorImpl(),
+      Known{decltype(Known::address)(parameter.getIntrusivePtr()), number, reals.scalar_type(),
+            spec.method.needs_shape(), atomo::is_exact(spec.method)});
   return number;
 }
 
@@ -89,6 +86,7 @@ Job HookState::dense_job(const c10d::GradBucket& bucket, std::optional<int> divi
     left -= reals_in(parameters[i]);
     const Known& known = known_in_bucket(parameters[i], buffer);
     slots[i] = {known.number, left * buffer.element_size()};
+    if (!known.is_exact) accumulation_.watch(parameters[i]);
     reorder |= known.needs_shape && is_permuted(parameters[i]);
   }
   if (left != 0 || !buffer.is_contiguous()) {
@@ -97,10 +95,12 @@ Job HookState::dense_job(const c10d::GradBucket& bucket, std::optional<int> divi
            buffer.numel() - left);
   }
 
+  std::shared_ptr<Baseline> baseline = accumulation_.baseline_of(buffer, parameters);
   if (!reorder) parameters.clear();
-  return [this, buffer, divisor, slots = std::move(slots),
+  return [this, buffer, divisor, baseline = std::move(baseline), slots = std::move(slots),
           parameters = std::move(parameters)](Reducer& reducer) {
     const int size = reducer.size();
+    if (baseline) baseline->subtract(reducer);
     if (parameters.empty()) {
       reducer.all_reduce(slots, bytes_of(buffer), bytes_of(buffer), Combine::mean(size));
     } else {
@@ -108,10 +108,12 @@ Job HookState::dense_job(const c10d::GradBucket& bucket, std::optional<int> divi
     }
     // A rank that has joined still averages shards for the others, and does not know the divisor.
     // So all divide by the group's size, and those that know better correct their own result.
-    if (!divisor || *divisor == size) return;
-    // That is still a mean, so it stops at the dtype's limit.
-    const at::Tensor corrected = buffer.mul(static_cast<double>(size) / *divisor).nan_to_num_();
-    buffer.copy_(corrected.where(buffer.isfinite(), buffer));
+    if (divisor && *divisor != size) {
+      // That is still a mean, so it stops at the dtype's limit.
+      const at::Tensor corrected = buffer.mul(static_cast<double>(size) / *divisor).nan_to_num_();
+      buffer.copy_(corrected.where(buffer.isfinite(), buffer));
+    }
+    if (baseline) baseline->add_back(divisor.value_or(size));
   };
 }
 

@@ -4,6 +4,7 @@
 #include <torch/csrc/distributed/c10d/comm.hpp>
 #include <unordered_map>
 
+#include "torch/accumulation.h"
 #include "torch/session.h"
 
 namespace atomo::adapter {
@@ -14,6 +15,7 @@ class HookState {
   HookState(Method method, uint64_t seed, uint64_t warmup_steps);
 
   Session& session() { return session_; }
+  Accumulation& accumulation() { return accumulation_; }
 
   /// Makes a parameter known, unless it already is. Its number selects its random words, so the
   /// caller declares a model's parameters in a fixed order, last to first. Any that it leaves out
@@ -33,6 +35,7 @@ class HookState {
     uint32_t number;
     at::ScalarType bucket_type;
     bool needs_shape;
+    bool is_exact;
   };
 
   const Known& known_in_bucket(const at::Tensor& parameter, const at::Tensor& buffer);
@@ -47,6 +50,7 @@ class HookState {
   const void* first_model_ = nullptr;
   bool has_one_model_ = true;
   std::array<at::Tensor, Engine::kMostStreams> reordered_;
+  Accumulation accumulation_;
   Session session_;  ///< It is the last member, so that its jobs end before the others go.
 };
 

@@ -46,6 +46,11 @@ inline void require_reducible(const at::Tensor& tensor, bool in_place) {
   }
 }
 
+/// A complex parameter lies in a real bucket, as pairs.
+inline int64_t reals_in(const at::Tensor& parameter) {
+  return parameter.numel() * (parameter.is_complex() ? 2 : 1);
+}
+
 inline std::byte* bytes_of(const at::Tensor& tensor) {
   return static_cast<std::byte*>(tensor.data_ptr());
 }

@@ -20,6 +20,7 @@ from atomo._core.memory_order import order_in_bucket
 from atomo._core.settings import Settings
 from atomo._core.state import State
 from atomo._ddp.models import PYTHON_REDUCER, find_model, parameters_of, refuse_bypass
+from atomo._dist import accumulation
 from atomo._dist.groups import (
     backend_for,
     check_group,
@@ -144,6 +145,7 @@ class HookState(State):
                 if model is None or not is_split_beyond(model, group.size()):
                     self._set_default_seed(default_seed(group))
                 self._connect(backend_for(group, device), device)
+                accumulation.connect(self._native.accumulation, group)
                 self._connected_ranks = ranks
 
     def __reduce__(self) -> tuple[Callable[[], "HookState"], tuple[()]]:

@@ -23,6 +23,7 @@ from atomo._core.hosts import host_report
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import canonical_method
 from atomo._core.stats import Stats, merged
+from atomo._dist import accumulation
 from atomo._dist.groups import (
     check_group,
     new_threads_block_sigpipe,
@@ -138,7 +139,7 @@ def _join(
     with new_threads_block_sigpipe():
         gloo = dist.ProcessGroupGloo(dist.PrefixStore("exact", fresh), rank, size, timeout)
     private = private_gloo(fresh, rank, size, timeout)
-    return native.Backend(
+    backend = native.Backend(
         store,
         gloo,
         private,
@@ -152,6 +153,8 @@ def _join(
         find_origin_in_subgroup if is_subgroup else find_origin,
         stay_quiet if environment.scope == "anywhere" else warn_of_unknown_origin,
     )
+    accumulation.watch_ddp(backend, dist.PrefixStore("accumulation", fresh))
+    return backend
 
 
 def _read_environment() -> _Environment:

@@ -5,14 +5,20 @@ layer in each. So the ranks average whole layers, and each keeps its shard of th
 """
 
 import math
+import weakref
+from functools import partial
+from typing import cast
 
 import torch
+import torch.distributed as dist
 from torch import nn
 
 from atomo._compat import flat_fsdp as fsdp
 from atomo._core.memory_order import outermost_first
 from atomo._core.settings import Settings
+from atomo._dist import accumulation
 from atomo._fsdp.state import Groups, Layer, ShardedState
+from atomo._loader import native
 
 
 def attach(model: nn.Module, settings: Settings) -> ShardedState | None:
@@ -26,9 +32,45 @@ def attach(model: nn.Module, settings: Settings) -> ShardedState | None:
     layers = [layer for buffer in buffers for layer in buffer.layers]
     device = units[0].wrapper.compute_device
     state = ShardedState(model, settings, layers, groups, device, "FullyShardedDataParallel")
+    group = groups.shards or groups.replicas
+    is_lossy = any(settings.method_for(layer.names).split(":")[0] != "dense" for layer in layers)
+    any_whole = not all(unit.is_sharded for unit in units)
+    sums = _RunningSums(group) if any_whole and group is not None and is_lossy else None
     for unit, buffer in zip(units, buffers, strict=True):
-        fsdp.set_hook(unit, buffer.average, state)
+        if sums is None or unit.is_sharded:
+            fsdp.set_hook(unit, buffer.average, state)
+        else:
+            fsdp.set_hook(unit, partial(sums.average_added, unit.flat, buffer), state)
     return state
+
+
+class _RunningSums:
+    """Under NO_SHARD, the hook gets the sum of all micro-batches so far, as DDP's does."""
+
+    def __init__(self, group: dist.ProcessGroup) -> None:
+        self._group = group
+        self._accumulation = native.Accumulation()
+        accumulation.connect(self._accumulation, group)
+        self._watched: set[int] = set()
+
+    def average_added(
+        self, flat: torch.Tensor, buffer: "_FlatBuffer", state: ShardedState, gradient: torch.Tensor
+    ) -> None:
+        """FSDP's hook."""
+        if id(flat) not in self._watched:  # It may have been frozen until now.
+            self._watched.add(id(flat))
+            before_adding, weak = self._accumulation.before_adding, weakref.ref(flat)
+            before_adding(flat)
+            flat.register_hook(lambda _: before_adding(cast(torch.Tensor, weak())))
+        if (baseline := self._accumulation.baseline_of(gradient, flat)) is None:
+            buffer.average(state, gradient)
+            return
+        own, size = baseline.report(), self._group.size()
+        reports = own.new_empty(size, len(own))
+        dist.all_gather(list(reports), own, self._group)
+        baseline.subtract(reports)
+        buffer.average(state, gradient)
+        baseline.add_back(size)
 
 
 class _FlatBuffer:

@@ -4,6 +4,7 @@ import functools
 import math
 import os
 import threading
+import warnings
 import weakref
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
@@ -64,6 +65,8 @@ class Gradients:
         self.synchronized = False
         """Whether the gradients hold the exchange's result, with no backward pass since."""
         self._maxima_recorded = False
+        self._results: dict[torch.Tensor, weakref.ref[torch.Tensor]] = {}
+        self._warns_of_accumulation = settings.compression.partition(":")[0] != "dense"
         self.settings = settings
         self.process_set = process_set
         self.is_member = rank() in process_set.ranks
@@ -152,11 +155,25 @@ class Gradients:
                     f"backward_passes_per_step={self.passes_per_step} times before step() or "
                     "synchronize(); raise that number to accumulate gradients"
                 )
+            if self.synchronized:
+                self._warn_if_accumulating(step.parameters[slot])
             self.synchronized = self._maxima_recorded = False
             step.passes[slot] = step.passes.get(slot, 0) + 1
             if step.passes[slot] >= self.passes_per_step:
                 self._read_gradient(step, slot)
                 self._send_if_full(step)
+
+    def _warn_if_accumulating(self, parameter: torch.Tensor) -> None:
+        """A backward pass has followed `synchronize()`, with no step and no `zero_grad()`."""
+        result = self._results.get(parameter)
+        if self._warns_of_accumulation and result is not None and result() is parameter.grad:
+            self._warns_of_accumulation = False
+            warnings.warn(
+                "this backward pass adds to gradients that were averaged already, so the running "
+                "sum is coded again at each synchronize(), and its noise grows. Set "
+                "backward_passes_per_step, and synchronize once a step.",
+                stacklevel=1,
+            )
 
     def record_maxima(self) -> None:
         """Record the sent gradients' maxima, to detect a later `GradScaler.unscale_`.
@@ -231,6 +248,7 @@ class Gradients:
             parameter.grad.copy_(gradient)
         if self.settings.gradient_predivide_factor != 1:
             parameter.grad.mul_(self.settings.gradient_predivide_factor)
+        self._results[parameter] = weakref.ref(parameter.grad)
 
 
 def _on_gradient(owner: "weakref.ref[Gradients]", index: int, slot: int, _: torch.Tensor) -> None:

@@ -226,7 +226,7 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
   const size_t streams = device.is_cpu() ? 1 : Engine::kMostStreams;
   const size_t series = device.is_cpu() ? 0 : device_calls_++ % streams;
 
-  const bool may_overlap = sums.size() == 1;
+  const bool may_overlap = sums.size() == 1 && !sums.front().accumulated.baseline;
   auto job = [sums = std::move(sums), mean = op.op_ == c10d::ReduceOp::AVG, streams, series,
               unnamed = side(device).unnamed.get(),
               earlier = device.is_cpu() ? FuturePtr()

@@ -63,12 +63,11 @@ const HookState::Known& HookState::known_in_bucket(const at::Tensor& parameter,
 FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
                             std::optional<int> divisor, const void* model) {
   const at::Tensor& buffer = bucket.getBuffer();
-  Job job = buffer.is_sparse() ? sparse_job(bucket, divisor) : dense_job(bucket, divisor);
-  FuturePtr future =
-      session_
-          .submit(
-              {{buffer}, std::move(result), std::move(job), bucket.getIndex(), !buffer.is_sparse()})
-          .future;
+  JobRequest request = buffer.is_sparse() ? JobRequest{{buffer}, {}, sparse_job(bucket, divisor)}
+                                          : dense_request(bucket, divisor);
+  request.result = std::move(result);
+  request.series = bucket.getIndex();
+  FuturePtr future = session_.submit(std::move(request)).future;
   // Where models share a state, one's last bucket need not end the step of the others.
   if (first_model_ == nullptr) first_model_ = model;
   has_one_model_ &= model != nullptr && model == first_model_;
@@ -76,7 +75,7 @@ FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
   return future;
 }
 
-Job HookState::dense_job(const c10d::GradBucket& bucket, std::optional<int> divisor) {
+JobRequest HookState::dense_request(const c10d::GradBucket& bucket, std::optional<int> divisor) {
   const at::Tensor& buffer = bucket.getBuffer();
   std::vector<at::Tensor> parameters = bucket.getParameters();
   std::vector<Slot> slots(parameters.size());
@@ -97,8 +96,9 @@ Job HookState::dense_job(const c10d::GradBucket& bucket, std::optional<int> divi
 
   std::shared_ptr<Baseline> baseline = accumulation_.baseline_of(buffer, parameters);
   if (!reorder) parameters.clear();
-  return [this, buffer, divisor, baseline = std::move(baseline), slots = std::move(slots),
-          parameters = std::move(parameters)](Reducer& reducer) {
+  const bool may_overlap = !baseline;  // Its checksums take a second call of the reducer.
+  Job job = [this, buffer, divisor, baseline = std::move(baseline), slots = std::move(slots),
+             parameters = std::move(parameters)](Reducer& reducer) {
     const int size = reducer.size();
     if (baseline) baseline->subtract(reducer);
     if (parameters.empty()) {
@@ -115,6 +115,7 @@ Job HookState::dense_job(const c10d::GradBucket& bucket, std::optional<int> divi
     }
     if (baseline) baseline->add_back(divisor.value_or(size));
   };
+  return {{buffer}, {}, std::move(job), 0, may_overlap};
 }
 
 void HookState::reduce_reordered(Reducer& reducer, const at::Tensor& buffer,

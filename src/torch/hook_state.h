@@ -39,7 +39,7 @@ class HookState {
   };
 
   const Known& known_in_bucket(const at::Tensor& parameter, const at::Tensor& buffer);
-  Job dense_job(const c10d::GradBucket& bucket, std::optional<int> divisor);
+  JobRequest dense_request(const c10d::GradBucket& bucket, std::optional<int> divisor);
   Job sparse_job(const c10d::GradBucket& bucket, std::optional<int> divisor);
   void reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
                         const std::vector<at::Tensor>& parameters, std::span<const Slot> slots);

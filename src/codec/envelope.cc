@@ -11,7 +11,7 @@ namespace atomo {
 namespace {
 
 constexpr std::array<char, 4> kMagic = {'A', 'T', 'M', 'O'};
-constexpr uint32_t kFormatVersion = 1;
+constexpr uint32_t kFormatVersion = 2;
 
 // The shape follows as int64 sizes, then the method string, then zeros up to kPayloadAlignment.
 struct Preamble {
@@ -71,9 +71,10 @@ OpenedPayload open_envelope(std::span<const std::byte> payload) {
     refuse("bad payload: it starts with ", quote({preamble.magic.data(), preamble.magic.size()}),
            "; a valid one comes from Codec.encode, and starts with 'ATMO'");
   }
-  if (preamble.version != kFormatVersion) {
-    refuse("bad payload: it has format version ", preamble.version, "; this release reads version ",
-           kFormatVersion, ", so upgrade Atomo if a later one wrote it");
+  if (preamble.version < 1 || preamble.version > kFormatVersion) {
+    refuse("bad payload: it has format version ", preamble.version,
+           "; this release reads versions 1 to ", kFormatVersion,
+           ", so upgrade Atomo if a later one wrote it");
   }
   if (preamble.total_bytes != payload.size()) {
     refuse("bad payload: it has ", payload.size(), " bytes, but was written with ",
@@ -99,7 +100,9 @@ OpenedPayload open_envelope(std::span<const std::byte> payload) {
   const auto dtype = static_cast<DType>(preamble.dtype);
   try {
     count_bytes(dtype, shape);
-    return {{Method({method, preamble.method_bytes}), dtype, shape}, payload.subspan(size)};
+    return {{Method({method, preamble.method_bytes}), dtype, shape},
+            preamble.version,
+            payload.subspan(size)};
   } catch (const InvalidArgument& error) {
     refuse("bad payload: ", error.what());
   }

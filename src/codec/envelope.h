@@ -14,6 +14,7 @@ void seal_envelope(const PayloadInfo& info, std::span<std::byte> payload);
 
 struct OpenedPayload {
   PayloadInfo info;
+  uint32_t version;
   std::span<const std::byte> pieces;
 };
 

@@ -19,6 +19,17 @@ std::vector<Piece> pieces_of(const PayloadInfo& info) {
   return cut_layer(method_for_layer(info.method, info.shape).options(), info.dtype, info.shape, 1);
 }
 
+// In version 1, `hadamard` and `fourier` took every tensor as flat.
+std::vector<Piece> pieces_of(const OpenedPayload& opened) {
+  PayloadInfo info = opened.info;
+  const Method method = method_for_layer(info.method, info.shape);
+  const Family family = method.options().family;
+  if (opened.version == 1 && (family == Family::kHadamard || family == Family::kFourier)) {
+    info = {method, info.dtype, {count_entries(info.shape)}};
+  }
+  return pieces_of(info);
+}
+
 void validate_pieces(const std::vector<Piece>& pieces, std::span<const std::byte> bytes) {
   for (const Piece& piece : pieces) bytes = bytes.subspan(make_coder(piece)->validate(bytes));
   if (!bytes.empty()) refuse("bad payload: ", bytes.size(), " bytes follow its last piece");
@@ -96,7 +107,7 @@ void decode_stored(CodecContext context, const Method& method, uint64_t max_deco
     std::copy(opened.pieces.begin(), opened.pieces.end(), aligned.get());
     opened.pieces = {aligned.get(), opened.pieces.size()};
   }
-  std::vector<Piece> pieces = pieces_of(info);
+  std::vector<Piece> pieces = pieces_of(opened);
   validate_pieces(pieces, opened.pieces);
 
   const Tensor out = destination(info);

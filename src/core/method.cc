@@ -69,6 +69,14 @@ bool Method::codes_like(const Method& other) const {
   return theirs == options_;
 }
 
+bool mixes_entries(const Method& method) {
+  // A flat layer gets a method's substitute, if it has one.
+  const Method for_flat = method_for_layer(method, {1});
+  return is_auto(method) || ask_method(for_flat.options(), []<class Own>(Own) {
+           return HasRowGrid<typename Own::Layout>;
+         });
+}
+
 Method over_same_exchange(std::string_view text, const Method& other) {
   return Method(concat(text, ",exchange=", name_of(other.options().exchange)));
 }

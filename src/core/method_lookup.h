@@ -53,6 +53,10 @@ inline bool non_finite_flags_piece(const Method& method) {
   return ask_method(method.options(), [](auto own) { return own.kNonFiniteFlagsPiece; });
 }
 
+/// Returns true if the method may mix neighbouring entries, in some layers or in all. It can then
+/// keep one row's noise out of the next only where a layer's shape shows the rows.
+bool mixes_entries(const Method& method);
+
 /// Parses `text`, and gives it the `exchange` of `other`.
 Method over_same_exchange(std::string_view text, const Method& other);
 

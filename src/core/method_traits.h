@@ -16,6 +16,7 @@
 #include "atomo/method.h"
 #include "atomo/tensor.h"
 #include "core/layout/header.h"
+#include "core/layout/row_grid.h"
 #include "core/option_reader.h"
 
 namespace atomo {
@@ -105,7 +106,8 @@ concept CompressionMethod = PayloadLayout<typename M::Layout> &&
   { M::most_scatter_pieces(options, shape) } -> std::same_as<int64_t>;
   // Up to this many ranks, `exchange=auto` gathers even where a scatter would move fewer bytes.
   { M::kMostRanksToPreferGather } -> std::same_as<const int&>;
-  // This lays out a piece of `entries` entries, cut from a layer of `shape`.
+  // This lays out a piece of `entries` entries, cut from a layer of `shape`. A method that mixes
+  // neighbouring entries keeps rows apart by a `row_grid` in its layout (core/layout/row_grid.h).
   { M::layout(options, dtype, shape, entries) } -> std::same_as<typename M::Layout>;
 
   { M::examples() } -> std::same_as<std::vector<Example>>;

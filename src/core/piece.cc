@@ -37,7 +37,9 @@ std::vector<Piece> cut_layer(const MethodOptions& options, DType dtype, const Sh
     const int64_t own_units = units / count + (index < units % count ? 1 : 0);
     const int64_t size = std::min(own_units * unit, entries - begin);
     const auto lay_out = [&](auto own) -> Layout {
-      return own.layout(options, dtype, shape, size);
+      auto layout = own.layout(options, dtype, shape, size);
+      if constexpr (HasRowGrid<decltype(layout)>) layout.row_grid = RowGrid::of(shape, begin);
+      return layout;
     };
     pieces.push_back({.layout = ask_method(options, lay_out),
                       .dtype = dtype,

@@ -82,20 +82,75 @@ ATOMO_HD void assign_tickets(const T* magnitudes, int64_t count, double budget, 
   }
 }
 
-/// Writes the indices of the atoms drawn, in order, and returns their number.
-///
-/// kFixed lays the tickets end to end and keeps the atoms under u, u + 1, u + 2, ... for one
-/// uniform u, so it never draws more than the total rounded up. kIndependent tosses a coin for each
-/// atom.
+/// A fixed draw is Chromy's sequential sampling. It lays the tickets end to end, and at every point
+/// it has drawn the whole atoms' worth that lie behind, or one more with the probability of the
+/// fraction left over. So each atom has its own probability, and no more come out than the total
+/// rounded up. Each choice takes a fresh random word. With a single one, as in systematic sampling,
+/// equal atoms would be drawn at equal distances, and so from a few columns of a matrix.
+struct FixedDraw {
+  /// The draw passes some tickets in a turn. If that decides, the draw is ahead afterwards unless
+  /// the turn crosses a whole number. Any other turn leaves it as it was.
+  struct Turn {
+    bool crosses;
+    bool decides;
+  };
+
+  uint64_t position = 0;
+  bool ahead = false;  ///< One more atom is drawn than the position's whole number.
+
+  /// Only the fractions of `position` and `tickets` count.
+  ATOMO_HD static Turn turn(uint32_t position, uint32_t tickets, uint32_t word) {
+    const uint32_t before = position % kCertain;
+    const uint32_t own = tickets % kCertain;
+    const bool crosses = before + own >= kCertain;
+    const uint32_t range = crosses ? before : kCertain - before;
+    const auto point = static_cast<uint32_t>(uint64_t{word} * range >> 32);
+    return {crosses, point < (crosses ? kCertain - own : own)};
+  }
+
+  /// Returns the number of atoms drawn so far, which is the next one's slot.
+  ATOMO_HD uint32_t drawn() const {
+    return static_cast<uint32_t>(position >> kTicketBits) + (ahead ? 1 : 0);
+  }
+
+  /// Passes one atom, or a group of them, and returns how many atoms that adds.
+  ATOMO_HD uint32_t pass(uint64_t tickets, uint32_t word) {
+    const uint32_t before = drawn();
+    const Turn own = turn(static_cast<uint32_t>(position), static_cast<uint32_t>(tickets), word);
+    if (own.decides) ahead = !own.crosses;
+    position += tickets;
+    return drawn() - before;
+  }
+
+  /// Passes a group, and returns a draw that picks its share among the group's own atoms, so that
+  /// groups can be drawn side by side. That draw starts after an imagined atom, which brings the
+  /// group's tickets up to a whole number, and is drawn if the group's share was rounded down.
+  ATOMO_HD FixedDraw split(uint64_t tickets, uint32_t word) {
+    const uint64_t first_slot = drawn();
+    const uint64_t imagined = (kCertain - tickets % kCertain) % kCertain;
+    const bool rounded_down = uint64_t{pass(tickets, word)} << kTicketBits < tickets;
+    return {((first_slot - (rounded_down ? 1 : 0)) << kTicketBits) + imagined, rounded_down};
+  }
+};
+
+/// Atom i of a draw takes random word i. Groups, and groups of groups, take theirs from here on.
+inline constexpr uint64_t kGroupWords = uint64_t{1} << 32;
+inline constexpr uint64_t kOuterGroupWords = uint64_t{2} << 32;
+
+/// Writes the indices of the atoms drawn, in order, and returns their number. kIndependent tosses a
+/// coin for each atom.
 ATOMO_HD inline uint32_t draw_atoms(const uint32_t* tickets, int64_t count, Draw draw,
                                     const RandomWords& words, uint32_t* drawn) {
   uint32_t kept = 0;
-  uint32_t position = draw_ticket(words[0]);
+  FixedDraw fixed;
+  PhiloxWords four = {};
   for (int64_t i = 0; i < count; ++i) {
-    if (draw == Draw::kIndependent) position = draw_ticket(words[i]);
-    position += tickets[i];
-    if (position >= kCertain) drawn[kept++] = static_cast<uint32_t>(i);
-    position %= kCertain;
+    if (i % 4 == 0) four = philox(words.key, words.subsequence, i / 4);
+    const uint32_t word = four.word[0];
+    four = {{four.word[1], four.word[2], four.word[3], 0}};
+    const bool keeps = draw == Draw::kFixed ? fixed.pass(tickets[i], word) != 0
+                                            : draw_ticket(word) + tickets[i] >= kCertain;
+    if (keeps) drawn[kept++] = static_cast<uint32_t>(i);
   }
   return kept;
 }

@@ -8,6 +8,7 @@
 #include "methods/hadamard/method.h"
 #include "methods/lowrank/method.h"
 #include "methods/quantised/method.h"
+#include "methods/rows/method.h"
 #include "methods/spectral/method.h"
 #include "methods/tight/method.h"
 
@@ -22,6 +23,7 @@ using AllMethods = MethodList<DenseMethod,      //
                               FourierMethod,    //
                               LowRankMethod,    //
                               TightMethod,      //
+                              RowsMethod,       //
                               AutoMethod>;
 
 }  // namespace atomo

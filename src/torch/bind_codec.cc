@@ -158,6 +158,7 @@ void bind_codec(pybind11::module_& module) {
   module.attr("max_ranks") = kMaxRanks;
   pybind11::class_<Method>(module, "Method")
       .def(pybind11::init<std::string_view>())
+      .def_property_readonly("mixes_entries", &mixes_entries)
       .def("__str__", &Method::str)
       .def("codes_like", &Method::codes_like)
       .def_property_readonly("needs_shape", &Method::needs_shape)

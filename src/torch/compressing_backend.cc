@@ -3,6 +3,7 @@
 #include <c10/core/InferenceMode.h>
 #include <pybind11/pybind11.h>
 
+#include "core/method_lookup.h"
 #include "torch/exact.h"
 #include "torch/tensors.h"
 
@@ -193,6 +194,7 @@ bool CompressingBackend::compresses_scatter(const at::Tensor& output, at::Tensor
 CompressingBackend::Sum CompressingBackend::sum_of(const at::Tensor& output, Tensors inputs) {
   static std::atomic<bool> told_of_shapes = false;
   static std::atomic<bool> told_of_feedback = false;
+  static std::atomic<bool> told_of_rows = false;
   const auto warn_once = [&](std::atomic<bool>& told, const char* lack, const Method& instead) {
     if (told.exchange(true)) return;
     settings_.warn(concat("ATOMO_METHOD=", settings_.method.str(), " needs ", lack, ", so ",
@@ -206,6 +208,14 @@ CompressingBackend::Sum CompressingBackend::sum_of(const at::Tensor& output, Ten
   } else if (method.options().feedback && !told_of_feedback) {
     warn_once(told_of_feedback, "to know a tensor again, which a bare collective cannot",
               method_for(Role::kUnnamed, output.sizes().vec(), method));
+  }
+  if (!told_of_rows && !has_rows_and_columns(output) && mixes_entries(method) &&
+      !told_of_rows.exchange(true)) {
+    settings_.warn(concat(
+        "ATOMO_METHOD=", method.str(), " cannot see the rows in a flat tensor such as a bucket. ",
+        "A row whose gradient is zero, as an embedding's is for an unused token, may get its ",
+        "neighbours' noise, and Adam makes full steps of that. atomo.register(model, method) ",
+        "keeps rows apart, and ATOMO_METHOD=qsgd keeps every zero."));
   }
   return {output, std::move(inputs), std::move(method)};
 }
@@ -274,8 +284,10 @@ void CompressingBackend::run(const Sum& sum, size_t place, bool mean, UnnamedTen
                              Reducer& reducer) {
   const c10::InferenceMode may_write_any_tensor;
   const at::Tensor& output = sum.output;
-  // Gloo asks the ranks to agree on the number of entries alone.
-  const Shape shape = sum.method.needs_shape() ? output.sizes().vec() : Shape{output.numel()};
+  // Gloo asks the ranks to agree on the number of entries alone, so a shape counts only if it must.
+  const bool uses_rows =
+      has_rows_and_columns(output) && (sum.method.needs_shape() || mixes_entries(sum.method));
+  const Shape shape = uses_rows ? output.sizes().vec() : Shape{output.numel()};
   const Slot slot = {unnamed.number(place, sum.method, dtype_of(output), shape, Role::kUnnamed), 0};
   const Combine combine = mean ? Combine::mean(reducer.size()) : Combine::sum();
 

@@ -7,6 +7,7 @@
 #include "support/moments.h"
 #include "support/paper.h"
 #include "support/rig.h"
+#include "support/rows.h"
 
 namespace atomo::test {
 namespace {
@@ -83,6 +84,29 @@ TEST_F(CodecTransforms, HadamardDecodesAsItsFormatSays) {
           << bits << " bits";
     }
   }
+}
+
+TEST_F(CodecTransforms, HadamardDecodesRowsAsItsFormatSays) {
+  constexpr int64_t kColumns = 100;
+  constexpr int64_t kEntries = 19 * kColumns;
+  constexpr int64_t kSizeBytes = 6;
+  Rig rig(engine(), "hadamard", DType::kFloat32, {19, kColumns});
+  rig.load(with_row_sizes(noise(kEntries, 1), kColumns, {1, 0.1, 0, 0.5}));
+  const Bytes payload = rig.encode({1});
+  constexpr size_t kSizes = 16 + 16 + 1920 / 4;
+  ASSERT_EQ(payload.size(), kSizes + aligned_size(2 * kSizeBytes));
+  Bytes without_steps = payload;
+  for (size_t block = 0; block < 4; ++block) without_steps[16 + 4 * block] = std::byte{0};
+  Values expected = decode_hadamard(without_steps, kEntries, 2, 2);
+  for (int64_t i = 0; i < kEntries; ++i) {
+    const int64_t run = i / 1024;
+    const int64_t part = i / kColumns - run * 1024 / kColumns;
+    const int code =
+        std::to_integer<int>(payload[kSizes + run * kSizeBytes + part / 2]) >> part % 2 * 4 & 15;
+    const int depth = code * std::to_integer<int>(payload[16 + 4 * run]);
+    expected[i] *= code == 15 ? 0 : std::ldexp(1 - depth % 128 / 256.0, -(depth / 128));
+  }
+  EXPECT_LE(relative_error(rig.decode(payload), expected), 1e-5);
 }
 
 TEST_F(CodecTransforms, HadamardHasTheErrorOfTheNormalLaw) {

@@ -255,6 +255,34 @@ TEST(Draws, KeepEachAtomWithItsProbability) {
   }
 }
 
+TEST(Draws, KeepEachAtomWithItsProbabilityWhenSplitIntoGroups) {
+  constexpr int kTrials = 20000;
+  const std::vector<Values> groups = {{0.5, 0.25}, {0.125}, {}, {0.75, 1, 0.875, 0.5}, {0.5, 0.5}};
+  Values kept(9);
+  for (uint64_t trial = 0; trial < kTrials; ++trial) {
+    const RandomWords words = {trial, 1};
+    FixedDraw whole;
+    for (size_t group = 0, atom = 0; group < groups.size(); ++group) {
+      const double total = std::accumulate(groups[group].begin(), groups[group].end(), 0.0);
+      const uint32_t first_slot = whole.drawn();
+      FixedDraw own = whole.split(std::llround(total * kCertain), words[kGroupWords + group]);
+      ASSERT_EQ(own.drawn(), first_slot);
+      for (const double p : groups[group]) {
+        kept[atom] += own.pass(std::llround(p * kCertain), words[atom]);
+        ++atom;
+      }
+      ASSERT_EQ(own.drawn(), whole.drawn());
+    }
+    ASSERT_EQ(whole.drawn(), 5U);
+  }
+  auto count = kept.begin();
+  for (const Values& group : groups) {
+    for (const double p : group) {
+      EXPECT_NEAR(*count++, kTrials * p, 5 * std::sqrt(kTrials * p * (1 - p)));
+    }
+  }
+}
+
 // The three vectors for Philox4x32-10 that its authors publish with Random123.
 TEST(Philox, GivesTheKnownAnswers) {
   using Four = std::array<uint32_t, 4>;

@@ -390,5 +390,33 @@ TEST(MatrixKernels, VectorOperationsAtEveryLength) {
   });
 }
 
+TEST(Tickets, EveryTargetTakesTheTurnsOfTheFixedDraw) {
+  constexpr int64_t kCount = 5 * cpu::kDrawGroup;
+  const RandomWords random = {3, 4};
+  std::vector<uint32_t> tickets;
+  std::vector<uint32_t> words;
+  for (int64_t i = 0; i < 2 * kCount; ++i) {
+    const std::array<uint32_t, 5> kinds = {0, kCertain, kCertain / 4, random[i] >> 2,
+                                           random[i] >> 7};
+    tickets.push_back(kinds[random[kGroupWords + i] % kinds.size()]);
+    words.push_back(random[kOuterGroupWords + i]);
+  }
+  each_target([&] {
+    // This is how a group starts whose share was rounded down, in the first slot.
+    FixedDraw plain = {uint64_t{12345} - kCertain, true};
+    FixedDraw fast = plain;
+    for (const int64_t first : {int64_t{0}, kCount}) {
+      std::vector<uint32_t> expected;
+      for (uint32_t i = 0; i < kCount; ++i) {
+        if (plain.pass(tickets[first + i], words[first + i]) != 0) expected.push_back(i);
+      }
+      std::vector<uint32_t> drawn(kCount);
+      drawn.resize(cpu::draw_fixed(&tickets[first], &words[first], kCount, fast, drawn.data()));
+      EXPECT_EQ(drawn, expected);
+      EXPECT_EQ(fast.drawn(), plain.drawn());
+    }
+  });
+}
+
 }  // namespace
 }  // namespace atomo::test

@@ -67,6 +67,9 @@ std::vector<Case> small_cases() {
           {"entry:s=5", {50}},
           {"entry:s=5,draw=independent", {50}},
           {"hadamard:bits=3", {50}},
+          {"hadamard", {5, 9}},
+          {"rows", {7, 5}},
+          {"rows:s=3", {7, 5}},
           {"fourier:fraction=0.1", {70}},
           {"fourier:fraction=0.2,bits=3", {70}},
           {"lowrank:rank=2,bits=7", {9, 5}},
@@ -90,6 +93,8 @@ std::vector<Case> long_cases() {
           {"hadamard", {70500}, DType::kFloat64},
           {"hadamard:bits=4", {70500}, DType::kFloat16},
           {"hadamard:bits=6", {70500}},
+          {"hadamard:bits=3", {705, 100}},
+          {"hadamard:bits=3", {23500, 3}},
           {"fourier", {140001}},
           {"fourier:fraction=0.3,bits=8", {140001}, DType::kFloat16},
           {"lowrank:bits=32", {300, 531}, DType::kFloat64},
@@ -169,6 +174,10 @@ TEST(StoredPayload, AForgeryIsRefusedWithItsReason) {
   EXPECT_PRED_FORMAT2(IsSubstring, "coefficient 50", forge(fourier, true, 20, uint16_t{50}));
   EXPECT_PRED_FORMAT2(IsSubstring, "coefficient 0", forge(fourier, true, 22, uint16_t{0}));
   EXPECT_PRED_FORMAT2(IsSubstring, "5 triplets", forge({"lowrank", {7, 5}}, true, 8, 5U));
+  const Case rows = {"rows:s=3", {7, 5}};
+  EXPECT_PRED_FORMAT2(IsSubstring, "claims 4 rows", forge(rows, true, 8, 4U));
+  EXPECT_PRED_FORMAT2(IsSubstring, "holds row 7", forge(rows, true, 16, 7U));
+  EXPECT_PRED_FORMAT2(IsSubstring, "holds row 0", forge(rows, true, 40, 0U));
   const Case elias = {"qsgd:coding=elias", {50}};
   EXPECT_PRED_FORMAT2(IsSubstring, "are needed", forge(elias, true, 32, 1U << 30));
   EXPECT_PRED_FORMAT2(IsSubstring, "Elias segment", forge(elias, true, 48, ~0U));
@@ -372,8 +381,14 @@ Bytes read_file(const std::filesystem::path& path) {
   return bytes;
 }
 
+void expect_same_bits(const char* folder, const std::string& name) {
+  const std::filesystem::path stem = std::filesystem::path(ATOMO_TEST_DATA) / folder / name;
+  const Bytes payload = read_file(stem.string() + ".payload");
+  const Bytes decoded = read_file(stem.string() + ".decoded");
+  each_target([&] { EXPECT_TRUE(decode(payload) == decoded) << stem; });
+}
+
 TEST(StoredPayload, FormatVersion1DecodesToTheSameBitsForEver) {
-  const std::filesystem::path folder = std::filesystem::path(ATOMO_TEST_DATA) / "format_v1";
   for (const std::string name : {"dense",
                                  "qsgd",
                                  "qsgd_3_bits",
@@ -394,10 +409,17 @@ TEST(StoredPayload, FormatVersion1DecodesToTheSameBitsForEver) {
                                  "fourier",
                                  "fourier_4_bits",
                                  "lowrank",
-                                 "tight"}) {
-    const Bytes payload = read_file(folder / (name + ".payload"));
-    const Bytes decoded = read_file(folder / (name + ".decoded"));
-    each_target([&] { EXPECT_TRUE(decode(payload) == decoded) << name; });
+                                 "tight",
+                                 "hadamard_rows",
+                                 "fourier_rows",
+                                 "tight_narrow"}) {
+    expect_same_bits("format_v1", name);
+  }
+}
+
+TEST(StoredPayload, FormatVersion2DecodesToTheSameBitsForEver) {
+  for (const char* name : {"hadamard_rows", "fourier_rows", "tight_narrow", "rows", "rows_fixed"}) {
+    expect_same_bits("format_v2", name);
   }
 }
 

@@ -4,6 +4,7 @@
 #include "codec/cpu_engine.h"
 #include "support/paper.h"
 #include "support/rig.h"
+#include "support/rows.h"
 
 namespace atomo::test {
 namespace {
@@ -134,6 +135,28 @@ TEST_F(CudaParity, EitherSideDecodesTheOthersAtomsToTheSameBits) {
   }
 }
 
+TEST_F(CudaParity, EitherSideDecodesTheOthersRowsToTheSameBits) {
+  uint64_t turn = 0;
+  for (const Layer& layer : std::vector<Layer>{{"hadamard", {37, 256}},
+                                               {"hadamard:bits=1,feedback=on", {51, 100}},
+                                               {"hadamard:bits=5", {1531, 3}},
+                                               {"hadamard", {4300, 1}},
+                                               {"hadamard", {6, 1501}},
+                                               {"fourier:bits=5", {51, 100}},
+                                               {"rows:s=20", {91, 101}},
+                                               {"rows:s=3", {5, 5001}},
+                                               {"rows:s=700", {4300, 1}}}) {
+    const DType dtype = dtypes()[turn++ % 4];
+    SCOPED_TRACE(concat(layer.method, " on ", name_of(dtype), " ", spell(layer.shape)));
+    Pair both = pair(layer, dtype, turn % 2);
+    both.load(with_row_sizes(noise(count_entries(layer.shape), turn), layer.shape[1],
+                             {1, 0, 0.01, 0.4, 0}));
+    both.expect_equal_decoding({both.gpu.encode({turn, 0}), both.cpu.encode({turn, 1})});
+    if (!layer.method.starts_with("hadamard")) continue;
+    EXPECT_LE(relative_error(both.gpu.estimate({1}), both.cpu.estimate({1})), 0.05);
+  }
+}
+
 // Sums are taken in another order, so a few codes may differ.
 TEST_F(CudaParity, RotationsAndIterationsGiveNearlyTheSameEstimate) {
   for (const Layer& layer : std::vector<Layer>{{"hadamard:bits=1,feedback=on", {9100}},
@@ -157,8 +180,10 @@ TEST_F(CudaParity, EntryDrawsEvenlyOverALongPiece) {
   ASSERT_NEAR(header_of(payload).atoms, kAtoms, 1);
   std::vector<SampledEntry> drawn(header_of(payload).atoms);
   std::memcpy(drawn.data(), &payload[sizeof(PieceHeader)], drawn.size() * sizeof(SampledEntry));
-  for (size_t i = 1; i < drawn.size(); ++i) {
-    ASSERT_NEAR(drawn[i].index - drawn[i - 1].index, kGap, 1);
+  // A tile draws within one atom of its share, and so do all the tiles before it together.
+  for (size_t i = 0; i < drawn.size(); ++i) {
+    ASSERT_NEAR(drawn[i].index, (i + 0.5) * kGap, 2.5 * kGap);
+    ASSERT_TRUE(i == 0 || drawn[i].index > drawn[i - 1].index);
   }
 }
 

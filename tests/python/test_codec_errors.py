@@ -99,7 +99,7 @@ def changed(index):
         (PAYLOAD[:-1], [f"has {len(PAYLOAD) - 1} bytes, but was written with {len(PAYLOAD)}"]),
         (PAYLOAD.repeat(2), [f"has {2 * len(PAYLOAD)} bytes, but was written with"]),
         (changed(0), ["starts with 'CTMO'", "'ATMO'"]),
-        (changed(4), ["format version 3", "reads version 1"]),
+        (changed(4), ["format version 0", "reads versions 1 to 2"]),
         (changed(-20), ["it is damaged"]),
     ],
 )

@@ -17,6 +17,7 @@ from atomo._compat.distributed import live_groups
 from atomo._compat.modules import is_split_beyond
 from atomo._compat.replicate import Replicated
 from atomo._core.memory_order import order_in_bucket
+from atomo._core.rows import warn_if_rows_interleave
 from atomo._core.settings import Settings
 from atomo._core.state import State
 from atomo._ddp.models import PYTHON_REDUCER, find_model, parameters_of, refuse_bypass
@@ -84,6 +85,9 @@ class HookState(State):
         refuse_bypass(model)
         trained = parameters_of(model, replicated)
         self._settings.require_matches([name for own in trained for name in own.names])
+        for parameter, names, _ in trained:
+            method = self._settings.method_for(names)
+            warn_if_rows_interleave(names[0], parameter.shape, parameter.stride(), method)
         for parameter, names, role in reversed(trained):
             number = self._native.declare(
                 parameter, names[0], self._settings.method_for(names), role

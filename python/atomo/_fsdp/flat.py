@@ -15,6 +15,7 @@ from torch import nn
 
 from atomo._compat import flat_fsdp as fsdp
 from atomo._core.memory_order import outermost_first
+from atomo._core.rows import warn_if_rows_interleave
 from atomo._core.settings import Settings
 from atomo._dist import accumulation
 from atomo._fsdp.state import Groups, Layer, ShardedState
@@ -41,6 +42,10 @@ def attach(model: nn.Module, settings: Settings) -> ShardedState | None:
             fsdp.set_hook(unit, buffer.average, state)
         else:
             fsdp.set_hook(unit, partial(sums.average_added, unit.flat, buffer), state)
+        for parameter, layer in zip(unit.parameters, buffer.layers, strict=True):
+            if layer.trained:
+                method = settings.method_for(layer.names)
+                warn_if_rows_interleave(layer.names[0], parameter.shape, parameter.strides, method)
     return state
 
 

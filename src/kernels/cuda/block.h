@@ -81,20 +81,22 @@ struct Collector {
     return result;
   }
 
-  /// Returns the sum over the threads before this one.
-  ATOMO_DEVICE T sum_before(T value, T& total) {
+  /// Returns the sum over the threads before this one, or the result of another operation that
+  /// starts from zero.
+  template <class Op = Add>
+  ATOMO_DEVICE T sum_before(T value, T& total, Op op = {}) {
     ATOMO_UNROLL
     for (int distance = 1; distance < kLanes; distance *= 2) {
       const T other = shuffle(value, larger(lane_index() - distance, 0));
-      if (lane_index() >= distance) value += other;
+      if (lane_index() >= distance) value = op(value, other);
     }
     T before = shuffle(value, larger(lane_index() - 1, 0));
     if (lane_index() == 0) before = 0;
     publish(value);
     total = 0;
     for (int warp = 0; warp < kBlockThreads / kLanes; ++warp) {
-      if (warp == warp_index()) before += total;
-      total += of_warp[warp];
+      if (warp == warp_index()) before = op(before, total);
+      total = op(total, of_warp[warp]);
     }
     return before;
   }

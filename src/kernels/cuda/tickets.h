@@ -45,4 +45,21 @@ ATOMO_DEVICE float next_rate(float rate, const TicketCount& tally, double target
   return growth > 1 + 1e-5 ? bounded_rate(rate * growth) : rate;
 }
 
+/// Does what FixedDraw::split would do for each thread's group in turn. All threads give the same
+/// `draw`, and it passes all their groups.
+ATOMO_DEVICE FixedDraw split_among_threads(FixedDraw& draw, uint64_t tickets, uint32_t word,
+                                           Collector<uint64_t>& collector) {
+  uint64_t total = 0;
+  const uint64_t position = draw.position + collector.sum_before(tickets, total);
+  const FixedDraw::Turn turn =
+      FixedDraw::turn(static_cast<uint32_t>(position), static_cast<uint32_t>(tickets), word);
+  // The latest turn that decides has the largest mark, whose lowest bit is the outcome.
+  const uint64_t mark = turn.decides ? 2 * (thread_index() + 1) + (turn.crosses ? 0 : 1) : 0;
+  uint64_t last = 0;
+  const uint64_t latest = collector.sum_before(mark, last, Max());
+  FixedDraw own = {position, latest == 0 ? draw.ahead : latest % 2 == 1};
+  draw = {draw.position + total, last == 0 ? draw.ahead : last % 2 == 1};
+  return own.split(tickets, word);
+}
+
 }  // namespace atomo::cuda

@@ -26,24 +26,20 @@ class EntrySampler {
         frame_(pool.arena()),
         tasks_(ceil_div(layout.entries, kTaskEntries)),
         tallies_(pool.arena().take<cpu::TicketCount>(tasks_)),
-        starts_(pool.arena().take<uint64_t>(tasks_)) {}
+        starts_(pool.arena().take<FixedDraw>(tasks_)) {}
 
   uint32_t sample(float largest, SampledEntry* out) {
     find_rate(largest);
-    // Each task needs to know how much comes before it: tickets for a fixed draw, else atoms.
-    const bool fixed = layout_.draw == Draw::kFixed;
-    if (!fixed) count_coins();
-    uint64_t position = fixed ? draw_ticket(words_[0]) : 0;
+    if (layout_.draw == Draw::kIndependent) count_coins();
+    FixedDraw whole;
     for (int64_t task = 0; task < tasks_; ++task) {
-      const uint64_t own = fixed ? tallies_[task].tickets : starts_[task] << kTicketBits;
-      starts_[task] = position;
-      position += own;
+      starts_[task] = whole.split(tallies_[task].tickets, words_[kGroupWords + task]);
     }
     pool_.run(tasks_, [&](int64_t task, Arena& arena) {
-      SampledEntry* next = out + (starts_[task] >> kTicketBits);
-      draw(task, starts_[task] % kCertain, arena, [&](SampledEntry entry) { *next++ = entry; });
+      SampledEntry* next = out + starts_[task].drawn();
+      draw(task, starts_[task], arena, [&](SampledEntry entry) { *next++ = entry; });
     });
-    return static_cast<uint32_t>(position >> kTicketBits);
+    return whole.drawn();
   }
 
  private:
@@ -95,33 +91,30 @@ class EntrySampler {
     }
   }
 
+  // Sets each task's tickets to just the atoms that it will keep, which places it in the payload.
   void count_coins() {
     pool_.run(tasks_, [&](int64_t task, Arena& arena) {
       uint64_t kept = 0;
-      draw(task, 0, arena, [&](SampledEntry /*entry*/) { ++kept; });
-      starts_[task] = kept;
+      draw(task, {}, arena, [&](SampledEntry /*entry*/) { ++kept; });
+      tallies_[task].tickets = kept << kTicketBits;
     });
   }
 
-  // Makes the draw of core/sampling.h, from `position` on, without a branch on the outcome.
+  // Makes a task's part of either draw of core/sampling.h.
   template <class Keep>
-  void draw(int64_t task, uint32_t position, Arena& arena, const Keep& keep) const {
+  void draw(int64_t task, FixedDraw fixed, Arena& arena, const Keep& keep) const {
     auto* coins = arena.take<uint32_t>(kTile);
     auto* drawn = arena.take<uint32_t>(kTile);
     for_each_tile(task, arena,
-                  [&](Range range, const float* values, const uint32_t* tickets,
+                  [&](Range range, const float* values, uint32_t* tickets,
                       const cpu::TicketCount& /*tally*/) {
                     uint32_t kept = 0;
+                    cpu::random_kernels().words(words_, range.first, range.count, coins);
                     if (layout_.draw == Draw::kFixed) {
-                      uint64_t sum = position;
-                      for (uint32_t i = 0; i < range.count; ++i) {
-                        drawn[sum >> kTicketBits] = i;
-                        sum += tickets[i];
-                      }
-                      kept = static_cast<uint32_t>(sum >> kTicketBits);
-                      position = sum % kCertain;
+                      const auto padded = round_up<int64_t>(range.count, cpu::kDrawGroup);
+                      std::fill(tickets + range.count, tickets + padded, 0);
+                      kept = cpu::draw_fixed(tickets, coins, padded, fixed, drawn);
                     } else {
-                      cpu::random_kernels().words(words_, range.first, range.count, coins);
                       for (uint32_t i = 0; i < range.count; ++i) {
                         drawn[kept] = i;
                         kept += (draw_ticket(coins[i]) + tickets[i]) >> kTicketBits;
@@ -144,7 +137,7 @@ class EntrySampler {
   Arena::Frame frame_;
   int64_t tasks_;
   cpu::TicketCount* tallies_;  // Each task has its count at `rate_` here.
-  uint64_t* starts_;
+  FixedDraw* starts_;
   float rate_ = 0;
 };
 

@@ -12,9 +12,10 @@ class EntryLauncher final : public Launcher {
     std::vector<EntryJob> jobs;
     jobs.reserve(pieces.size());
     for (const auto& [location, layout] : pieces) {
+      const int tiles = ceil_div(location.entries, kTile);
       jobs.push_back({location, layout, counters_.take(1), counters_.take<uint32_t>(kBins),
                       counters_.take<TicketCount>(kTallies), space.take<float>(2),
-                      space.take<uint64_t>(ceil_div(location.entries, kTile))});
+                      space.take<uint64_t>(tiles), space.take<FixedDraw>(tiles)});
     }
     const GridBuilder grids(space, jobs);
     const auto entries = [](const EntryJob& job) { return job.location.entries; };

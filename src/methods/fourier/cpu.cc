@@ -13,11 +13,14 @@ constexpr int64_t kBlock = FourierLayout::kBlock;
 constexpr int64_t kSegment = FourierLayout::kSegment;
 constexpr int64_t kTile = 4096;
 
-void transform(const float* from, int64_t count, const float* table, float* to) {
-  const int64_t blocks = count / kBlock;
-  cpu::thin_kernels().add_outer_products({blocks, kBlock, kBlock}, {from, kBlock, 1},
+void transform(const FourierLayout& layout, Range range, const float* from, const float* table,
+               float* to) {
+  cpu::thin_kernels().add_outer_products({range.count / kBlock, kBlock, kBlock}, {from, kBlock, 1},
                                          {table, kBlock}, 1, true, to);
-  std::copy(from + blocks * kBlock, from + count, to + blocks * kBlock);
+  for (int64_t first = 0; first < range.count; first += kBlock) {
+    if (layout.transforms(range.first + first)) continue;
+    std::copy_n(from + first, std::min(kBlock, range.count - first), to + first);
+  }
 }
 
 class FourierCoder final : public LossyCoder {
@@ -55,8 +58,8 @@ class FourierCoder final : public LossyCoder {
       const int64_t end = std::min(entries, (task + 1) * kTaskEntries);
       for (int64_t first = task * kTaskEntries; first < end; first += kTile) {
         const int64_t count = std::min(kTile, end - first);
-        transform(source.read(first, count, scratch), count, cosine_tables().forward[0],
-                  coefficients + first);
+        transform(layout_, {first, count}, source.read(first, count, scratch),
+                  cosine_tables().forward[0], coefficients + first);
       }
     });
     PieceReader atoms(DType::kFloat32, entries, reinterpret_cast<const std::byte*>(coefficients));
@@ -114,7 +117,7 @@ class FourierCoder final : public LossyCoder {
     const Arena::Frame frame(arena);
     auto* coefficients = arena.take<float>(kTile);
     std::copy_n(sum, range.count, coefficients);
-    transform(coefficients, range.count, cosine_tables().inverse[0], sum);
+    transform(layout_, range, coefficients, cosine_tables().inverse[0], sum);
   }
 
   size_t validate_body(std::span<const std::byte> bytes) const override {

@@ -4,12 +4,13 @@
 #include <numbers>
 
 #include "core/layout/factor.h"
+#include "core/layout/row_grid.h"
 #include "methods/entry/layout.h"
 
 namespace atomo {
 
-/// Each whole block is replaced by its orthonormal cosine coefficients (DCT-II), and the entries
-/// left over stay as they are. A fixed `entry` draw samples the result.
+/// Each whole block within one row is replaced by its orthonormal cosine coefficients (DCT-II), and
+/// all other entries stay as they are. A fixed `entry` draw samples the result.
 ///
 /// At 32 bits the payload is that draw's. Otherwise the header is followed by the uint32 number of
 /// atoms up to the end of each segment; each slot's uint16 index within its segment; and the slots'
@@ -22,7 +23,12 @@ struct FourierLayout {
 
   EntryLayout sampled;
   int bits;
+  RowGrid row_grid = {};
 
+  /// Returns true if the block that starts at `first` is replaced.
+  ATOMO_HD constexpr bool transforms(int64_t first) const {
+    return first + kBlock <= sampled.entries && row_grid.within_one_row(first, kBlock);
+  }
   ATOMO_HD constexpr FactorLayout values() const { return {sampled.slots, bits}; }
   ATOMO_HD constexpr int64_t segments() const {
     return ceil_div<int64_t>(sampled.entries, kSegment);

@@ -36,7 +36,7 @@ struct FourierMethod {
   }
 
   static std::vector<Example> examples() {
-    return {{"fourier", {301}, {48, 16}}, {"fourier:fraction=0.25,bits=4", {301}, {48, 16}}};
+    return {{"fourier", {301}, {48, 16}}, {"fourier:fraction=0.25,bits=4", {3, 101}, {48, 16}}};
   }
 };
 

@@ -21,7 +21,7 @@ class HadamardCoder final : public LossyCoder {
     PieceReader source(piece(), data);
     const PieceHeader keyed = HadamardLayout::with_key({}, rng);
     std::memset(payload + layout_.codes_offset() - kPayloadAlignment, 0, kPayloadAlignment);
-    size_t used = layout_.num_bytes();
+    size_t used = layout_.used_bytes();
     if (!write_body(source, keyed, payload, pool)) {
       if (source.normalise(HadamardLayout::kSlack, pool) == 0) {
         used = sizeof(PieceHeader);
@@ -53,49 +53,112 @@ class HadamardCoder final : public LossyCoder {
     alignas(64) uint32_t words_[2][kNoiseRun];
   };
 
-  // Calls `body(entries, size)` for each block of a tile. Zeros pad `entries` to `size`.
+  // Holds the RowSizes of kBlock entries, or their inverses, as a factor for each entry.
+  class Gains {
+   public:
+    void read(const HadamardLayout& layout, int64_t first, const std::byte* payload, uint32_t step,
+              bool inverse) {
+      const auto* codes =
+          reinterpret_cast<const uint8_t*>(payload + layout.sizes_offset(first / kBlock));
+      all_ones_ = std::all_of(codes, codes + layout.size_bytes, [](uint8_t b) { return b == 0; });
+      if (all_ones_) return;
+      const RowParts parts = layout.row_parts(first / kBlock);
+      float factors[kBlock];
+      for (int part = 0, count = parts.count(); part < count; ++part) {
+        const float size = RowSizes::size(codes[part / 2], part, step);
+        factors[part] = inverse ? RowSizes::inverse(size) : size;
+      }
+      cpu::rotation_kernels().spread(factors, parts, gains_);
+    }
+    // Returns null where every factor is 1.
+    const float* at(int64_t entry) const { return all_ones_ ? nullptr : gains_ + entry % kBlock; }
+
+   private:
+    alignas(64) float gains_[kBlock + HadamardLayout::kRow];
+    bool all_ones_ = true;
+  };
+
+  // Calls `body(entries, size)` for each block in a range. Zeros pad `entries` to `size`.
   template <class Body>
-  void for_each_block(int64_t tile, const Body& body) const {
-    const int64_t end = std::min(layout_.entries, tile + kTile);
-    for (int64_t first = tile; first < end;) {
+  void for_each_block(Range range, const Body& body) const {
+    const int64_t end = range.first + range.count;
+    for (int64_t first = range.first; first < end;) {
       const int size = layout_.block_size(first);
       body(Range{first, std::min<int64_t>(size, end - first)}, size);
       first += size;
     }
   }
 
+  // Writes the RowSizes of the kBlock entries from `first` on, and returns their step.
+  uint32_t write_sizes(const float* values, int64_t first, std::byte* payload) const {
+    const RowParts parts = layout_.row_parts(first / kBlock);
+    uint32_t room[kBlock];
+    const std::span levels(room, parts.count());
+    cpu::rotation_kernels().measure_rows(values, parts, levels.data());
+    const uint32_t highest = std::ranges::max(levels);
+    uint32_t span = 0;
+    for (const uint32_t level : levels) span = std::max(span, level == 0 ? 0 : highest - level);
+    const uint32_t step = RowSizes::step(span);
+    const auto code = [&](size_t part) {
+      return part < levels.size() ? RowSizes::code(levels[part], highest, step) : 0;
+    };
+    std::byte* out = payload + layout_.sizes_offset(first / kBlock);
+    for (int byte = 0; byte < layout_.size_bytes; ++byte) {
+      out[byte] = static_cast<std::byte>(code(2 * byte) | code(2 * byte + 1) << 4);
+    }
+    return step;
+  }
+
+  // Codes the kBlock entries from `first` on, or as many as are left. Returns the bits of the
+  // largest squared norm among their rotated blocks.
+  uint32_t write_blocks(const PieceReader& source, int64_t first, const Signs& signs,
+                        std::byte* payload) const {
+    const cpu::RotationKernels& kernels = cpu::rotation_kernels();
+    auto* scales = reinterpret_cast<uint32_t*>(payload + HadamardLayout::scales_offset());
+    const int64_t count = std::min<int64_t>(kBlock, layout_.entries - first);
+    alignas(64) float room[kBlock];
+    const float* values = room;
+    if (count == kBlock) {
+      values = source.read(first, count, room);
+    } else {
+      source.copy(first, count, room);
+      std::fill(room + count, room + kBlock, 0.0F);
+    }
+    Gains gains;
+    const uint32_t step = layout_.size_bytes > 0 ? write_sizes(values, first, payload) : 0;
+    gains.read(layout_, first, payload, step, true);
+    uint32_t largest = 0;
+    for_each_block({first, count}, [&](Range range, int size) {
+      float* block = room + (range.first - first);
+      kernels.rotate(values + (range.first - first), gains.at(range.first),
+                     signs.at(0, range.first), size, block);
+      if (layout_.rounds() > 1)
+        kernels.rotate(block, nullptr, signs.at(1, range.first), size, block);
+      auto* codes = reinterpret_cast<uint8_t*>(payload + layout_.codes_offset(range.first));
+      const HadamardLayout::Fit fit = kernels.round(levels_, layout_.bits, block, size, codes);
+      scales[HadamardLayout::blocks_before(range.first)] =
+          layout_.scale_word(layout_.scale(size, fit), step);
+      largest = std::max(largest, bit_cast<uint32_t>(fit.yy) & kMagnitudeMask);
+    });
+    return largest;
+  }
+
   // Returns whether the blocks' norms show that the source's peak is within the slack.
   bool write_body(const PieceReader& source, const PieceHeader& keyed, std::byte* payload,
                   ThreadPool& pool) const {
-    const cpu::RotationKernels& kernels = cpu::rotation_kernels();
-    auto* scales = reinterpret_cast<float*>(payload + HadamardLayout::scales_offset());
     // A rotated block's squared norm is from 2^7 to 2^30 times the square of its peak.
     const float least = std::ldexp(1.0F, 30 - 2 * HadamardLayout::kSlack);
     const float most = std::ldexp(1.0F, 7 + 2 * HadamardLayout::kSlack);
     std::atomic<bool> large_enough = false;
     std::atomic<bool> too_large = false;
     pool.run(ceil_div(layout_.entries, kTaskEntries), [&](int64_t task, Arena& /*arena*/) {
-      alignas(64) float block[kBlock];
       uint32_t largest = 0;
       const int64_t end = std::min(layout_.entries, (task + 1) * kTaskEntries);
       for (int64_t tile = task * kTaskEntries; tile < end; tile += kTile) {
         const Signs signs(layout_, keyed, tile);
-        for_each_block(tile, [&](Range range, int size) {
-          const float* values = block;
-          if (range.count == size) {
-            values = source.read(range.first, size, block);
-          } else {
-            source.copy(range.first, range.count, block);
-            std::fill(block + range.count, block + size, 0.0F);
-          }
-          for (int round = 0; round < layout_.rounds(); ++round, values = block) {
-            kernels.rotate(values, signs.at(round, range.first), size, block);
-          }
-          auto* codes = reinterpret_cast<uint8_t*>(payload + layout_.codes_offset(range.first));
-          const HadamardLayout::Fit fit = kernels.round(levels_, layout_.bits, block, size, codes);
-          scales[HadamardLayout::blocks_before(range.first)] = layout_.scale(size, fit);
-          largest = std::max(largest, bit_cast<uint32_t>(fit.yy) & kMagnitudeMask);
-        });
+        for (int64_t first = tile; first < std::min(end, tile + kTile); first += kBlock) {
+          largest = std::max(largest, write_blocks(source, first, signs, payload));
+        }
       }
       if (largest >= bit_cast<uint32_t>(least)) large_enough = true;
       if (largest > bit_cast<uint32_t>(most)) too_large = true;
@@ -117,24 +180,31 @@ class HadamardCoder final : public LossyCoder {
   void expand(const std::byte* payload, Range tile, float weight, bool from_zero,
               float* sum) const {
     const cpu::RotationKernels& kernels = cpu::rotation_kernels();
-    const auto* scales = reinterpret_cast<const float*>(payload + HadamardLayout::scales_offset());
+    const auto* scales =
+        reinterpret_cast<const uint32_t*>(payload + HadamardLayout::scales_offset());
     const Signs signs(layout_, header_of(payload), tile.first);
     alignas(64) float block[kBlock];
-    for_each_block(tile.first, [&](Range range, int size) {
+    Gains gains;
+    for_each_block(tile, [&](Range range, int size) {
       const auto* codes =
           reinterpret_cast<const uint8_t*>(payload + layout_.codes_offset(range.first));
-      const float step = scales[HadamardLayout::blocks_before(range.first)] * weight;
-      kernels.expand(levels_, layout_.bits, codes, step, size, block);
+      const uint32_t word = scales[HadamardLayout::blocks_before(range.first)];
+      if (range.first % kBlock == 0) {
+        gains.read(layout_, range.first, payload, HadamardLayout::step_in(word), false);
+      }
+      kernels.expand(levels_, layout_.bits, codes, layout_.scale_in(word) * weight, size, block);
       if (layout_.rounds() > 1) kernels.unrotate(block, signs.at(1, range.first), size);
       float* out = sum + (range.first - tile.first);
       const uint8_t* first_signs = signs.at(0, range.first);
+      const float* sizes = gains.at(range.first);
       if (range.count == size) {
-        (from_zero ? kernels.start_unrotated : kernels.add_unrotated)(block, first_signs, size,
-                                                                      out);
-        return;
+        const auto finish = from_zero ? kernels.start_unrotated : kernels.add_unrotated;
+        return finish(block, sizes, first_signs, size, out);
       }
       kernels.unrotate(block, first_signs, size);
-      for (int64_t i = 0; i < range.count; ++i) out[i] = (from_zero ? 0 : out[i]) + block[i];
+      for (int64_t i = 0; i < range.count; ++i) {
+        out[i] = (from_zero ? 0 : out[i]) + block[i] * (sizes != nullptr ? sizes[i] : 1);
+      }
     });
   }
 

@@ -3,12 +3,15 @@
 #include <cmath>
 
 #include "core/layout/header.h"
+#include "core/layout/row_grid.h"
+#include "core/layout/row_sizes.h"
 #include "core/philox.h"
 
 namespace atomo {
 
 /// The payload is a header, whose `atoms` and `rows` hold the rotation's key; one float32 scale a
-/// block; then the codes of the rotated entries, group by group.
+/// block; the codes of the rotated entries, group by group; and, where blocks hold several rows,
+/// `size_bytes` of RowSizes for every kBlock entries. Their step is the lowest byte of the scales.
 ///
 /// The piece is padded with zeros to whole groups. Blocks have kBlock entries, and what is left
 /// over splits into falling powers of two. A round of the rotation flips signs at random, and then
@@ -28,6 +31,8 @@ struct HadamardLayout {
   int bits;
   /// With feedback, scales minimise the error and may be biased, and the rotation has one round.
   bool feedback;
+  int size_bytes = 0;  ///< This is 0 if no block holds parts of two rows.
+  RowGrid row_grid = {};
 
   /// After one round the entries of a sparse block are far from normal, which biases the estimate.
   /// The second round sees a dense block.
@@ -51,9 +56,23 @@ struct HadamardLayout {
     return scales_offset() + aligned_size(blocks_before(padded()) * sizeof(float)) +
            first / 8 * bits;
   }
+  /// Sizes go by runs of kBlock entries, so the short blocks at the end count as one.
+  ATOMO_HD constexpr size_t sizes_offset(int64_t block = 0) const {
+    return codes_offset(padded()) + block * size_bytes;
+  }
+  ATOMO_HD constexpr size_t used_bytes() const {
+    return sizes_offset(ceil_div<int64_t>(entries, kBlock));
+  }
+  ATOMO_HD constexpr RowParts row_parts(int64_t block) const {
+    const auto within = [](int64_t count) {
+      return static_cast<int>(count < kBlock ? count : kBlock);
+    };
+    return {within(entries - block * kBlock), within(row_grid.left_in_row(block * kBlock)),
+            within(row_grid.length)};
+  }
   ATOMO_HD constexpr int64_t warm_floats() const { return 0; }
   ATOMO_HD constexpr bool fixed_size() const { return true; }
-  ATOMO_HD constexpr size_t num_bytes() const { return codes_offset(padded()); }
+  ATOMO_HD constexpr size_t num_bytes() const { return aligned_size(used_bytes()); }
 
   ATOMO_HD static PieceHeader with_key(PieceHeader header, const PieceRng& rng) {
     const RandomWords words = rng.words(RngStream::kSketch);
@@ -80,6 +99,16 @@ struct HadamardLayout {
     const auto gain = static_cast<float>(feedback ? size : size * size);
     return (feedback ? fit.yq / fit.qq : fit.yy / fit.yq) / gain;
   }
+
+  /// Returns the word that holds a block's scale and the step of its RowSizes.
+  ATOMO_HD uint32_t scale_word(float scale, uint32_t step) const {
+    const auto word = bit_cast<uint32_t>(scale);
+    return size_bytes == 0 ? word : ((word + 0x80) & ~0xffU) | step;
+  }
+  ATOMO_HD float scale_in(uint32_t word) const {
+    return bit_cast<float>(size_bytes == 0 ? word : word & ~0xffU);
+  }
+  ATOMO_HD static uint32_t step_in(uint32_t word) { return word & 0xff; }
 };
 
 }  // namespace atomo

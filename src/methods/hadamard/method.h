@@ -1,6 +1,8 @@
 // `hadamard` rotates each block at random, and rounds the near-normal result to a few bits.
 #pragma once
 
+#include <numeric>
+
 #include "core/method_traits.h"
 #include "methods/hadamard/layout.h"
 
@@ -30,12 +32,26 @@ struct HadamardMethod {
   static int64_t most_scatter_pieces(const MethodOptions&, const Shape& shape) {
     return count_entries(shape) / kShortestPiece;
   }
-  static Layout layout(const MethodOptions& options, DType, const Shape&, int64_t entries) {
-    return {entries, options.bits, options.feedback};
+  static Layout layout(const MethodOptions& options, DType, const Shape& shape, int64_t entries) {
+    return {entries, options.bits, options.feedback,
+            size_bytes(RowGrid::of(shape, 0).length, entries)};
   }
 
   static std::vector<Example> examples() {
-    return {{"hadamard", {1301}, {48, 16}}, {"hadamard:bits=1,feedback=on", {301}, {48, 16}}};
+    return {{"hadamard", {1301}, {48, 16}},
+            {"hadamard:bits=1,feedback=on", {301}, {48, 16}},
+            {"hadamard:bits=3", {35, 37}, {16, 48}}};
+  }
+
+ private:
+  /// Returns the room for the most rows that a block can touch. Blocks start at those columns that
+  /// are multiples of `grain`.
+  static int size_bytes(int64_t row_length, int64_t entries) {
+    if (row_length % Layout::kBlock == 0) return 0;
+    const int64_t grain = std::gcd<int64_t>(row_length, Layout::kBlock);
+    const int64_t after_first_row = std::min<int64_t>(entries, Layout::kBlock) - grain;
+    const int64_t parts = 1 + ceil_div(std::max<int64_t>(after_first_row, 0), row_length);
+    return static_cast<int>(ceil_div<int64_t>(parts, 2));
   }
 };
 

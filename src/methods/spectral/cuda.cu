@@ -17,7 +17,7 @@ class SpectralLauncher final : public FactorLauncher {
   SpectralLauncher(const std::vector<Placed<SpectralLayout>>& pieces, Workspace& space)
       : FactorLauncher(pieces, space),
         solver_(space.solver()),
-        counters_(space, 2 * std::ssize(pieces)) {
+        counters_(space, counter_words(pieces)) {
     std::vector<Job> jobs;
     jobs.reserve(pieces.size());
     for (const auto& [location, layout] : pieces) jobs.push_back(make_job(location, layout, space));
@@ -57,6 +57,12 @@ class SpectralLauncher final : public FactorLauncher {
   // cuSOLVER counts a batch's entries, and its own workspace, in 32 bits.
   static constexpr int kMostProblemsAtOnce = 256;
 
+  static int64_t counter_words(const std::vector<Placed<SpectralLayout>>& pieces) {
+    int64_t words = 0;
+    for (const auto& piece : pieces) words += 2 + ceil_div<int64_t>(piece.layout.basis, 2);
+    return words;
+  }
+
   static bool uses_svd(const Job& job) { return job.layout.route == SpectralRoute::kSvd; }
 
   Job make_job(const PieceLocation& location, const SpectralLayout& layout, Workspace& space) {
@@ -66,6 +72,7 @@ class SpectralLauncher final : public FactorLauncher {
     const auto side = static_cast<int>(layout.basis);
     job.view = {nullptr, static_cast<int>(layout.long_side()), side, layout.rows >= layout.columns};
     job.peak = job.view_peak = counters_.take(1);
+    job.lines_in_use = counters_.take<uint32_t>(side);
     if (layout.route == SpectralRoute::kSubspace) {
       job.subspace = SubspaceSteps::allocate(job, space);
       job.view = {job.subspace.p, static_cast<int>(layout.rows), side, true};

@@ -33,6 +33,7 @@ class BasisEncoder {
         floor = kRefinedFloor;
       }
     }
+    if (!tall_) clear_rows_of_zeros();
     squares_to_coefficients(values_, side_, floor);
     auto* tickets = arena_.take<uint32_t>(side_);
     auto* drawn = arena_.take<uint32_t>(side_);
@@ -152,6 +153,22 @@ class BasisEncoder {
       });
     });
     std::copy_n(squares, side_, values_);
+  }
+
+  // A wide matrix's left factors are the basis itself, and the solver's rounding errors must not
+  // reach a row of zeros. Nearly every other row shows what it is in its first stretch.
+  void clear_rows_of_zeros() {
+    constexpr int64_t kStretch = 256;
+    alignas(64) float scratch[kStretch];
+    for (int64_t row = 0; row < side_; ++row) {
+      bool zero = true;
+      for (int64_t first = 0; zero && first < length_; first += kStretch) {
+        const int64_t count = std::min(kStretch, length_ - first);
+        const float* values = job_.source.read(row * length_ + first, count, scratch);
+        zero = kernels_.dot(values, values, count) == 0;
+      }
+      for (int64_t k = 0; zero && k < side_; ++k) basis_[k][row] = 0;
+    }
   }
 
   void write_triplets(std::span<const uint32_t> drawn, const uint32_t* tickets) {

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "kernels/cuda/peak.h"
+#include "kernels/cuda/random.h"
 #include "kernels/cuda/tickets.h"
 #include "methods/entry/cuda_kernels/sums.h"
 
@@ -23,8 +24,9 @@ struct EntryJob {
   uint32_t* histogram;
   TicketCount* tallies;  ///< There are kTallies totals.
 
-  float* rates;      ///< This holds the first guess, then the rate of the last count that ran.
-  uint64_t* starts;  ///< This holds each tile's tickets, and later its position in the draw.
+  float* rates;  ///< This holds the first guess, then the rate of the last count that ran.
+  uint64_t* tile_tickets;
+  FixedDraw* starts;  ///< Each tile's draw starts so.
 
   ATOMO_DEVICE EntryReader reader(const EncodeArgs& call) const {
     return EntryReader::of(call, location, Peak::at(peak).exponent(kEntrySlack));
@@ -125,7 +127,7 @@ struct TallyTickets : KernelBase {
     for_each_entry([&](int run, int j) { tally.count(tickets_at(rate, values[run][j])); });
     tally = shared.collector.reduce(tally, Add());
     if (thread_index() != 0) return;
-    store(job.starts + task.index, tally.tickets);
+    store(job.tile_tickets + task.index, tally.tickets);
     atomic_add(&job.tallies[step].tickets, tally.tickets);
     atomic_add(&job.tallies[step].certain, tally.certain);
     if (task.index == 0) store(job.rates + 1, rate);
@@ -143,7 +145,7 @@ struct TallyTickets : KernelBase {
   }
 };
 
-/// Lays the tiles' tickets end to end, and writes the header.
+/// Splits the draw among the tiles, and writes the header.
 struct PlaceTiles : KernelBase {
   using Shared = Collector<uint64_t>;
   Grid<EntryJob> grid;
@@ -153,21 +155,22 @@ struct PlaceTiles : KernelBase {
     const EntryJob job = grid.jobs[own_task(grid).job];
     const Peak peak = Peak::at(job.peak);
     const int tiles = peak.nothing_to_code() ? 0 : ceil_div(job.location.entries, kTile);
-    uint64_t position = draw_ticket(call.rng(job.location).words(RngStream::kAtoms)[0]);
+    const RandomWords words = call.rng(job.location).words(RngStream::kAtoms);
+    FixedDraw draw;
     for (int first = 0; first < tiles; first += kThreads) {
       const int tile = first + thread_index();
-      uint64_t total = 0;
-      const uint64_t before = shared.sum_before(tile < tiles ? load(job.starts + tile) : 0, total);
-      if (tile < tiles) store(job.starts + tile, position + before);
-      position += total;
+      const FixedDraw own =
+          split_among_threads(draw, tile < tiles ? load(job.tile_tickets + tile) : 0,
+                              words[kOuterGroupWords + tile], shared);
+      if (tile < tiles) store(job.starts + tile, own);
     }
     PieceHeader header = peak.header(kEntrySlack);
-    header.atoms = static_cast<uint32_t>(position >> kTicketBits);
+    header.atoms = draw.drawn();
     if (thread_index() == 0) store_header(call.at<std::byte>(job.location, 0), header);
   }
 };
 
-/// Keeps each entry whose tickets cross a multiple of kCertain. That multiple is its slot.
+/// Splits a tile's draw among the threads, which each pass their own entries in order.
 struct DrawEntries : KernelBase {
   static constexpr int kLeastBlocks = 2;
   using Shared = Collector<uint64_t>;
@@ -188,14 +191,17 @@ struct DrawEntries : KernelBase {
     job.reader(call).read(share, values);
     uint64_t own = 0;
     for_each_entry([&](int run, int j) { own += tickets_at(rate, values[run][j]); });
-    uint64_t total = 0;
-    uint64_t position = load(job.starts + task.index) + shared.sum_before(own, total);
+    const RandomWords words = call.rng(job.location).words(RngStream::kAtoms);
+    FixedDraw of_tile = load(job.starts + task.index);
+    FixedDraw draw = split_among_threads(
+        of_tile, own, words[kGroupWords + task.index * kThreads + thread_index()], shared);
     auto* out = call.at<AlignedEntry>(job.location, sizeof(PieceHeader));
+    Quad<uint32_t> four = {};
     for_each_entry([&](int run, int j) {
+      if (j == 0) four = four_words(words, share.entry(run) / 4);
       const uint32_t tickets = tickets_at(rate, values[run][j]);
-      const uint64_t slot = position >> kTicketBits;
-      position += tickets;
-      if (position >> kTicketBits == slot) return;
+      const uint32_t slot = draw.drawn();
+      if (draw.pass(tickets, four[j]) == 0) return;
       store(out + slot, {{static_cast<uint32_t>(share.entry(run, j)),
                           values[run][j] * inverse_probability(tickets)}});
     });
@@ -214,11 +220,7 @@ struct DecodeEntries : KernelBase {
     const PayloadSum summation(call, location);
     shared.add_up(summation, task.index,
                   [&](int rank) { return EntryList{call.at<std::byte>(location, rank, 0)}; });
-    const ThreadEntries share = ThreadEntries::coalesced(task.index);
-    Quad<float> sums[kRuns];
-    ATOMO_UNROLL
-    for (int run = 0; run < kRuns; ++run) sums[run] = shared.sums[share.entry(run) % kTile / 4];
-    summation.write(share, sums);
+    shared.write(summation, task.index);
   }
 };
 

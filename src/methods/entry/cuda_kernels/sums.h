@@ -56,6 +56,15 @@ struct EntrySums {
     }
     barrier();
   }
+
+  /// Writes the sums as the tile's entries.
+  ATOMO_DEVICE void write(const PayloadSum& summation, int tile) const {
+    const ThreadEntries share = ThreadEntries::coalesced(tile);
+    Quad<float> own[kRuns];
+    ATOMO_UNROLL
+    for (int run = 0; run < kRuns; ++run) own[run] = sums[share.entry(run) % kTile / 4];
+    summation.write(share, own);
+  }
 };
 
 }  // namespace atomo::cuda

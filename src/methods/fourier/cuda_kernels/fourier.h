@@ -18,12 +18,13 @@ struct FourierJob {
 };
 
 /// Computes a thread's entries of a tile's blocks times a table, in order and without fusing.
-ATOMO_DEVICE void transform_share(const Quad<float>* tile, const float* table, int entries,
-                                  ThreadEntries share, Quad<float> (&out)[kRuns]) {
+ATOMO_DEVICE void transform_share(const Quad<float>* tile, const float* table,
+                                  const FourierLayout& layout, ThreadEntries share,
+                                  Quad<float> (&out)[kRuns]) {
   constexpr int kBlock = FourierLayout::kBlock;
   static_assert(kNoiseRun % kBlock == 0, "a thread's quads have one place in their blocks");
   for_each_entry([&](int run, int j) { out[run][j] = 0; });
-  for (int k = 0; k < kBlock && share.first < entries; ++k) {
+  for (int k = 0; k < kBlock && share.first < layout.sampled.entries; ++k) {
     const auto row =
         load(reinterpret_cast<const Quad<float>*>(table + k * kBlock + share.first % kBlock));
     for_each_entry([&](int run, int j) {
@@ -33,7 +34,8 @@ ATOMO_DEVICE void transform_share(const Quad<float>* tile, const float* table, i
   }
   ATOMO_UNROLL
   for (int run = 0; run < kRuns; ++run) {
-    if ((share.entry(run) | (kBlock - 1)) >= entries) out[run] = tile[share.entry(run) % kTile / 4];
+    if (!layout.transforms(share.entry(run) & -kBlock))
+      out[run] = tile[share.entry(run) % kTile / 4];
   }
 }
 
@@ -56,7 +58,7 @@ struct TransformBlocks : KernelBase {
       ATOMO_UNROLL
       for (int run = 0; run < kRuns; ++run) shared.tile[share.entry(run) % kTile / 4] = values[run];
       barrier();
-      transform_share(shared.tile, tables->forward[0], job.location.entries, share, values);
+      transform_share(shared.tile, tables->forward[0], job.layout, share, values);
     }
     store_share(job.coefficients, job.location.entries, share, values);
   }
@@ -153,7 +155,7 @@ struct DecodeCoefficients : KernelBase {
     }
     const ThreadEntries share = ThreadEntries::coalesced(task.index);
     Quad<float> sums[kRuns];
-    transform_share(shared.sums, tables->inverse[0], location.entries, share, sums);
+    transform_share(shared.sums, tables->inverse[0], layout, share, sums);
     summation.write(share, sums);
   }
 };

@@ -111,7 +111,13 @@ HWY_NOINLINE void mix_strips(float* block, int size) {
   if constexpr (kLanes == 1) mix_apart<4, 1>(block, size);
 }
 
-void rotate(const float* from, const uint8_t* signs, int size, float* to) {
+HWY_INLINE void apply_gains(V (&v)[8], const float* gains, int first) {
+  if (gains == nullptr) return;
+  HWY_UNROLL(8)
+  for (int k = 0; k < 8; ++k) v[k] = hn::Mul(v[k], hn::LoadU(D(), gains + first + k * kRow));
+}
+
+void rotate(const float* from, const float* gains, const uint8_t* signs, int size, float* to) {
   for_each_strip(size, [=](int group, int lane) HWY_ATTR {
     const int first = group * kGroup + lane;
     const VI plane = load_plane(signs + group * kRow + lane);
@@ -121,6 +127,7 @@ void rotate(const float* from, const uint8_t* signs, int size, float* to) {
       if (lane == 0 && from != to) hwy::Prefetch(from + first + k * kRow + kPrefetchDistance);
       v[k] = flip(hn::LoadU(D(), from + first + k * kRow), plane, k);
     }
+    apply_gains(v, gains, first);
     mix_strip(v);
     HWY_UNROLL(8)
     for (int k = 0; k < 8; ++k) hn::StoreU(v[k], D(), to + first + k * kRow);
@@ -131,7 +138,7 @@ void rotate(const float* from, const uint8_t* signs, int size, float* to) {
 enum class Into { kBlock, kZeros, kSum };
 
 template <Into kInto>
-void unrotate_into(float* block, const uint8_t* signs, int size, float* to) {
+void unrotate_into(float* block, const float* gains, const uint8_t* signs, int size, float* to) {
   mix_strips(block, size);
   for_each_strip(size, [=](int group, int lane) HWY_ATTR {
     const int first = group * kGroup + lane;
@@ -140,6 +147,7 @@ void unrotate_into(float* block, const uint8_t* signs, int size, float* to) {
     HWY_UNROLL(8)
     for (int k = 0; k < 8; ++k) v[k] = hn::LoadU(D(), block + first + k * kRow);
     mix_strip(v);
+    apply_gains(v, gains, first);
     HWY_UNROLL(8)
     for (int k = 0; k < 8; ++k) {
       float* out = to + first + k * kRow;
@@ -152,7 +160,7 @@ void unrotate_into(float* block, const uint8_t* signs, int size, float* to) {
 }
 
 void unrotate(float* block, const uint8_t* signs, int size) {
-  unrotate_into<Into::kBlock>(block, signs, size, block);
+  unrotate_into<Into::kBlock>(block, nullptr, signs, size, block);
 }
 
 HWY_INLINE float total(const V (&sums)[4]) {
@@ -286,11 +294,44 @@ void expand(const NormalLevels& levels, int bits, const uint8_t* codes, float st
   own(levels, bits, codes, step, size, block);
 }
 
+void measure_rows(const float* block, RowParts parts, uint32_t* levels) {
+  for (int part = 0, begin = 0; begin < parts.entries; ++part) {
+    const int end = parts.begin(part + 1);
+    V sums[4] = {hn::Zero(D()), hn::Zero(D()), hn::Zero(D()), hn::Zero(D())};
+    const auto add = [&](int entry, V& sum) HWY_ATTR {
+      const V value = hn::LoadU(D(), block + entry);
+      sum = hn::MulAdd(value, value, sum);
+    };
+    int i = begin;
+    for (; i + 4 * kLanes <= end; i += 4 * kLanes) {
+      HWY_UNROLL(4)
+      for (int k = 0; k < 4; ++k) add(i + k * kLanes, sums[k]);
+    }
+    for (; i + kLanes <= end; i += kLanes) add(i, sums[0]);
+    float squares = i > begin ? total(sums) : 0;
+    for (; i < end; ++i) squares += block[i] * block[i];
+    levels[part] = RowSizes::level(squares, end - begin);
+    begin = end;
+  }
+}
+
+// A part's last vector may reach into the next part, which then writes over it.
+void spread(const float* factors, RowParts parts, float* gains) {
+  for (int part = 0, begin = 0; begin < parts.entries; ++part) {
+    const int end = parts.begin(part + 1);
+    const int stop = end < parts.entries ? end : round_up(end, kGroup);
+    const V factor = hn::Set(D(), factors[part]);
+    for (int i = begin; i < stop; i += kLanes) hn::StoreU(factor, D(), gains + i);
+    begin = end;
+  }
+}
+
 }  // namespace
 
 const RotationKernels* rotation_table() {
   static constexpr RotationKernels kTable = {
-      rotate, unrotate, unrotate_into<Into::kSum>, unrotate_into<Into::kZeros>, round, expand};
+      rotate,       unrotate, unrotate_into<Into::kSum>, unrotate_into<Into::kZeros>, round, expand,
+      measure_rows, spread};
   return &kTable;
 }
 

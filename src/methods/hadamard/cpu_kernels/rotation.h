@@ -8,17 +8,18 @@
 namespace atomo::cpu {
 
 /// Each kernel takes one block of a HadamardLayout, of `size` entries. `signs` and `codes` start at
-/// its first group.
+/// its first group. `gains` is null, or has a factor for each entry.
 ///
 /// Decoding gives the same bits on every target and device, since its butterflies always go by the
 /// distances 512, 256, 128, then 8, 4, 2, 1, then 16, 32, 64.
 struct RotationKernels {
-  /// Applies one round of the rotation. `to` may be `from`.
-  void (*rotate)(const float* from, const uint8_t* signs, int size, float* to);
-  /// Applies the transpose of `rotate`, in place.
+  /// Applies one round of the rotation, to `from` times any `gains`. `to` may be `from`.
+  void (*rotate)(const float* from, const float* gains, const uint8_t* signs, int size, float* to);
+  /// Applies the transpose of one round, in place.
   void (*unrotate)(float* block, const uint8_t* signs, int size);
   /// Adds the transpose of `rotate` to `sum`, and overwrites `block`.
-  void (*add_unrotated)(float* block, const uint8_t* signs, int size, float* sum);
+  void (*add_unrotated)(float* block, const float* gains, const uint8_t* signs, int size,
+                        float* sum);
   /// Does what `add_unrotated` does, as if `sum` held zeros.
   decltype(add_unrotated) start_unrotated;
   /// Codes each entry by the nearest level, in units of the block's root mean square.
@@ -27,6 +28,12 @@ struct RotationKernels {
   /// Sets block = step * the levels that the codes stand for.
   void (*expand)(const NormalLevels& levels, int bits, const uint8_t* codes, float step, int size,
                  float* block);
+
+  /// Writes the RowSizes level of each part.
+  void (*measure_rows)(const float* block, RowParts parts, uint32_t* levels);
+  /// Gives each entry its part's factor. The last one also fills the padding of its group, and
+  /// `gains` needs room for a further HadamardLayout::kRow floats.
+  void (*spread)(const float* factors, RowParts parts, float* gains);
 };
 
 const RotationKernels& rotation_kernels();

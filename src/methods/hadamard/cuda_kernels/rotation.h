@@ -4,6 +4,7 @@
 
 #include "kernels/cuda/peak.h"
 #include "kernels/cuda/random.h"
+#include "methods/hadamard/cuda_kernels/rows.h"
 #include "methods/hadamard/layout.h"
 #include "methods/hadamard/normal_levels.h"
 
@@ -135,6 +136,7 @@ struct EncodeRotated : KernelBase {
     RotatedTile tile;
     Fit of_strip[Strip::kInTile];
     Fit of_group[RotatedTile::kGroups];
+    RowSurvey rows;
   };
   Grid<HadamardJob> grid;
   EncodeArgs call;
@@ -146,11 +148,14 @@ struct EncodeRotated : KernelBase {
     const Peak peak = Peak::at(job.peak);
     const PieceHeader header =
         HadamardLayout::with_key(peak.header(HadamardLayout::kSlack), call.rng(job.location));
-    auto* scales = call.at<float>(job.location, HadamardLayout::scales_offset());
+    auto* scales = call.at<uint32_t>(job.location, HadamardLayout::scales_offset());
     if (task.index == 0 && thread_index() == 0) {
       store_header(call.at<std::byte>(job.location, 0), header);
       for (int64_t i = HadamardLayout::blocks_before(layout.padded()); i % 4 != 0; ++i) {
-        store(scales + i, 0.0F);
+        store(scales + i, 0U);
+      }
+      for (size_t i = layout.used_bytes(); i < layout.num_bytes(); ++i) {
+        store(call.at<uint8_t>(job.location, i), uint8_t{0});
       }
     }
     if (peak.nothing_to_code()) {
@@ -163,6 +168,11 @@ struct EncodeRotated : KernelBase {
     EntryReader::of(call, job.location, header.exponent).read(share, values);
     for_each_entry(
         [&](int run, int j) { shared.tile[share.entry(run, j) % kTile] = values[run][j]; });
+    if (layout.size_bytes > 0) {
+      barrier();
+      shared.rows.equalise(layout, task.index, shared.tile,
+                           call.at<uint8_t>(job.location, layout.sizes_offset()));
+    }
     shared.tile.draw_signs(layout, header, task.index);
     for (int round = 0; round < layout.rounds(); ++round) {
       shared.tile.rotate<false>(layout, task.index, round);
@@ -181,8 +191,10 @@ struct EncodeRotated : KernelBase {
     RotatedTile::for_each_strip(layout, task.index, [&](Strip strip) {
       const int size = layout.block_size(strip.group_first());
       if (strip.j() != 0 || strip.group_first() % size != 0) return;
+      const uint32_t step =
+          layout.size_bytes > 0 ? shared.rows.steps[strip.place(0) / HadamardLayout::kBlock] : 0;
       store(scales + HadamardLayout::blocks_before(strip.group_first()),
-            layout.scale(size, of_block(strip, size, shared)));
+            layout.scale_word(layout.scale(size, of_block(strip, size, shared)), step));
     });
   }
 
@@ -259,6 +271,7 @@ struct DecodeRotated : KernelBase {
         shared.rotate<true>(layout, task.index, round);
       }
       barrier();
+      if (layout.size_bytes > 0) restore_sizes(job, rank, task.index, shared);
       for_each_entry([&](int run, int j) {
         if (share.entry(run) < job.location.entries)
           sums[run][j] += shared[share.entry(run, j) % kTile];
@@ -267,13 +280,23 @@ struct DecodeRotated : KernelBase {
     summation.write(share, sums);
   }
 
+  ATOMO_DEVICE void restore_sizes(const HadamardJob& job, int rank, int tile,
+                                  Shared& shared) const {
+    const auto* scales = call.at<uint32_t>(job.location, rank, HadamardLayout::scales_offset());
+    scale_rows(job.layout, tile, shared, [&](int block, int part) {
+      const auto* sizes = call.at<uint8_t>(job.location, rank, job.layout.sizes_offset(block));
+      return RowSizes::size(load(sizes + part / 2), part,
+                            HadamardLayout::step_in(load(scales + block)));
+    });
+    barrier();
+  }
+
   ATOMO_DEVICE void expand(const HadamardJob& job, int rank, float weight, Strip strip,
                            Shared& shared) const {
     const int first = strip.group_first();
-    const auto* scales = call.at<float>(job.location, rank, HadamardLayout::scales_offset());
-    const float step =
-        load(scales + HadamardLayout::blocks_before(first & -job.layout.block_size(first))) *
-        weight;
+    const auto* scales = call.at<uint32_t>(job.location, rank, HadamardLayout::scales_offset());
+    const int64_t block = HadamardLayout::blocks_before(first & -job.layout.block_size(first));
+    const float step = job.layout.scale_in(load(scales + block)) * weight;
     const auto* planes =
         call.at<uint8_t>(job.location, rank, job.layout.codes_offset(first)) + strip.j();
     int indices[8] = {};

@@ -69,6 +69,8 @@ struct DrawAtoms : KernelBase {
         value =
             solved ? load(spectrum.vectors + k * spectrum.vector_stride + d * spectrum.entry_stride)
                    : static_cast<float>(k == d);
+        // A solver's rounding errors must not reach a line of zeros.
+        if (load(job.lines_in_use + d) == 0) value = 0;
         if (!has_rows) store(short_factors + atom * job.layout.triplet_floats() + d, value);
         if (d == 0) store(job.gains + atom, inverse_probability(tickets[k]));
       }
@@ -146,20 +148,20 @@ struct DrawAtoms : KernelBase {
     const int end = smaller(rows, begin + ceil_div(rows, kThreads));
     uint64_t own = 0;
     for (int i = begin; i < end; ++i) own += tickets_at(rate, load(norms + i));
-    const uint64_t start = draw_ticket(call.rng(job.location).words(RngStream::kRows)[0]);
-    uint64_t total = 0;
-    uint64_t position = start + shared.words.sum_before(own, total);
+    const RandomWords words = call.rng(job.location).words(RngStream::kRows);
+    FixedDraw whole;
+    FixedDraw draw =
+        split_among_threads(whole, own, words[kGroupWords + thread_index()], shared.words);
     auto* indices = reinterpret_cast<uint32_t*>(job.body(call) + job.layout.row_indices(header));
     for (int i = begin; i < end; ++i) {
       const uint32_t tickets = tickets_at(rate, load(norms + i));
-      const uint64_t slot = position >> kTicketBits;
-      position += tickets;
-      if (position >> kTicketBits == slot) continue;
+      const uint32_t slot = draw.drawn();
+      if (draw.pass(tickets, words[i]) == 0) continue;
       store(indices + slot, static_cast<uint32_t>(i));
       store(job.subspace.row_gains + slot,
             static_cast<float>(shared.draw.row_gain) * inverse_probability(tickets));
     }
-    return static_cast<uint32_t>((start + total) >> kTicketBits);
+    return whole.drawn();
   }
 };
 

@@ -150,6 +150,7 @@ struct SumGram : KernelBase {
       sum += load(job.gram_parts + part * side * side + item) *
              power_of_two<double>(2 * (load(job.gram_exponents + part) - peak.exponent()));
     }
+    if (row == column && sum > 0) store(job.lines_in_use + row, 1U);
     store(job.spectrum.vectors + item, static_cast<float>(sum));
     store(job.spectrum.vectors + column * side + row, static_cast<float>(sum));
   }
@@ -172,6 +173,7 @@ struct StageMatrix : KernelBase {
       if (i >= job.location.entries) return;
       const int place = view.vectors_are_rows ? i % view.depth * view.length + i / view.depth : i;
       store(job.staged + place, values[run][j]);
+      if (values[run][j] != 0) store(job.lines_in_use + place / view.length, 1U);
     });
   }
 };

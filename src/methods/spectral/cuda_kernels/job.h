@@ -52,6 +52,9 @@ struct SpectralJob {
   float* gram_parts;    ///< Each of the `gram_tasks` blocks writes a lower triangle here.
   int* gram_exponents;  ///< Each block read the matrix with its exponent here.
   float* staged;        ///< On the kSvd route, this is the normalised piece, column-major and tall.
+  /// Each index of the short side has a word that starts at zero, and is set unless its row or
+  /// column is all zero.
+  uint32_t* lines_in_use;
   Spectrum spectrum;
 
   float* chosen;         ///< Each column is a drawn vector, and a row has chosen_stride() floats.

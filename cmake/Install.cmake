@@ -8,6 +8,8 @@ set(public_layers atomo_core atomo_codec atomo_communicator)
 add_library(atomo SHARED)
 add_library(atomo::atomo ALIAS atomo)
 if(ATOMO_WITH_MPI)
+  include("${CMAKE_CURRENT_LIST_DIR}/MpiFamily.cmake")
+  atomo_mpi_family(ATOMO_MPI_FAMILY)
   list(APPEND public_layers atomo_communicator_mpi)
   target_link_libraries(atomo PUBLIC MPI::MPI_CXX)
 endif()
@@ -39,4 +41,5 @@ install(EXPORT atomo-targets NAMESPACE atomo:: DESTINATION "${package_dir}" COMP
 install(FILES "${CMAKE_CURRENT_BINARY_DIR}/atomo-config.cmake"
               "${CMAKE_CURRENT_BINARY_DIR}/atomo-config-version.cmake"
               "${CMAKE_CURRENT_LIST_DIR}/FindNCCL.cmake"
+              "${CMAKE_CURRENT_LIST_DIR}/MpiFamily.cmake"
         DESTINATION "${package_dir}" COMPONENT library)

@@ -1,6 +1,11 @@
 #include "perf/launch.h"
 
+#include <fcntl.h>
+#include <unistd.h>
+
+#include <algorithm>
 #include <array>
+#include <cstdio>
 #include <functional>
 
 #include "perf/environment.h"
@@ -85,10 +90,22 @@ Launch read_srun() {
   return launch;
 }
 
-// Returns 0 if the launcher does not say.
+// `srun --pty` makes its first task lead a session on a terminal. An interactive shell there gives
+// each command a process group of its own, which neither the task nor a script's commands have.
+bool typed_in_interactive_step() {
+  if (!is_set("SLURM_PTY_PORT") || getpgrp() == getsid(0)) return false;
+  const int terminal = open("/dev/tty", O_RDONLY | O_CLOEXEC);
+  if (terminal >= 0) close(terminal);
+  return terminal >= 0;  // The tasks of a later srun inherit the variable, but have no terminal.
+}
+
+// Returns 0 if the launcher does not say, and a lower bound under `mpiexec -pmi-port`.
 int mpi_processes() {
   for (const char* name : {"OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE"}) {
     if (const std::optional<int> size = integer_variable(name, 1)) return *size;
+  }
+  if (const std::optional<int> rank = integer_variable("PMI_ID", 0, INT_MAX - 1)) {
+    return std::max(*rank + 1, integer_variable("MPI_LOCALNRANKS", 1).value_or(1));
   }
   return integer_variable("SLURM_STEP_NUM_TASKS", 1).value_or(0);
 }
@@ -102,9 +119,19 @@ Launch read_launch(bool has_mpi) {
       is_set("OMPI_COMM_WORLD_SIZE") || is_set("MV2_COMM_WORLD_SIZE") || is_set("MPI_LOCALNRANKS");
   // srun sets these too, where it has been asked to serve MPI or does so by default.
   const bool offers_mpi = under_mpirun || is_set("PMIX_RANK") || is_set("PMI_RANK");
+  const bool typed = !under_mpirun && typed_in_interactive_step();
   Launch launch;
-  if (!has_mpi || !offers_mpi) {
+  if (!has_mpi || !offers_mpi || typed) {
     if (integer_variable("WORLD_SIZE", 1) > 1 && is_set("RANK")) return read_torchrun();
+    if (typed) {
+      if (slurm_tasks() > 1) {
+        std::fputs(
+            "This runs as one rank, since an interactive shell has started it. To use all of "
+            "Slurm's tasks, start it with srun.\n",
+            stderr);
+      }
+      return launch;
+    }
     if (!under_mpirun && slurm_tasks() > 1) return read_srun();
     if (offers_mpi && mpi_processes() != 1) {
       refuse("an MPI launcher has started this program, which was built without MPI; start it ",

@@ -115,8 +115,9 @@ std::unique_ptr<World> join_over_mpi(const Launch& launch) {
   auto world = std::make_unique<MpiWorld>();
   // An MPI library that does not recognise the launcher makes each process a job of its own.
   if (world->size() == 1 && launch.size > 1) {
-    refuse("the launcher has started ", launch.size, " processes, and MPI sees only this one; use ",
-           "the mpirun of the MPI that this was built with, or srun --mpi=none, or torchrun");
+    refuse(
+        "the launcher has started ", launch.size, " or more processes, and MPI sees only this ",
+        "one; use the mpirun of the MPI that this was built with, or srun --mpi=none, or torchrun");
   }
   return world;
 }

@@ -178,10 +178,6 @@ class MpiTransport final : public Transport, private Tracks {
       post(channel, sends[peer], peer, false);
     }
     channel.unfinished = channel.requests.size();
-    if (finished_.size() < channel.unfinished) {
-      finished_.resize(channel.unfinished);
-      statuses_.resize(channel.unfinished);
-    }
     poll(channel);  // Advances every other channel too, before the caller goes back to coding.
   }
 
@@ -201,26 +197,32 @@ class MpiTransport final : public Transport, private Tracks {
     }
   }
 
-  // Returns whether any message finished.
+  // Returns whether any message finished. Each is tested alone, because MPICH gives a failure in
+  // MPI_Testsome or MPI_Testany to the world's error handler, which ends the job. Every test drives
+  // MPI's progress, so those behind an unfinished message of the same slice are left for later.
   bool poll(Channel& channel) {
-    if (channel.unfinished == 0) return false;
-    int count = 0;
-    const int code =
-        MPI_Testsome(static_cast<int>(channel.requests.size()), channel.requests.data(), &count,
-                     finished_.data(), statuses_.data());
-    if (code != MPI_ERR_IN_STATUS) check(code, "MPI_Testsome");
-    for (int i = 0; i < count; ++i) {
-      const Message& message = channel.messages[finished_[i]];
-      if (code == MPI_ERR_IN_STATUS && statuses_[i].MPI_ERROR != MPI_SUCCESS) {
+    const size_t before = channel.unfinished;
+    const Message* pending = nullptr;
+    for (size_t i = 0; i < channel.requests.size(); ++i) {
+      const Message& message = channel.messages[i];
+      const bool is_behind = pending != nullptr && pending->peer == message.peer &&
+                             pending->incoming == message.incoming;
+      if (is_behind || channel.requests[i] == MPI_REQUEST_NULL) continue;
+      int done = 0;
+      MPI_Status status;
+      if (const int code = MPI_Test(&channel.requests[i], &done, &status); code != MPI_SUCCESS) {
         throw CommunicationError(concat("a message ", message.incoming ? "from" : "to", " rank ",
-                                        message.peer,
-                                        " failed: ", describe(statuses_[i].MPI_ERROR)));
+                                        message.peer, " failed: ", describe(code)));
       }
-      if (message.incoming) check_arrival(channel, message, statuses_[i]);
+      if (done == 0) {
+        pending = &message;
+        continue;
+      }
+      if (message.incoming) check_arrival(channel, message, status);
       backoff_[message.peer].note_progress();
+      --channel.unfinished;
     }
-    channel.unfinished -= count;
-    return count > 0;
+    return channel.unfinished < before;
   }
 
   // Each peer has a clock of its own, or every late one would add to the wait for a dead one.
@@ -269,8 +271,6 @@ class MpiTransport final : public Transport, private Tracks {
   bool abandoned_ = false;
   std::vector<Channel> channels_;
   std::vector<PollBackoff> backoff_;  // Each counts from a peer's last message.
-  std::vector<int> finished_;
-  std::vector<MPI_Status> statuses_;
 };
 
 }  // namespace

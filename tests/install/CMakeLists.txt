@@ -17,7 +17,7 @@ if(NOT CMAKE_BUILD_TYPE STREQUAL "Sanitize")
   add_test(NAME install_test COMMAND "${CMAKE_COMMAND}"
     "-DBUILD=${PROJECT_BINARY_DIR}" "-DEXAMPLES=${examples}" "-DWORK=${CMAKE_CURRENT_BINARY_DIR}/work"
     "-DGENERATOR=${CMAKE_GENERATOR}" "-DCOMPILER=${CMAKE_CXX_COMPILER}" "-DMPI=${ATOMO_WITH_MPI}"
-    "-DMPIRUN=${MPIEXEC_EXECUTABLE}" "-DNCCL=${ATOMO_WITH_NCCL}"
+    "-DMPIRUN=${MPIEXEC_EXECUTABLE}" "-DMPICXX=${MPI_CXX_COMPILER}" "-DNCCL=${ATOMO_WITH_NCCL}"
     -P "${CMAKE_CURRENT_SOURCE_DIR}/install_test.cmake")
   # The label `gpu` brings it into a CUDA build's tests, though it needs no device.
   set(labels install)

@@ -31,6 +31,17 @@ foreach(text IN LISTS texts)
   endif()
 endforeach()
 
+# A search for any MPI would find this one first.
+if(MPI)
+  foreach(program mpicxx mpiexec)
+    file(WRITE "${WORK}/other/bin/${program}" "#!/bin/sh\nexit 1\n")
+    file(CHMOD "${WORK}/other/bin/${program}" PERMISSIONS OWNER_READ OWNER_EXECUTE)
+  endforeach()
+  set(ENV{PATH} "${WORK}/other/bin:$ENV{PATH}")
+  unset(ENV{MPI_HOME})
+  unset(ENV{MPI_ROOT})
+endif()
+
 set(built "${WORK}/examples")
 run("${CMAKE_COMMAND}" -S "${EXAMPLES}" -B "${built}" -G "${GENERATOR}"
     "-DCMAKE_PREFIX_PATH=${WORK}/prefix" "-DCMAKE_CXX_COMPILER=${COMPILER}"
@@ -45,6 +56,27 @@ if(NOT status EQUAL 1)
 endif()
 
 if(MPI)
+  load_cache("${built}" READ_WITH_PREFIX found_ MPI_CXX_COMPILER MPIEXEC_EXECUTABLE)
+  if(NOT "${found_MPI_CXX_COMPILER} ${found_MPIEXEC_EXECUTABLE}" STREQUAL "${MPICXX} ${MPIRUN}")
+    message(FATAL_ERROR "The examples got ${found_MPI_CXX_COMPILER} and ${found_MPIEXEC_EXECUTABLE}")
+  endif()
+
+  # A project that has already found an MPI of another family is told so.
+  file(WRITE "${WORK}/other/mpi.h" "")
+  file(WRITE "${WORK}/other/CMakeLists.txt" [[
+    cmake_minimum_required(VERSION 3.25)
+    project(other LANGUAGES CXX)
+    add_library(MPI::MPI_CXX INTERFACE IMPORTED)
+    target_include_directories(MPI::MPI_CXX INTERFACE "${PROJECT_SOURCE_DIR}")
+    find_package(atomo REQUIRED)]])
+  execute_process(COMMAND "${CMAKE_COMMAND}" -S "${WORK}/other" -B "${WORK}/other/build"
+                          -G "${GENERATOR}" "-DCMAKE_PREFIX_PATH=${WORK}/prefix"
+                          "-DCMAKE_CXX_COMPILER=${COMPILER}"
+                  RESULT_VARIABLE status OUTPUT_QUIET ERROR_VARIABLE errors)
+  if(status EQUAL 0 OR NOT errors MATCHES "built with (Open MPI|MPICH).*unknown[ \n]+MPI")
+    message(FATAL_ERROR "Another MPI was not refused: ${errors}")
+  endif()
+
   run("${MPIRUN}" -n 3 "${built}/mpi_all_reduce")
   expect("ratio" 7.4 7.6)
   expect("relative error" 0.01 0.15)

@@ -1,4 +1,4 @@
-"""What the ranks of faulty_job report, under Open MPI.
+"""What the ranks of faulty_job report, under Open MPI or MPICH.
 
 Usage: fault_test.py MPIRUN FAULTY_JOB VERSION
 With ATOMO_EVERY_VICTIM=1 in the environment, each rank in turn suffers each fault.
@@ -16,6 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 MPIRUN, JOB, VERSION = sys.argv[1:4]
+IS_MPICH = "HYDRA" in subprocess.check_output([MPIRUN, "--version"], text=True)
 FAULTS = ["kill", "freeze", "cut"]
 CASES = [("kill", 0), ("freeze", 1), ("cut", 2)]
 if os.environ.get("ATOMO_EVERY_VICTIM"):
@@ -63,7 +64,9 @@ def outcomes_of(arguments, reporting):
 def suffer(case):
     fault, victim = case
     ranks = [rank for rank in range(3) if rank != victim or fault == "cut"]
-    return ranks, outcomes_of(["-n", 3, JOB, fault, victim, 1000 * TIMEOUT], ranks)
+    # MPICH ends the job when a rank is killed, whatever its options, so a shell stays in its place.
+    shell = ["sh", "-c", '"$@"; exec sleep 120', "sh"] if IS_MPICH else []
+    return ranks, outcomes_of(["-n", 3, *shell, JOB, fault, victim, 1000 * TIMEOUT], ranks)
 
 
 class Faults(unittest.TestCase):

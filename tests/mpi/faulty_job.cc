@@ -83,8 +83,9 @@ bool strike(Kind kind, int peer) {
   for (;;) pause();
 }
 
+// MPICH turns off buffering, so a line and its end must go in one write.
 void report(const std::string& line) {
-  std::puts(line.c_str());
+  std::fputs((line + "\n").c_str(), stdout);
   std::fflush(stdout);
 }
 

@@ -12,19 +12,20 @@ import unittest
 from pathlib import Path
 
 MPIRUN, PROGRAMS, FAULTY_LINK = sys.argv[1:4]
+IS_MPICH = "HYDRA" in subprocess.check_output([MPIRUN, "--version"], text=True)
 COLLECTIVES = ["all_reduce", "all_gather", "reduce_scatter"]
 TIMING = ["time", "algbw", "busbw", "#wrong"]
 USUAL = ["size", "count", "type", "redop", "root", *TIMING, *TIMING]
 
 
 class Run:
-    def __init__(self, collective, flags, ranks=3, environment=()):
+    def __init__(self, collective, flags, ranks=3, environment=(), launcher_flags=()):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "out.json")
             program = [f"{PROGRAMS}/atomo_{collective}_perf", "-n", "2", "-J", path]
             # Open MPI lingers for seconds after a rank's non-zero status, unless it is told not to.
-            launcher = ["env", "OMPI_MCA_odls_base_sigkill_timeout=0", MPIRUN, "-n", str(ranks)]
-            command = [*launcher, "env", *environment, *program, *flags.split()]
+            launcher = ["env", "OMPI_MCA_odls_base_sigkill_timeout=0", MPIRUN, *launcher_flags]
+            command = [*launcher, "-n", str(ranks), "env", *environment, *program, *flags.split()]
             done = subprocess.run(command, capture_output=True, text=True, timeout=120)
             self.json = json.loads(path.read_text()) if path.exists() else None
         self.status, self.output, self.errors = done.returncode, done.stdout, done.stderr
@@ -111,6 +112,16 @@ class PerfPrograms(unittest.TestCase):
         run = Run("all_reduce", "", 1, ["OMPI_COMM_WORLD_SIZE=2"])
         assert (run.status, run.rows) == (2, [])
         assert "MPI sees only this one" in run.errors
+
+    def test_a_launcher_that_does_not_say_how_many_it_has_started(self):
+        if IS_MPICH:
+            run = Run("all_reduce", "-b 48K -e 48K", 2, launcher_flags=["-pmi-port"])
+            assert (run.status, len(run.json["config"]["devices"])) == (0, 2), run.errors
+        else:
+            as_with_pmi_port = ["-u", "OMPI_COMM_WORLD_SIZE", "PMI_ID=0", "MPI_LOCALNRANKS=2"]
+            run = Run("all_reduce", "", 1, as_with_pmi_port)
+            assert (run.status, run.rows) == (2, [])
+            assert "started 2 or more processes" in run.errors
 
     def test_flags_that_cannot_apply_are_refused(self):
         for flags, words in [

@@ -3,6 +3,7 @@
 Usage: launch_test.py FOLDER_OF_THE_PROGRAMS ALL_REDUCE_PROGRAM_WITHOUT_MPI [TEST...]
 """
 
+import contextlib
 import math
 import os
 import shutil
@@ -25,6 +26,13 @@ def slurm_variables(ranks, **more):
     common = {"SLURM_JOB_ID": os.getpid(), "SLURM_STEP_ID": 0, "SLURM_STEP_NUM_TASKS": ranks}
     common |= {"SLURM_NTASKS": 64, "SLURM_STEP_NUM_NODES": 1, "ENVIRONMENT": "BATCH"}
     return [common | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank} | more for rank in range(ranks)]
+
+
+@contextlib.contextmanager
+def new_terminal():
+    ours, theirs = os.openpty()
+    with open(ours), open(theirs):
+        yield os.ttyname(theirs)
 
 
 class Launchers(unittest.TestCase):
@@ -81,12 +89,30 @@ class Launchers(unittest.TestCase):
             job = Job([WITHOUT_MPI], f"{SMALL} --baseline", [variables]).passed(1)
             assert job.json["config"]["launcher"] == "none"
 
+    def test_a_command_in_an_interactive_step_is_one_rank(self):
+        def from_shell(options, terminal):
+            """The shell leads a session. With -m it has job control, as an interactive one has."""
+            script = f'exec <>{terminal}; set {options}; "$@" & wait $!'
+            return ["setsid", "--wait", "bash", "-c", script, "bash", *program()]
+
+        tasks = slurm_variables(2, SLURM_PTY_PORT=1)
+        for served in ({}, {"PMIX_RANK": 0}):
+            with new_terminal() as name:
+                job = Job(from_shell("-m", name), SMALL, [tasks[0] | served]).passed(1)
+            assert job.json["config"]["launcher"] == "none"
+            assert "start it with srun" in job.errors[0]
+        with new_terminal() as name:  # A script under `srun --pty` runs as every task.
+            job = Job(from_shell("+m", name), "-T 1", tasks[:1]).finish()
+        assert "rank 1 of 2 did not connect" in job.errors[0]
+        Job(from_shell("-m", os.devnull), SMALL, tasks).passed(2)  # So does a later srun's command.
+
     def test_part_of_a_job_never_runs_alone(self):
         two = {"RANK": 0, "WORLD_SIZE": 2}
         for variables, words in [
             ({"OMPI_COMM_WORLD_SIZE": 2}, "built without MPI"),
             ({"PMI_RANK": 0, "PMI_SIZE": 2}, "built without MPI"),
             ({"PMIX_RANK": 0}, "built without MPI"),
+            ({"PMI_ID": 0, "MPI_LOCALNRANKS": 2, "SLURM_STEP_NUM_TASKS": 1}, "built without MPI"),
             ({"WORLD_SIZE": 2}, "RANK is not"),
             ({"RANK": 1}, "WORLD_SIZE is not"),
             ({"RANK": 2, "WORLD_SIZE": 2}, "RANK is '2'; valid: a whole number from 0 to 1"),

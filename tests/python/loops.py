@@ -42,6 +42,8 @@ VARIANCES = {
     "fourier:fraction=0.4": 1.5,
     "terngrad:block=64": 2.5,
     "spectral:s=8": 96 / 8 - 1,
+    "rows": 0,
+    "rows:s=48": 96 / 48 - 1,
     "auto": 0.15,
     "qsgd:bits=4,feedback=on": 0.05,
     "hadamard:bits=2,feedback=on": 0.15,
@@ -55,7 +57,7 @@ def has_feedback(method):
 
 
 def suits_a_backend(method):
-    return not has_feedback(method) and not method.startswith(("spectral", "auto"))
+    return not has_feedback(method) and not method.startswith(("spectral", "rows", "auto"))
 
 
 class Pass(NamedTuple):

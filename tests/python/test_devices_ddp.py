@@ -70,6 +70,21 @@ def every_rank_gets_the_same_unbiased_mean():
         assert 0 < errors.sum(0).square().sum() < 2 * errors.square().sum(), method
 
 
+def accumulation_codes_only_what_was_added():
+    for options in (TINY_BUCKETS, {"gradient_as_bucket_view": True}):
+        model, _ = wrap(matrices, "qsgd:exchange=allgather", **options)
+        once = relative_error(backward(model, batch(0)), mean_gradients(model, 0))
+        model.zero_grad(set_to_none=False)
+        truth = 0
+        for step in range(8):
+            model(batch(step)).backward()
+            for parameter in model.parameters():
+                parameter.grad.mul_(0.9)
+            truth = 0.9 * (truth + flat(mean_gradients(model, step)))
+        assert same_on_all_ranks(gradients(model))
+        assert relative_error([flat(gradients(model))], [truth]) < 1.1 * once
+
+
 def both_forms_of_the_hook_agree_in_every_dtype():
     for dtype in (torch.float32, torch.float16, torch.bfloat16, torch.float64):
         models = [wrap(lambda own=dtype: matrices(own), "qsgd:bits=8", form)[0] for form in FORMS]
@@ -222,6 +237,7 @@ test_replicated = device_launches(
         bare_collectives_keep_their_place_in_the_stream,
         dense_gives_the_mean_of_plain_ddp,
         every_rank_gets_the_same_unbiased_mean,
+        accumulation_codes_only_what_was_added,
         both_forms_of_the_hook_agree_in_every_dtype,
         a_busy_stream_changes_no_bit,
         feedback_loses_nothing_to_a_changing_scale_or_an_overflow,

@@ -13,11 +13,10 @@ from loops import INTERFACES, SHAPES, Pass, Step, allowed_variances, draw, has_f
 from training import same_bits
 
 SLACK = 1.5  # A squared error is a sum over thousands of entries, and so is near its mean.
-QUICK_SEEDS = (525, 190, 1115, 612, 32, 495, 1336)
-CHECKS_ZERO_ROWS = False
+QUICK_SEEDS = (1155, 22, 450, 3, 844, 950, 986)
 
 
-def faults_of(loop, way=None, zero_rows=CHECKS_ZERO_ROWS):
+def faults_of(loop, way=None):
     """Each way in which the loop's run falls short, as a line of text."""
     ranks = run(loop, way)
     longest = max(ranks, key=lambda runs: len(runs.plain))
@@ -36,6 +35,8 @@ def faults_of(loop, way=None, zero_rows=CHECKS_ZERO_ROWS):
     allowed = {name: allowed_variances(loop, name, scales) for name in SHAPES}
     # A backend sees no layers, so its blocks may lie across them.
     groups = [list(SHAPES)] if loop.interface == "backend" else [[name] for name in SHAPES]
+    # Nor does it see rows, and it warns of that where the method mixes entries.
+    keeps_rows = loop.interface != "backend" or not loop.method.startswith(("hadamard", "fourier"))
     for number, (step, truth, estimate) in enumerate(zip(loop.steps, plain, ours, strict=True)):
         if step.overflows:
             continue
@@ -47,7 +48,7 @@ def faults_of(loop, way=None, zero_rows=CHECKS_ZERO_ROWS):
         unused = ~truth["table"].any(1)
         if has_feedback(loop.method):  # A part of a row that an earlier step used may come late.
             unused[2::2] = False
-        if zero_rows and (spoilt := int(estimate["table"][unused].any(1).sum())):
+        if keeps_rows and (spoilt := int(estimate["table"][unused].any(1).sum())):
             yield f"zero rows: {spoilt} of {int(unused.sum())} have noise in step {number}"
 
 
@@ -137,5 +138,5 @@ def eight_passes(syncs):
     ],
 )
 def test_a_planted_fault_shows(way, syncs, found):
-    faults = faults_of(eight_passes(syncs), way, zero_rows=True)
+    faults = faults_of(eight_passes(syncs), way)
     assert {fault.partition(":")[0] for fault in faults} == found

@@ -74,9 +74,12 @@ class Compression:
         if self._state is None:
             return {}
         own = self._state.state_dict()
-        if not dist.is_initialized() or not any(
+        # Only residuals differ between ranks. Another method's may still wait on any of them, and
+        # all must decide alike whether to gather.
+        may_differ = self._allow_method_change or any(
             parse_method(layer["method"]).feedback for layer in own["layers"].values()
-        ):
+        )
+        if not dist.is_initialized() or not may_differ:
             return {"ranks": [own]}
         ranks = [own] * dist.get_world_size() if dist.get_rank() == 0 else None
         dist.gather_object(own, ranks, dst=0)

@@ -1,4 +1,4 @@
-atomo_layer(communicator SOURCES call.cc communicator.cc saved_state.cc task.cc turns.cc
+atomo_layer(communicator SOURCES call.cc communicator.cc saved_state.cc task.cc
             PUBLIC atomo_reducer)
 
 # Each of these defines one of the Communicator's constructors.

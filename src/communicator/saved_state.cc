@@ -68,6 +68,39 @@ struct Reader {
   std::span<const std::byte> rest;
 };
 
+void write_turns(Writer& out, const Turns::Keys& keys) {
+  out.number(keys.size());
+  for (const auto& [name, key] : keys) {
+    out.array(name);
+    out.number(key.calls);
+    out.number(key.last_repeated);
+    out.number(key.lists.size());
+    for (const Turns::List& list : key.lists) {
+      out.array(list.numbers);
+      out.number(list.last_call);
+      out.number(list.longest_gap);
+      out.number(list.freed ? 1 : 0);
+    }
+  }
+}
+
+Turns::Keys read_turns(Reader& in, uint32_t rows) {
+  Turns::Keys keys;
+  for (uint64_t count = in.number(); count > 0; --count) {
+    Turns::Key& key = keys[in.array<std::string>()];
+    key = {in.number(), in.number()};
+    for (uint64_t lists = in.number(); lists > 0; --lists) {
+      Turns::List list = {in.array<std::vector<uint32_t>>(), in.number(), in.number(),
+                          in.number() != 0};
+      if (list.numbers.empty() || std::ranges::max(list.numbers) >= rows) {
+        refuse("the saved state is damaged: a key's list is not of its ", rows, " tensors");
+      }
+      key.lists.push_back(std::move(list));
+    }
+  }
+  return keys;
+}
+
 std::string_view hosts_setting(const CommunicatorOptions& options) {
   const char* of_environment = std::getenv("ATOMO_HOSTS");
   return options.hosts.empty() && of_environment != nullptr ? std::string_view(of_environment)
@@ -146,6 +179,7 @@ std::vector<std::byte> CallHistory::save() {
   }
   out.number(planner.earlier_methods().size());
   for (const Method& method : planner.earlier_methods()) out.array(method.str());
+  write_turns(out, planner.turns().save());
   out.number(hash_bytes(out.bytes));
   return std::move(out.bytes);
 }
@@ -195,6 +229,7 @@ void CallHistory::load(std::span<const std::byte> saved, const LoadOptions& opti
     if (older != first_method) earlier.push_back(older);
   }
   planner.carry_over(std::move(earlier), first_method);
+  if (version > 1) planner.turns().restore(read_turns(in, table.size()));
   const bool is_own = std::cmp_equal(rank, reducer.rank()) && std::cmp_equal(ranks, reducer.size());
   if (!residuals.empty() && !is_own) {
     refuse("the saved state has the residuals of rank ", rank, " of ", ranks, ", and this is rank ",

@@ -187,8 +187,7 @@ void Planner::plan(const Arguments& call, Task& task) {
   }
   if (method_.options().feedback && role != Role::kUnnamed && call.kind != Kind::kAllGather &&
       !task.slots.empty()) {
-    turns_.take(key_, task.slots, table_.status(task.slots.front().parameter).revision,
-                task.overdue);
+    turns_.take(key_, role, task.slots, task.overdue);
   }
 }
 

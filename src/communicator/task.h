@@ -4,8 +4,8 @@
 #include <vector>
 
 #include "atomo/communicator.h"
-#include "communicator/turns.h"
 #include "reducer/reducer.h"
+#include "reducer/turns.h"
 #include "reducer/unnamed_tensors.h"
 
 namespace atomo::detail {
@@ -54,7 +54,7 @@ class Planner {
   using Lists = std::vector<std::pair<uint64_t, UnnamedTensors>>;
 
   Planner(ParameterTable& table, int ranks, Method method)
-      : table_(table), ranks_(ranks), method_(std::move(method)) {}
+      : table_(table), ranks_(ranks), method_(std::move(method)), turns_(table) {}
 
   const Method& method() const { return method_; }
   void set_method(Method method) { method_ = std::move(method); }
@@ -62,6 +62,7 @@ class Planner {
   void set_key(std::string key) { key_ = std::move(key); }
   void end_step() { step_ended_ = true; }
   Lists& lists() { return unnamed_by_list_; }
+  Turns& turns() { return turns_; }
   /// Lists that were saved under one of the `earlier` methods go on under `present`.
   void carry_over(std::vector<Method> earlier, const Method& present);
   const std::vector<Method>& earlier_methods() const { return earlier_; }

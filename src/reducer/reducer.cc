@@ -130,7 +130,11 @@ void Reducer::forget(uint32_t parameter) {
   this_job::wait_for_earlier(Milestone::kDone);
   if (!failure_.empty()) return;  // Transfers and kernels may still refer to its memory.
   read_errors();
-  feedback_step_.end_step();
+  if (feedback_steps_.may_hold(parameter)) {
+    feedback_step_.end_step();
+  } else {
+    engine_->join_streams();  // Another stream may still use its memory.
+  }
   tuner_.forget(parameter);
   if (parameter < plans_.size()) plans_[parameter].clear();
   residuals_.forget(parameter);

@@ -63,7 +63,7 @@ class Reducer {
   /// Says that the next gradient belongs to another step, so that an overflow in either does not
   /// undo the residuals of both. Without this call, a step ends when a parameter comes again.
   void end_step() { step_ended_ = true; }
-  /// Frees a parameter's plans and residuals, and ends the step.
+  /// Frees a parameter's plans and residuals. It ends the step, if the parameter has come in that.
   void forget(uint32_t parameter);
 
   /// `input` and `output` have the same layout, and may be the same memory.

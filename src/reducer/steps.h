@@ -23,6 +23,11 @@ class Steps {
     return std::exchange(ended_, false) || repeats;
   }
 
+  /// Returns whether the parameter may belong to a step whose end `join` has yet to report.
+  bool may_hold(uint32_t parameter) const {
+    return ended_ || (parameter < last_seen_.size() && last_seen_[parameter] == begun_);
+  }
+
   void end() {
     ++begun_;
     ended_ = true;

@@ -5,44 +5,60 @@
 namespace atomo {
 namespace {
 
-// Both are odd, so that they do not keep meeting the same micro-batch of an accumulation. One
-// divides the other, so that a bucket's layers are sampled in the same calls.
+// One step is sampled in every period. One divides the other, so that a bucket's layers are sampled
+// in the same calls.
 constexpr uint64_t kFragilePeriod = 7;
 constexpr uint64_t kPeriod = 63;
 
-bool is_sampled(uint64_t step, Family family) {
-  return step % (is_fragile(family) ? kFragilePeriod : kPeriod) == 0;
+// Returns whether `index` is the one that is picked from its run of `length`. At a fixed place in
+// the run, samples would keep meeting the same micro-batch, or the same one of several tensors that
+// share a number. Multiples of the golden ratio fall in step with no such cycle.
+bool is_picked(uint64_t index, uint64_t length) {
+  const uint64_t fraction = (index / length * 0x9e3779b97f4a7c15U) >> 32;
+  return index % length == (fraction * length) >> 32;
 }
+
+bool is_sampled(uint64_t step, Family family) {
+  return is_picked(step, kFragilePeriod) &&
+         (is_fragile(family) || is_picked(step / kFragilePeriod, kPeriod / kFragilePeriod));
+}
+
+// Ranks exchange doubles, which hold every count below this limit.
+double as_number(uint64_t step) { return static_cast<double>(step % (uint64_t{1} << 53)); }
 
 }  // namespace
 
+bool VarianceGuard::has_count(uint32_t parameter, const ParameterTable::Status& status) const {
+  const auto found = counts_.find(parameter);
+  return found != counts_.end() && (found->second.revision == status.revision ||
+                                    found->second.method == table_.in_force(parameter).method);
+}
+
 bool VarianceGuard::is_due(uint32_t parameter, const ParameterTable::Status& status) const {
   if (status.tuned == Family::kDense) return false;
-  const auto next = next_steps_.find(parameter);
-  return next == next_steps_.end() || is_sampled(next->second, status.tuned);
+  return !has_count(parameter, status) || is_sampled(counts_.at(parameter).next_step, status.tuned);
 }
 
 void VarianceGuard::count(const Slot& slot, const ParameterTable::Status& status) {
   if (status.tuned == Family::kDense) return forget(slot.parameter);
-  const auto next = next_steps_.find(slot.parameter);
-  if (next == next_steps_.end()) {
-    new_.push_back(slot);
-  } else if (is_sampled(next->second++, status.tuned)) {
-    due_.push_back(slot);
-  }
+  if (!has_count(slot.parameter, status)) return new_.push_back(slot);
+  Count& count = counts_.at(slot.parameter);
+  count.revision = status.revision;
+  if (is_sampled(count.next_step++, status.tuned)) due_.push_back(slot);
 }
 
 void VarianceGuard::agree_on_steps() {
   std::vector<double> own;
   own.reserve(new_.size());
-  for (const Slot& slot : new_) {
-    own.push_back(static_cast<double>(table_.status(slot.parameter).step % kPeriod));
-  }
+  for (const Slot& slot : new_) own.push_back(as_number(table_.status(slot.parameter).step));
   const std::vector<double> agreed = gather_numbers(link_, own).front();
   auto step = agreed.begin();
   for (const Slot& slot : std::exchange(new_, {})) {
-    next_steps_[slot.parameter] = static_cast<uint64_t>(*step++);
-    count(slot, table_.status(slot.parameter));
+    const ParameterTable::Status status = table_.status(slot.parameter);
+    counts_.insert_or_assign(slot.parameter,
+                             Count{static_cast<uint64_t>(*step++),
+                                   table_.in_force(slot.parameter).method, status.revision});
+    count(slot, status);
   }
 }
 
@@ -50,11 +66,16 @@ std::vector<uint32_t> VarianceGuard::review(Collective collective, const std::by
   if (!new_.empty()) agree_on_steps();
   if (due_.empty()) return {};
   const std::vector<Slot> slots = std::exchange(due_, {});
-  const std::vector<std::vector<double>> all =
-      gather_numbers(link_, sample_variances(link_, collective, table_, slots, input));
+  std::vector<double> own = sample_variances(link_, collective, table_, slots, input);
+  for (const Slot& slot : slots) own.push_back(as_number(table_.status(slot.parameter).step));
+  const std::vector<std::vector<double>> all = gather_numbers(link_, own);
   std::vector<Slot> beyond;
   std::vector<uint32_t> parameters;
   for (size_t i = 0; i < slots.size(); ++i) {
+    // A checkpoint may have been loaded since, and a run that began with it would not sample here.
+    const auto step = static_cast<uint64_t>(all.front()[slots.size() + i]);
+    counts_.at(slots[i].parameter).next_step = step + 1;
+    if (!is_sampled(step, table_.status(slots[i].parameter).tuned)) continue;
     if (mean_of_finite(all, i) > table_.spec(slots[i].parameter).method.options().variance) {
       beyond.push_back(slots[i]);
       parameters.push_back(slots[i].parameter);

@@ -27,16 +27,24 @@ class VarianceGuard {
     new_.clear();
     due_.clear();
   }
-  void forget(uint32_t parameter) { next_steps_.erase(parameter); }
+  void forget(uint32_t parameter) { counts_.erase(parameter); }
 
  private:
+  /// The table's step counts may change on one rank alone, so this is rank 0's, counted on. It is
+  /// taken anew at every sample, and when the method changes, which it does on all ranks at once.
+  struct Count {
+    uint64_t next_step;
+    Method method;
+    uint64_t revision;  ///< While this stays, so does the method.
+  };
+
+  bool has_count(uint32_t parameter, const ParameterTable::Status& status) const;
   void agree_on_steps();
   void move(Collective collective, std::span<const Slot> slots, const std::byte* input);
 
   ParameterTable& table_;
   Link& link_;
-  /// The table's step counts may change on one rank alone, so these are rank 0's, counted on.
-  std::map<uint32_t, uint64_t> next_steps_;
+  std::map<uint32_t, Count> counts_;
   std::vector<Slot> new_;
   std::vector<Slot> due_;
 };

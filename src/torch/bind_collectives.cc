@@ -3,6 +3,7 @@
 #include <map>
 #include <memory>
 
+#include "reducer/turns.h"
 #include "reducer/unnamed_tensors.h"
 #include "torch/bindings.h"
 #include "torch/session.h"
@@ -22,6 +23,7 @@ class Collectives {
   Collectives(uint64_t seed, bool compare_every_call, bool measure_variance, bool compare_names)
       : session_({seed, compare_every_call, measure_variance, compare_names}) {
     unnamed_ = std::make_unique<UnnamedTensors>(session_.table());
+    turns_ = std::make_unique<Turns>(session_.table());
   }
 
   Session& session() { return session_; }
@@ -32,8 +34,8 @@ class Collectives {
       const c10::InferenceMode may_write_any_tensor;
       const at::Tensor values = tensor.resolve_neg().contiguous();
       const Slot slot = {number_of(values, method, key), 0};
+      if (!key.empty() && method.options().feedback) take_turn(reducer, key, slot);
       reducer.all_reduce({&slot, 1}, bytes_of(values), bytes_of(values), combine(reducer, mean));
-      if (!key.empty() && method.options().feedback) keep_only(reducer, key, slot.parameter);
       if (!values.is_same(tensor)) tensor.copy_(values);
     };
     return submit({tensor}, std::move(job), std::hash<std::string>()(key));
@@ -124,10 +126,12 @@ class Collectives {
     return number;
   }
 
-  // A key names one tensor, so it has one residual.
-  void keep_only(Reducer& reducer, const std::string& key, uint32_t number) {
-    uint32_t& kept = with_residual_.try_emplace(key, number).first->second;
-    if (kept != number) reducer.forget(std::exchange(kept, number));
+  // Frees the residuals of the key's old shapes. This comes before the reducer's call, after which
+  // later jobs may have begun.
+  void take_turn(Reducer& reducer, const std::string& key, const Slot& slot) {
+    std::vector<uint32_t> overdue;
+    turns_->take(key, Role::kKeyed, {&slot, 1}, overdue);
+    for (const uint32_t number : overdue) reducer.forget(number);
   }
 
   size_t place_of(const std::string& key) {
@@ -144,7 +148,7 @@ class Collectives {
 
   std::unique_ptr<UnnamedTensors> unnamed_;
   std::map<std::string, size_t> places_;  // Each key has a place of its own in `unnamed_`.
-  std::map<std::string, uint32_t> with_residual_;
+  std::unique_ptr<Turns> turns_;
   Session session_;  // It is the last member, so that its jobs end before the others go.
 };
 

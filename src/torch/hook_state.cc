@@ -133,7 +133,9 @@ void HookState::reduce_reordered(Reducer& reducer, const at::Tensor& buffer,
       const int64_t first = slots[i].offset / buffer.element_size();
       const at::Tensor stored = buffer.narrow(0, first, reals_in(parameters[i]));
       const at::Tensor plain = scratch.narrow(0, first, stored.numel());
-      if (is_permuted(parameters[i])) {
+      // Any other layer stays in memory order, as its residual does whatever bucket it is in.
+      if (is_permuted(parameters[i]) &&
+          session_.table().spec(slots[i].parameter).method.needs_shape()) {
         copy(stored.as_strided(parameters[i].sizes(), parameters[i].strides()),
              plain.view(parameters[i].sizes()));
       } else {

@@ -79,6 +79,9 @@ TEST(SavedState, WhatDoesNotFitIsRefusedAndChangesNothing) {
     expect("format version 3, and this Atomo reads 1 to 2", with_word(saved, 1, 3));
     expect("residuals of rank 7 of 2", with_word(saved, 3, 7));
     expect("a length is 1000000", with_word(saved, 5, 1000000));
+    Bytes stray = saved;
+    stray[stray.size() - 36] = std::byte{9};  // This is the last list's only number.
+    expect("a key's list is not of its 2 tensors", with_word(stray, 1, 2));
     expect("for qsgd", for_qsgd);
     EXPECT_TRUE(communicator.save_state() == saved);
   });
@@ -89,10 +92,11 @@ TEST(SavedState, OfFormatOneOpensWhole) {
     Communicator communicator = member.connect(kMethod);
     step(member, communicator, 0);
     const Bytes saved = communicator.save_state();
-    step(member, communicator, 1);
-    // Format 1 lacks the last part before the checksum.
-    communicator.load_state(with_word(Bytes(saved.begin(), saved.end() - 8), 1, 1));
-    EXPECT_TRUE(communicator.save_state() == saved);
+    const std::vector<Bytes> expected = step(member, communicator, 1);
+    // Format 1 lacks the last two parts. Two counts and a length come before the first key's name.
+    const auto name = std::ranges::search(saved, std::as_bytes(std::span("first", 5))).begin();
+    communicator.load_state(with_word(Bytes(saved.begin(), name - 16), 1, 1));
+    EXPECT_TRUE(step(member, communicator, 1) == expected);
   });
 }
 
@@ -143,9 +147,30 @@ TEST(Keys, FreeTheResidualsOfOldShapesAndKeepThoseThatTakeTurns) {
       sum(100, 1000);
       sum(101, 1000);
       EXPECT_GT(sum(100, 1), 100);
-      for (int64_t rows = 102; rows < 122; ++rows) sum(rows, 1);
-      EXPECT_LT(communicator.save_state().size(), size_t{9} * 122 * 20 * sizeof(float));
+      for (int call = 0; call < 8; ++call) sum(102, 1);
+      EXPECT_LT(communicator.save_state().size(), size_t{2} * 102 * 20 * sizeof(float));
       EXPECT_LT(std::max(sum(100, 1), sum(101, 1)), 10);
+    }
+  });
+}
+
+TEST(Keys, KeepEveryResidualOfALongStepAcrossAResume) {
+  on_members(2, [](Member& member) {
+    for (const bool as_list : {false, true}) {
+      Communicator communicator = member.connect(kMethod);
+      const auto sum = [&](int64_t rows, double size) {
+        return max_magnitude(
+            sum_of(member, communicator, as_list, {rows, 20}, scaled(noise(rows * 20, 1), size)));
+      };
+      for (int index = 0; index < 3; ++index) {
+        for (int64_t rows = 20; rows < (as_list ? 50 : 32); ++rows) {
+          EXPECT_GT(sum(rows, index == 0 ? 1000 : 1), 100) << index << ", " << rows;
+        }
+        communicator.load_state(communicator.save_state());
+      }
+      // Restored shapes that never come again are freed too.
+      for (int call = 0; call < 60; ++call) sum(60, 1);
+      EXPECT_LT(communicator.save_state().size(), size_t{4} * 60 * 20 * sizeof(float));
     }
   });
 }

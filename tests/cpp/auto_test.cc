@@ -1,5 +1,6 @@
 // The methods that choose for each layer: `auto`, and `tight`.
 #include <limits>
+#include <set>
 
 #include "reducer/choice.h"
 #include "support/job.h"
@@ -134,12 +135,12 @@ TEST(Auto, IsNotMisledByStepsOfLowRank) {
   });
 }
 
-TEST(Auto, MovesALayerWhoseRankHasGrownWithinSevenSteps) {
+TEST(Auto, MovesALayerWhoseRankHasGrownAtItsNextSample) {
   each_rank(2, [](const Rank& rank) {
     ChangingLayer layer(rank);
     for (int step = 0; step < 22; ++step) EXPECT_LT(layer.step(true), 0.05);
     EXPECT_EQ(layer.method().options().family, Family::kSpectral);
-    for (int step = 0; step < 7; ++step) EXPECT_GT(layer.step(false), 1);
+    for (int step = 22; step <= 26; ++step) EXPECT_GT(layer.step(false), 1);
     EXPECT_LT(layer.step(false), 0.05);
     EXPECT_EQ(layer.job.table.progress(0).chosen, Method("hadamard:bits=4"));
   });
@@ -156,7 +157,7 @@ TEST(Auto, ARaceDoesNotUndoAMove) {
         job.reducer.all_reduce({&slot, 1}, job.bucket.data(), job.bucket.data(), Combine::mean(2));
       }
       EXPECT_EQ(job.table.status(1).undecided, step < 13) << step;
-      EXPECT_EQ(job.table.status(1).tuned == Family::kSpectral, step >= 5 && step < 8) << step;
+      EXPECT_EQ(job.table.status(1).tuned == Family::kSpectral, step >= 5 && step < 12) << step;
     }
   });
 }
@@ -164,9 +165,51 @@ TEST(Auto, ARaceDoesNotUndoAMove) {
 TEST(Auto, GuardsARestoredChoiceAtTheFirstRanksSteps) {
   each_rank(2, [](const Rank& rank) {
     ChangingLayer layer(rank);
-    layer.job.table.restore(0, {rank.index() == 0 ? 123U : 5U, Method("hadamard:bits=1"), nullptr});
-    for (int step = 123; step <= 126; ++step) EXPECT_GT(layer.step(false), 0.05);
+    layer.job.table.restore(0, {rank.index() == 0 ? 139U : 5U, Method("hadamard:bits=1"), nullptr});
+    for (int step = 139; step <= 142; ++step) EXPECT_GT(layer.step(false), 0.05);
     EXPECT_LT(layer.step(false), 0.05);
+  });
+}
+
+TEST(Auto, MeetsEachOfSeveralTensorsThatShareANumber) {
+  each_rank(1, [](const Rank& rank) {
+    for (const uint64_t tensors : {3, 7, 9, 21}) {
+      Job job(rank, {{"auto", {64}}});
+      job.table.restore(0, {0, Method("qsgd:bits=4"), nullptr});
+      Link link(*job.rank.engine, *job.rank.transport);
+      VarianceGuard guard(job.table, link);
+      std::set<uint64_t> met;
+      for (uint64_t step = 0; step < tensors * 63 * 3; ++step) {
+        if (guard.is_due(0, job.table.status(0))) met.insert(step % tensors);
+        guard.count(job.slots[0], job.table.status(0));
+        guard.review(Collective::kAllReduce, job.bucket.data());
+        job.table.count_step(0, 0, 0);
+      }
+      EXPECT_EQ(met.size(), tensors);
+    }
+  });
+}
+
+TEST(Auto, MovesAsAFreshResumeDoesAfterALoadInMidRun) {
+  each_rank(2, [](const Rank& rank) {
+    // Returns the step in which the layer moves.
+    const auto resume = [](ChangingLayer& layer, uint64_t step) {
+      const Method loose("hadamard:bits=1");
+      layer.job.table.restore(0, {step, loose, nullptr});
+      for (int left = 20; left > 0 && layer.method() == loose; --left) layer.step(false);
+      return layer.job.table.progress(0).step - 1;
+    };
+    ChangingLayer layer(rank);
+    EXPECT_EQ(resume(layer, 100), 102U);
+    layer.step(false);
+    EXPECT_EQ(resume(layer, 100), 102U);  // This load undoes a move.
+
+    ChangingLayer other(rank);
+    other.job.table.restore(0, {99, Method("hadamard:bits=1"), nullptr});
+    other.step(false);
+    // This load changes no method, and the ranks do not even get the same step.
+    const uint64_t ahead = rank.index() == 0 ? 0 : 1000;
+    EXPECT_EQ(resume(other, 135 + ahead), 142 + ahead);
   });
 }
 
@@ -192,7 +235,7 @@ TEST(Auto, SaysBeforehandInWhichFewStepsItTalks) {
     Link link(*job.rank.engine, *job.rank.transport);
     Tuner tuner(job.table, link);
     std::vector<int> with_work;
-    for (int step = 1; step < 130; ++step) {
+    for (int step = 1; step < 150; ++step) {
       const bool has_work = tuner.has_work(job.slots);
       if (has_work) with_work.push_back(step);
       const double before = seconds;
@@ -200,9 +243,10 @@ TEST(Auto, SaysBeforehandInWhichFewStepsItTalks) {
       tuner.open(job.slots);
       tuner.begin(Collective::kAllReduce, job.slots, job.bucket.data());
       tuner.end();
+      job.table.count_step(0, 0, 0);
       EXPECT_EQ(seconds > before, has_work) << step;
     }
-    EXPECT_EQ(with_work, (std::vector{1, 63, 126}));
+    EXPECT_EQ(with_work, (std::vector{1, 102, 142}));
   });
 }
 

@@ -188,6 +188,24 @@ TEST_P(KeptState, AnIdleOwnerSendsWhatItsRepliesLeftOut) {
   }
 }
 
+TEST_P(KeptState, ForgettingAnAbsentParameterLeavesTheStepOpen) {
+  each_rank(ranks(), [](const Rank& rank) {
+    Job job(rank, Layers(3, {"hadamard:bits=1,feedback=on", {301}}));
+    const auto reduce = [&](size_t layer) {
+      job.reducer.all_reduce({&job.slots[layer], 1}, job.bucket.data(), job.bucket.data(),
+                             Combine::mean(rank.count()));
+    };
+    job.step();
+    const Values before = residual_of(job, 0);
+    job.bucket.write(job.inputs);
+    job.write(1, Values(301, std::numeric_limits<double>::infinity()));
+    reduce(0);
+    job.reducer.forget(2);
+    reduce(1);
+    EXPECT_TRUE(residual_of(job, 0) == before);
+  });
+}
+
 TEST_P(KeptState, AResidualOverflowsASumOnceAtMost) {
   each_rank(ranks(), [](const Rank& rank) {
     for (const auto& [dtype, huge] :

@@ -14,6 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import atomo
 import atomo.horovod as hvd
+from atomo._frameworks import Compression
 from ranks import run_ranks
 from sharded import gradient_of, mesh_of
 from training import Given, batch, error_of, gradient, relative_error
@@ -182,6 +183,35 @@ def test_a_residual_follows_its_entries_into_another_memory_format():
     run_ranks(2, change_layouts)
 
 
+def change_layouts_under_mixed_methods():
+    def start(layout, method, overrides):
+        weights = [torch.zeros(SHAPE).to(memory_format=LAYOUTS[layout]) for _ in range(2)]
+        model = DistributedDataParallel(Given(weights))
+        return model, atomo.register(model, method, overrides=overrides)
+
+    def step(model, index):
+        return torch.stack([*gradient_of(model, lambda: model(batch(index)).backward()).values()])
+
+    mixed = KEPT, {"weights.1": LOW_RANK}  # Only the second needs its shape. They share a bucket.
+    for first, second in (("channels_last", "plain"), ("plain", "channels_last")):
+        sent, saved = 0, None
+        for index, run in enumerate([(first, *mixed), (second, *mixed), (second, "dense", {})]):
+            model, state = start(*run)
+            if saved:
+                state.load_state_dict(saved, allow_method_change=True)
+            sent, saved = sent + step(model, index), state.state_dict()
+        assert relative_error([*sent], [sum(map(true_mean, range(3)))] * 2) < 1e-5, first
+
+    model, state = start("channels_last", *mixed)
+    step(model, 0)
+    (text,) = warnings_of(state, state.state_dict() | {"version": 1})
+    assert "['weights.0'] may be in another order" in text
+
+
+def test_a_residuals_order_does_not_depend_on_the_other_methods_in_its_bucket():
+    run_ranks(2, change_layouts_under_mixed_methods)
+
+
 def resume_from_format_1():
     state, step = by_hook(KEPT, "channels_last")
     step(0)
@@ -232,19 +262,41 @@ def test_a_residual_that_cannot_be_restored_is_announced():
     run_ranks(2, load_what_lacks_residuals)
 
 
-def one_key_in_two_shapes():
-    def reduced(rows, size, key="weight"):
+def save_while_residuals_wait():
+    old = Compression(KEPT)
+    old._attach(model := DistributedDataParallel(net()), None)
+    sent, saved = trained(model)(0), [old.state_dict()]
+    for _ in range(2):  # The first of these runs saves before it has taken a step.
+        dist.broadcast_object_list(saved)
+        new = Compression("dense", allow_method_change=True)
+        new._attach(model := DistributedDataParallel(net()), None)
+        new.load_state_dict(saved[0])
+        saved = [new.state_dict()]
+    assert relative_error([sent + trained(model)(1)], [true_mean(0) + true_mean(1)]) < 1e-5
+
+    dist.broadcast_object_list(saved)
+    lacks = warnings_of(new.state, saved[0]["ranks"][0])
+    assert ["lacks rank 1's residuals" in text for text in lacks] == [True] * dist.get_rank()
+
+
+def test_a_framework_saves_every_ranks_residual_that_waits_after_a_change_of_method():
+    run_ranks(2, save_while_residuals_wait)
+
+
+def one_key_in_many_shapes():
+    def reduced(rows, size, key):
         tensor = gradient(torch.zeros(rows, 64), 0) * size
         atomo.all_reduce(tensor, LOW_RANK, key=key)
-        return tensor
+        return tensor.std()
 
-    reduced(64, 1000, "steady")
-    assert reduced(64, 1, "steady").std() > 100
-    reduced(64, 1000)
-    for rows in (65, 64):
-        with pytest.warns(UserWarning, match="'weight' comes with another shape"):
-            assert reduced(rows, 1).std() < 1
+    for size in (1000, 1, 1):
+        assert all(reduced(rows, size, "model") > 100 for rows in range(32, 44))
+    for key, later_rows in (("grown", [65] * 8), ("growing", range(65, 77))):
+        reduced(64, 1000, key)
+        for rows in later_rows:
+            reduced(rows, 1, key)
+        assert reduced(64, 1, key) < 1, key
 
 
-def test_a_key_keeps_the_residual_of_its_latest_shape_alone():
-    run_ranks(1, one_key_in_two_shapes)
+def test_a_key_keeps_the_residuals_that_take_turns_and_frees_the_others():
+    run_ranks(1, one_key_in_many_shapes)

@@ -88,7 +88,9 @@ def read(
             mine = _mean_feedback([*kept.values()])
         else:
             mine = kept.get(str(rank))
-            if method.feedback and step and (saved_ranks != ranks or str(rank) not in kept):
+            # A method without feedback has residuals only while an earlier method's wait.
+            had_residuals = method.feedback or (kept and len(parts) != saved_ranks)
+            if had_residuals and step and (saved_ranks != ranks or str(rank) not in kept):
                 lacking.append(name)
         if not method.codes_like(parse_method(layer.method)):
             chosen = ""
@@ -96,7 +98,26 @@ def read(
         if mine and layer.order and layer.order.applies_to(layer.method):
             mine = layer.order.to_memory(mine[0]), *mine[1:]
         layers[name] = layer._replace(step=step, chosen=chosen, kept=mine)
-    return Loaded(seed, layers, _describe_loss(lacking, rank, ranks, saved_ranks))
+    loss = _describe_loss(lacking, rank, ranks, saved_ranks)
+    if not loss and parts[0]["version"] == _IN_MEMORY_ORDER:
+        loss = _describe_unknown_order(layers)
+    return Loaded(seed, layers, loss)
+
+
+def _describe_unknown_order(layers: Mapping[str, Layer]) -> str:
+    """The release that wrote version 1 reordered whole buckets, and did not save which."""
+    in_memory_order = {
+        name: layer.order.applies_to(layer.method)
+        for name, layer in layers.items()
+        if layer.order and not layer.order.for_all_methods
+    }
+    doubtful = [name for name, applies in in_memory_order.items() if applies and layers[name].kept]
+    if not doubtful or all(in_memory_order.values()):
+        return ""
+    return (
+        f"the saved state has format version 1, so the residuals of {_abridged(doubtful)} may be "
+        "in another order, if they shared a bucket with a layer whose method needs its shape"
+    )
 
 
 def _describe_loss(names: Sequence[str], rank: int, ranks: int, saved_ranks: int) -> str:

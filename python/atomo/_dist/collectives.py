@@ -26,7 +26,6 @@ from atomo._loader import native
 
 # A group's reducers, with their threads and sockets, go when the group does.
 _reducers = weakref.WeakKeyDictionary[dist.ProcessGroup, dict[torch.device, native.Collectives]]()
-_looks_by_key = weakref.WeakKeyDictionary[native.Collectives, dict[str, object]]()
 _seeds_drawn = itertools.count()
 
 
@@ -112,8 +111,6 @@ def all_reduce(
         warn_if_feedback(method, "give each tensor its own key=, or use atomo.register")
     mean = is_mean(op)
     reducer = _reducer_for(_live_group(group), tensor.device)
-    if key is not None:
-        _warn_if_key_changes(reducer, key, tensor, method)
     if not tensor.is_inference():  # Autograd must notice the write if it has saved the tensor.
         torch.autograd.graph.increment_version(tensor)
     work = Work(reducer.all_reduce(tensor, method, mean, key or ""), reducer)
@@ -140,22 +137,6 @@ def warn_if_feedback(method: str, remedy: str) -> None:
         warnings.warn(
             f"{method!r} runs without error feedback, because nothing says which tensor this is; "
             f"{remedy}",
-            stacklevel=3,
-        )
-
-
-def _warn_if_key_changes(
-    reducer: native.Collectives, key: str, tensor: torch.Tensor, method: str
-) -> None:
-    """Two tensors that took turns under one key would never get feedback."""
-    if not native.Method(method).feedback:
-        return
-    looks, look = _looks_by_key.setdefault(reducer, {}), (tensor.shape, tensor.dtype, method)
-    if looks.setdefault(key, look) != look:
-        looks[key] = look
-        warnings.warn(
-            f"the key {key!r} comes with another shape, dtype or method than before, so its "
-            "residual starts at zero; if these are different tensors, give each its own key",
             stacklevel=3,
         )
 

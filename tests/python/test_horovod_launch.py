@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import multiprocessing
 import os
 import re
 import runpy
@@ -13,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -177,35 +177,58 @@ def test_a_rank_that_is_not_told_the_size_does_not_run_alone(variables, tmp_path
     run_ranks(1, _refused, variables, tmp_path, ValueError, "-pmi-port, or add -genv WORLD_SIZE")
 
 
-def _as_a_shells_command(function):
-    def command():
-        os.setpgid(0, 0)
-        function()
+def test_an_explicit_rank_overrides_that_of_pmi_port():
+    env = {"PMI_ID": "0", "MPI_LOCALNRANKS": "2", "WORLD_SIZE": "4"}
+    assert [read_launch(own).rank for own in (env, {**env, "RANK": "3"})] == [0, 3]
 
-    child = multiprocessing.get_context("fork").Process(target=command, daemon=True)
-    child.start()
-    child.join(30)
-    child.kill()
-    assert child.exitcode == 0
+
+PTY_STEP = {"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PTY_PORT": "1"}
+PTY_STEP |= {"PMI_RANK": "0", "PMI_SIZE": "4"}
+
+
+@contextlib.contextmanager
+def as_command_of(options, wrapper, shell_variables=PTY_STEP):
+    """This process has the parent of a command that bash runs on a terminal of its own."""
+    (outer, terminal), (gate, opener) = os.openpty(), os.pipe()
+    command = f"{wrapper} sh -c 'echo $PPID; read line </dev/fd/{gate}'; true"
+    with subprocess.Popen(
+        ["setsid", "--ctty", "bash", "--norc", options, command],
+        stdin=terminal,
+        stdout=subprocess.PIPE,
+        stderr=terminal,
+        pass_fds=[gate],
+        env={"PATH": os.environ["PATH"], **shell_variables},
+    ) as shell:
+        try:
+            with mock.patch("os.getppid", return_value=int(shell.stdout.readline())):
+                yield
+        finally:
+            os.write(opener, b"\n")
+    for descriptor in (outer, terminal, gate, opener):
+        os.close(descriptor)
+
+
+@pytest.mark.parametrize("wrapper", ["", "timeout 60", "setsid --wait"])
+def test_what_an_interactive_shell_starts_is_no_task(wrapper):
+    with as_command_of("-ic", wrapper):
+        assert read_launch(PTY_STEP) is None
+
+
+def test_what_a_script_starts_is_a_task():
+    # `timeout` makes a process group, as an interactive shell does.
+    with as_command_of("-c", "timeout 60"):
+        assert read_launch(PTY_STEP).size == 4
+        assert read_launch({**PTY_STEP, "RANK": "0", "WORLD_SIZE": "1"}).size == 1
+    with as_command_of("-ic", "", shell_variables={}):  # This shell lies outside the step.
+        assert read_launch(PTY_STEP).size == 4
 
 
 def _in_an_interactive_step():
-    def is_one_of_the_tasks():
-        assert read_launch(os.environ).size == 4
-
-    def is_alone():
-        with pytest.warns(UserWarning, match="to use Slurm's 4 tasks, start it with srun"):
-            hvd.init()
-        assert hvd.allgather_object(hvd.size()) == [1]
-
     dist.destroy_process_group()
-    os.environ.update(SLURM_PROCID="0", SLURM_STEP_NUM_TASKS="4", SLURM_PTY_PORT="1")
-    os.environ.update(PMI_RANK="0", PMI_SIZE="4")
-    os.setsid()
-    _as_a_shells_command(is_one_of_the_tasks)  # The tasks of a later srun have no terminal.
-    os.open(os.ttyname(os.openpty()[1]), os.O_RDWR)  # The session takes this as its terminal.
-    is_one_of_the_tasks()  # As under `srun --pty python`.
-    _as_a_shells_command(is_alone)
+    os.environ.update(PTY_STEP)
+    with as_command_of("-ic", ""), pytest.warns(UserWarning, match="4 tasks, start it with srun"):
+        hvd.init()
+    assert hvd.allgather_object(hvd.size()) == [1]
 
 
 def test_a_command_in_an_interactive_step_is_a_job_of_one():

@@ -157,6 +157,26 @@ def removal_frees_the_set_and_spares_the_others():
     assert not hvd.remove_process_set(hvd.global_process_set)
 
 
+def only_the_default_seed_differs_between_sets():
+    def estimate(process_set, seed):
+        weight = torch.nn.Parameter(torch.zeros(64, 64))
+        optimizer = hvd.DistributedOptimizer(
+            torch.optim.SGD([weight], 1), compression="qsgd", process_set=process_set, seed=seed
+        )
+        assert (
+            not process_set.included() or optimizer.compression_state.state_dict()["seed"] == seed
+        )
+        if process_set.included():
+            weight.backward(values(0, 64, 64))
+            optimizer.step()
+        return weight.detach()
+
+    sets = fresh([0, 1], [0, 2])
+    for seed in (0, 7):
+        first, second = (estimate(own, seed) for own in sets)
+        assert hvd.rank() != 0 or first.equal(second) == (seed != 0)
+
+
 def bad_sets_are_refused():
     (pair,) = fresh([0, 1])
     invalid = {
@@ -189,6 +209,7 @@ test_process_sets = shared_launch(
         a_joined_rank_adds_zeros_in_its_sets,
         a_failed_join_closes_the_sets_that_it_had_reached,
         removal_frees_the_set_and_spares_the_others,
+        only_the_default_seed_differs_between_sets,
         bad_sets_are_refused,
     ],
 )

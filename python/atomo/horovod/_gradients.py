@@ -73,11 +73,11 @@ class Gradients:
         """A rank outside the process set adopts no parameters, and so sends nothing."""
         self._coordinator = coordinator(process_set if self.is_member else global_process_set)
         ranks = self._coordinator.ranks if self.is_member else [rank()]
-        # Models on different process sets must not draw the same noise.
-        seed = settings.seed if len(ranks) == size() else derive_seed(settings.seed, *ranks)
-        self._collectives = native.Collectives(seed, False, False)
-        checked = StateSettings.checked(settings.compression, seed)
+        self._collectives = native.Collectives(settings.seed, False, False)
+        checked = StateSettings.checked(settings.compression, settings.seed)
         self.state = State(self._collectives.session, checked, ranks.index(rank()), len(ranks))
+        if len(ranks) < size():  # By default, models on different process sets draw other noise.
+            self.state._set_default_seed(derive_seed("ranks", *ranks))
         self._fusion: Fusion | None = None
         self._steps: list[_BucketStep] = []
         self._known: set[torch.Tensor] = set()

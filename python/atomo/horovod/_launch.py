@@ -1,14 +1,16 @@
 """Reads the launcher's environment, and finds the store through which the ranks meet."""
 
 import atexit
+import contextlib
 import functools
 import hashlib
 import os
+import signal
 import socket
 import stat
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,6 +29,16 @@ class Launch:
     local_size: int | None = None
     job: str | None = None
     """An id that is unique to the job on its host. None unless all ranks are on one host."""
+
+
+@dataclass(frozen=True)
+class _Process:
+    id: int
+    name: str
+    start_time: str
+    has_terminal: bool
+    ignored_signals: int
+    """Bit 0 stands for signal 1."""
 
 
 # Each launcher has variables for the rank, the size, the local rank and the local size.
@@ -52,7 +64,9 @@ def read_launch(env: Mapping[str, str]) -> Launch | None:
     Launchers nest, and their variables are inherited, so the innermost is tried first.
     """
     order: list[tuple[str, ...]] = [_TORCH] if "TORCHELASTIC_RUN_ID" in env else []
-    order += [_OPEN_MPI, *([_HYDRA, _HYDRA_PORT] if "MPI_LOCALNRANKS" in env else []), _TORCH]
+    order.append(_OPEN_MPI)
+    # Under -pmi-port the size is the user's, and so is the rank if they have set one.
+    order += [_HYDRA, _TORCH, _HYDRA_PORT] if "MPI_LOCALNRANKS" in env else [_TORCH]
     # What Slurm has set is about the shell or about mpiexec's proxy, if either stands in between.
     if "MPI_LOCALNRANKS" not in env and not _typed_in_interactive_step(env):
         order += [_SLURM, _HYDRA]
@@ -77,16 +91,19 @@ def read_launch(env: Mapping[str, str]) -> Launch | None:
 def _typed_in_interactive_step(env: Mapping[str, str]) -> bool:
     """Whether a shell under `srun --pty` started this process, so that no other task runs it.
 
-    The first task leads a session on a terminal. An interactive shell there gives each command a
-    process group of its own, which neither the task nor a script's commands have.
+    The tasks of a later srun inherit the variable, but descend from Slurm's daemon.
     """
-    if "SLURM_PTY_PORT" not in env or os.getpgrp() == os.getsid(0):
+    return "SLURM_PTY_PORT" in env and any(map(_is_shell_of_step, _ancestors()))
+
+
+def _is_shell_of_step(process: _Process) -> bool:
+    """A shell with job control has a terminal and ignores Ctrl-Z, which a script does not."""
+    if not process.has_terminal or not process.ignored_signals >> (signal.SIGTSTP - 1) & 1:
         return False
     try:
-        os.close(os.open("/dev/tty", os.O_RDONLY))
-    except OSError:  # The tasks of a later srun inherit the variable, but have no terminal.
+        return b"\0SLURM_PTY_PORT=" in b"\0" + Path(f"/proc/{process.id}/environ").read_bytes()
+    except OSError:
         return False
-    return True
 
 
 def check_alone(env: Mapping[str, str]) -> None:
@@ -114,19 +131,23 @@ def _number(env: Mapping[str, str], name: str) -> int:
 
 def _launcher_process() -> str:
     """Identify the job by the ancestor that started the host's ranks, since MPICH gives no id."""
-    ancestors = []
+    ancestors = list(_ancestors())
+    if not ancestors:
+        return f"process {os.getppid()}"
+    launcher = next((own for own in ancestors if own.name in _HYDRA_PROXIES), ancestors[0])
+    return f"process {launcher.id} since {launcher.start_time}"  # Process ids are reused.
+
+
+def _ancestors() -> Iterator[_Process]:
+    """The parent, its parent and so on, as far as /proc shows them."""
     process = os.getppid()
-    while process > 0:
-        try:
-            head, _, tail = Path(f"/proc/{process}/stat").read_text().rpartition(")")
-        except OSError:
-            break
-        fields = tail.split()
-        ancestors.append(f"process {process} since {fields[19]}")  # Process ids are reused.
-        if head.partition("(")[2] in _HYDRA_PROXIES:
-            return ancestors[-1]
-        process = int(fields[1])
-    return ancestors[0] if ancestors else f"process {os.getppid()}"
+    with contextlib.suppress(OSError):
+        while process > 0:
+            line = Path(f"/proc/{process}/stat").read_text(errors="replace")
+            head, _, tail = line.rpartition(")")
+            name, fields = head.partition("(")[2], tail.split()
+            yield _Process(process, name, fields[19], fields[4] != "0", int(fields[30]))
+            process = int(fields[1])
 
 
 def open_store(launch: Launch) -> Store:

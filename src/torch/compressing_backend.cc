@@ -86,10 +86,12 @@ void CompressingBackend::order_after_compressed(bool hold_caller, FunctionRef<vo
 }
 
 WorkPtr CompressingBackend::allreduce(Tensors& tensors, const c10d::AllreduceOptions& opts) {
-  if (tensors.size() == 1 && !opts.sparseIndices && compresses(tensors[0], 1, opts.reduceOp)) {
-    Sum sum = sum_of(tensors[0]);
-    if (ddp_) sum.accumulated = ddp_->before_all_reduce(tensors[0]);
-    return start({std::move(sum)}, opts.reduceOp, opts.timeout);
+  if (tensors.size() == 1 && !opts.sparseIndices) {
+    if (const auto origin = compresses(tensors[0], 1, opts.reduceOp)) {
+      Sum sum = sum_of(*origin, tensors[0]);
+      if (ddp_) sum.accumulated = ddp_->before_all_reduce(tensors[0]);
+      return start({std::move(sum)}, opts.reduceOp, opts.timeout);
+    }
   }
   return ForwardingBackend::allreduce(tensors, opts);
 }
@@ -99,8 +101,9 @@ WorkPtr CompressingBackend::allreduce_coalesced(Tensors& tensors,
   std::vector<Sum> sums;
   Tensors rest;
   for (const at::Tensor& tensor : tensors) {
-    if (tensor.device() == tensors[0].device() && compresses(tensor, 1, opts.reduceOp)) {
-      sums.push_back(sum_of(tensor));
+    const bool same_device = tensor.device() == tensors[0].device();
+    if (const auto origin = same_device ? compresses(tensor, 1, opts.reduceOp) : std::nullopt) {
+      sums.push_back(sum_of(*origin, tensor));
     } else {
       rest.push_back(tensor);
     }
@@ -112,17 +115,18 @@ WorkPtr CompressingBackend::allreduce_coalesced(Tensors& tensors,
 
 WorkPtr CompressingBackend::reduce_scatter(Tensors& out, Lists& in,
                                            const c10d::ReduceScatterOptions& opts) {
-  if (out.size() == 1 && in.size() == 1 && std::ssize(in[0]) == getSize() &&
-      compresses_scatter(out[0], in[0], opts.reduceOp)) {
-    return start({sum_of(out[0], in[0])}, opts.reduceOp, opts.timeout);
+  if (out.size() == 1 && in.size() == 1 && std::ssize(in[0]) == getSize()) {
+    if (const auto origin = compresses_scatter(out[0], in[0], opts.reduceOp)) {
+      return start({sum_of(*origin, out[0], in[0])}, opts.reduceOp, opts.timeout);
+    }
   }
   return ForwardingBackend::reduce_scatter(out, in, opts);
 }
 
 WorkPtr CompressingBackend::_reduce_scatter_base(at::Tensor& out, at::Tensor& in,
                                                  const c10d::ReduceScatterOptions& opts) {
-  if (compresses_scatter(out, in, opts.reduceOp)) {
-    return start({sum_of(out, {in})}, opts.reduceOp, opts.timeout);
+  if (const auto origin = compresses_scatter(out, in, opts.reduceOp)) {
+    return start({sum_of(*origin, out, {in})}, opts.reduceOp, opts.timeout);
   }
   return ForwardingBackend::_reduce_scatter_base(out, in, opts);
 }
@@ -133,8 +137,10 @@ WorkPtr CompressingBackend::reduce_scatter_tensor_coalesced(
   Tensors rest_out;
   Tensors rest_in;
   for (size_t i = 0; out.size() == in.size() && i < out.size(); ++i) {
-    if (out[i].device() == out[0].device() && compresses_scatter(out[i], in[i], opts.reduceOp)) {
-      sums.push_back(sum_of(out[i], {in[i]}));
+    const bool same_device = out[i].device() == out[0].device();
+    if (const auto origin =
+            same_device ? compresses_scatter(out[i], in[i], opts.reduceOp) : std::nullopt) {
+      sums.push_back(sum_of(*origin, out[i], {in[i]}));
     } else {
       rest_out.push_back(out[i]);
       rest_in.push_back(in[i]);
@@ -154,44 +160,48 @@ WorkPtr CompressingBackend::barrier(const c10d::BarrierOptions& opts) {
   // The ranks compare every call, so no worker passes this one before all have reached it.
   const FuturePtr fence = submit_to_host(
       {{at::empty({0})}, Tensors(), [](Reducer& reducer) { reducer.broadcast(nullptr, 0); }},
-      opts.timeout);
+      opts.timeout, CallContext::current(settings_.find_origin));
   return joint_work({exact, work_of({fence}, getRank(), c10d::OpType::BARRIER)}, {},
                     c10d::OpType::BARRIER);
 }
 
-bool CompressingBackend::compresses_for_caller() {
-  if (is_exact()) return false;
+std::optional<Origin> CompressingBackend::compresses_for_caller() {
+  if (is_exact()) return std::nullopt;
   const Origin origin = origin_of_call(settings_.find_origin);
-  if (origin != Origin::kUnknown) return origin == Origin::kGradient;
-  if (settings_.only_gradients) return false;
-  settings_.note_unknown();
-  return true;
+  if (origin == Origin::kNoGradient) return std::nullopt;
+  if (origin == Origin::kUnknown) {
+    if (settings_.only_gradients) return std::nullopt;
+    settings_.note_unknown();
+  }
+  return origin;
 }
 
 // A single number stays exact at any threshold. Norms and flags are such, and so are the counts
 // that DDP's join sums within a forward pass on one rank and outside it on another.
-bool CompressingBackend::compresses(const at::Tensor& output, int shards,
-                                    const c10d::ReduceOp& op) {
-  return callbacks_ && output.layout() == at::kStrided && output.numel() * shards > 1 &&
-         output.nbytes() * shards >= settings_.min_bytes &&
-         (op.op_ == c10d::ReduceOp::SUM || op.op_ == c10d::ReduceOp::AVG) &&
-         std::ranges::count(kScalarTypes, output.scalar_type()) > 0 &&
-         (output.is_cpu() || (output.is_cuda() && has_device())) && !is_batching() &&
-         compresses_for_caller();
+std::optional<Origin> CompressingBackend::compresses(const at::Tensor& output, int shards,
+                                                     const c10d::ReduceOp& op) {
+  const bool suits = callbacks_ && output.layout() == at::kStrided && output.numel() * shards > 1 &&
+                     output.nbytes() * shards >= settings_.min_bytes &&
+                     (op.op_ == c10d::ReduceOp::SUM || op.op_ == c10d::ReduceOp::AVG) &&
+                     std::ranges::count(kScalarTypes, output.scalar_type()) > 0 &&
+                     (output.is_cpu() || (output.is_cuda() && has_device())) && !is_batching();
+  return suits ? compresses_for_caller() : std::nullopt;
 }
 
 // Uneven shards, and arguments that do not fit, are the inner backend's to serve or refuse.
-bool CompressingBackend::compresses_scatter(const at::Tensor& output, at::TensorList inputs,
-                                            const c10d::ReduceOp& op) {
+std::optional<Origin> CompressingBackend::compresses_scatter(const at::Tensor& output,
+                                                             at::TensorList inputs,
+                                                             const c10d::ReduceOp& op) {
   const auto fits = [&](const at::Tensor& input) {
     return input.layout() == at::kStrided && input.dtype() == output.dtype() &&
            input.device() == output.device() &&
            input.numel() * std::ssize(inputs) == output.numel() * getSize();
   };
-  return std::ranges::all_of(inputs, fits) && compresses(output, getSize(), op);
+  return std::ranges::all_of(inputs, fits) ? compresses(output, getSize(), op) : std::nullopt;
 }
 
-CompressingBackend::Sum CompressingBackend::sum_of(const at::Tensor& output, Tensors inputs) {
+CompressingBackend::Sum CompressingBackend::sum_of(Origin origin, const at::Tensor& output,
+                                                   Tensors inputs) {
   static std::atomic<bool> told_of_shapes = false;
   static std::atomic<bool> told_of_feedback = false;
   static std::atomic<bool> told_of_rows = false;
@@ -217,7 +227,7 @@ CompressingBackend::Sum CompressingBackend::sum_of(const at::Tensor& output, Ten
         "neighbours' noise, and Adam makes full steps of that. atomo.register(model, method) ",
         "keeps rows apart, and ATOMO_METHOD=qsgd keeps every zero."));
   }
-  return {output, std::move(inputs), std::move(method)};
+  return {output, std::move(inputs), std::move(method), origin};
 }
 
 WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& op,
@@ -237,6 +247,7 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
   const size_t series = device.is_cpu() ? 0 : device_calls_++ % streams;
 
   const bool may_overlap = sums.size() == 1 && !sums.front().accumulated.baseline;
+  const CallContext context = {.origin = sums.front().origin};
   auto job = [sums = std::move(sums), mean = op.op_ == c10d::ReduceOp::AVG, streams, series,
               unnamed = side(device).unnamed.get(),
               earlier = device.is_cpu() ? FuturePtr()
@@ -257,9 +268,9 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
   };
   if (device.is_cpu()) {
     compressed_since_barrier_ = true;
-    return work_of(
-        {submit_to_host({std::move(touched), results, std::move(job), 0, may_overlap}, timeout)},
-        getRank(), type, title);
+    return work_of({submit_to_host({std::move(touched), results, std::move(job), 0, may_overlap},
+                                   timeout, context)},
+                   getRank(), type, title);
   }
   Submitted submitted =
       session(device).submit({std::move(touched), results, std::move(job), series});
@@ -268,7 +279,8 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
   return work_of(std::move(submitted), getRank(), type, title);
 }
 
-FuturePtr CompressingBackend::submit_to_host(JobRequest request, Milliseconds timeout) {
+FuturePtr CompressingBackend::submit_to_host(JobRequest request, Milliseconds timeout,
+                                             CallContext context) {
   Session& host = on_host_->session;
   request.job = [job = std::move(request.job), &host,
                  timeout = timeout == c10d::kUnsetTimeout ? changed_timeout()
@@ -276,7 +288,6 @@ FuturePtr CompressingBackend::submit_to_host(JobRequest request, Milliseconds ti
     host.gloo().set_timeout(timeout);
     job(reducer);
   };
-  const CallContext context = CallContext::current(settings_.find_origin);
   return callbacks_->deliver(host.submit(std::move(request)).future, context);
 }
 

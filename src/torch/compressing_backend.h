@@ -3,6 +3,7 @@
 #include <atomic>
 #include <functional>
 #include <memory>
+#include <optional>
 
 #include "reducer/unnamed_tensors.h"
 #include "torch/ddp_watch.h"
@@ -71,6 +72,7 @@ class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
     at::Tensor output;
     Tensors inputs;
     Method method;
+    Origin origin = Origin::kUnknown;
     DdpWatch::Found accumulated = {};
   };
 
@@ -79,17 +81,18 @@ class CompressingBackend final : public ForwardingBackend<c10d::Backend> {
   void order_after_compressed(bool hold_caller, FunctionRef<void()> call) override;
   Side& side(c10::Device device) { return device.is_cpu() ? *on_host_ : *on_device_; }
 
-  bool compresses_for_caller();
-  bool compresses(const at::Tensor& output, int shards, const c10d::ReduceOp& op);
-  bool compresses_scatter(const at::Tensor& output, at::TensorList inputs,
-                          const c10d::ReduceOp& op);
-  Sum sum_of(const at::Tensor& output, Tensors inputs = {});
+  /// These three return the origin of a sum that is to be compressed, and otherwise nothing.
+  std::optional<Origin> compresses_for_caller();
+  std::optional<Origin> compresses(const at::Tensor& output, int shards, const c10d::ReduceOp& op);
+  std::optional<Origin> compresses_scatter(const at::Tensor& output, at::TensorList inputs,
+                                           const c10d::ReduceOp& op);
+  Sum sum_of(Origin origin, const at::Tensor& output, Tensors inputs = {});
   /// The work's result is `results`, if there are any, and otherwise the sums' outputs.
   WorkPtr start(std::vector<Sum> sums, const c10d::ReduceOp& op, Milliseconds timeout,
                 Tensors results = {});
   WorkPtr start_after(WorkPtr exact, std::vector<Sum> sums, const auto& opts,
                       const Tensors& results, c10d::OpType type);
-  FuturePtr submit_to_host(JobRequest request, Milliseconds timeout);
+  FuturePtr submit_to_host(JobRequest request, Milliseconds timeout, CallContext context);
   static void run(const Sum& sum, size_t place, bool mean, UnnamedTensors& unnamed,
                   Reducer& reducer);
 

@@ -6,6 +6,8 @@ import importlib
 import inspect
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 import torch
@@ -26,7 +28,9 @@ from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, 
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
 
+import atomo
 from atomo._compat import callers
+from atomo._dist import origin
 from ranks import shared_launch
 from test_backend import SHAPE, assert_coded, assert_exact, coded_bytes, own, total, weights
 from training import backward, batch, noise, same_bits, wrap
@@ -107,6 +111,11 @@ class SumBackward(torch.autograd.Function):
     backward = staticmethod(lambda _, gradient: summed(gradient))
 
 
+class Copy(torch.autograd.Function):
+    forward = staticmethod(lambda _, values: values.clone())
+    backward = staticmethod(lambda _, gradient: gradient)
+
+
 class SplitByHand(nn.Module):
     def __init__(self, whole):
         super().__init__()
@@ -124,13 +133,27 @@ def tensor_parallelism_by_hand_is_exact():
 
 def a_hook_on_an_activation_is_exact_and_one_on_a_parameter_is_not():
     weight = torch.zeros(SHAPE, requires_grad=True)
-    (activation := weight + 0).register_hook(summed)
-    with codes(0):
-        assert_exact(torch.autograd.grad(activation, weight, own())[0], total())
+    repeated = checkpoint(torch.clone, weight, use_reentrant=True)
+    for activation in (weight + 0, Copy.apply(weight), repeated):
+        activation.register_hook(summed)
+        with codes(0):
+            activation.backward(own())
+        assert_exact(weight.grad, total())
+        weight.grad = None
     weight.register_post_accumulate_grad_hook(lambda leaf: dist.all_reduce(leaf.grad))
     with codes(weight.nbytes):
         (weight + 0).backward(own())
     assert_coded(weight.grad, total())
+
+
+def the_end_of_a_reentrant_pass_is_coded():
+    def at_end(_):
+        torch.autograd.Variable._execution_engine.queue_callback(lambda: summed(own()))
+
+    weight = torch.ones(1, requires_grad=True)
+    weight.register_hook(at_end)
+    with codes(own().nbytes):
+        checkpoint(weight.mul, torch.ones(1, requires_grad=True), use_reentrant=True).backward()
 
 
 class StepsInForward(nn.Module):
@@ -159,6 +182,14 @@ def a_compiled_model_under_ddp_is_coded():
     model = DistributedDataParallel(nn.Linear(128, 192, False))
     with codes(4 * 192 * 128):
         torch.compile(model, backend="aot_eager")(own()).sum().backward()
+
+
+def a_compiled_step_under_ddp_is_coded():
+    model = DistributedDataParallel(nn.Linear(128, 192, False))
+    step = torch.compile(lambda inputs: model(inputs).sum().backward(), backend="eager")
+    with codes(3 * 4 * 192 * 128):
+        for _ in range(3):
+            step(own())
 
 
 def in_two_stages(_, bucket):
@@ -190,37 +221,107 @@ def joined_ranks_and_callbacks_choose_as_the_others():
                     backward(model, batch(step))
 
 
+class Runs(nn.Module):
+    def forward(self, function):
+        return function()
+
+
+def a_foreign_futures_callback_is_judged_where_it_is_attached():
+    def attach():
+        """Rank 1 runs the callbacks here, and rank 0 on another thread."""
+        future = torch.futures.Future()
+        if dist.get_rank() == 1:
+            future.set_result(None)
+        future.add_done_callback(lambda _: summed(own()))
+        return future, torch._C.Future.then(future, lambda _: summed(own()))
+
+    def finish(future, result):
+        if not future.done():
+            with ThreadPoolExecutor(1) as thread:
+                thread.submit(future.set_result, None)
+        return result.wait()
+
+    with codes(0):
+        assert_exact(finish(*Runs()(attach)), total())
+        assert_exact(finish(*atomo.exact()(attach)()), total())
+    weight, attached = torch.ones(1, requires_grad=True), []
+    weight.register_hook(lambda _: attached.extend(attach()))
+    with codes(2 * own().nbytes):
+        weight.backward()
+        assert_coded(finish(*attached), total())
+
+
+def a_bucket_is_judged_once():
+    model = DistributedDataParallel(nn.Linear(128, 192, False))
+    loss = model(own()).sum()
+    with mock.patch.object(origin, "_judge", wraps=origin._judge) as judge, codes(4 * 192 * 128):
+        loss.backward()
+    assert judge.call_count == 1
+
+
+def compiled_autograd_steps(backend):
+    with torch._dynamo.config.patch(optimize_ddp="python_reducer"):
+        model = DistributedDataParallel(nn.Linear(128, 192, False))
+        for _ in range(2):
+            model.zero_grad()
+            loss = model(own()).sum()
+            with torch._dynamo.compiled_autograd._enable(torch.compile(backend=backend)):
+                loss.backward()
+    torch._dynamo.reset()
+    return model.module.weight.grad, (total().sum(0) / 2).float().expand(192, 128)
+
+
+def compiled_autograd_is_exact_and_warns_once():
+    before = coded_bytes()
+    with pytest.warns(UserWarning, match="ATOMO_SCOPE=compiled") as caught:
+        torch.testing.assert_close(*compiled_autograd_steps("eager"), rtol=0, atol=1e-4)
+    assert sum("ATOMO_SCOPE" in str(own.message) for own in caught) == 1
+    assert coded_bytes() == before
+
+
+def compiled_autograd_is_coded():
+    with codes(2 * 4 * 192 * 128):
+        assert_coded(*compiled_autograd_steps("aot_eager"))
+
+
 def the_known_frames_are_torchs():
-    known = [*callers.SUM_GRADIENTS, *callers.SUM_OTHER_VALUES]
-    for place in [*known, callers.FORWARD_PASS, callers.BACKWARD_PASS]:
+    known = [*callers.SUM_GRADIENTS, *callers.SUM_OTHER_VALUES, *callers.RUN_THE_MODEL]
+    for place in [*known, callers.COMPILED_AUTOGRAD, callers.JOIN_HOOKS, callers.BACKWARD_PASS]:
         module, _, function = place.partition(":")
         found = importlib.import_module(module)
         assert not function or f"def {function}(" in inspect.getsource(found), place
 
 
 class Counter(nn.Module, Joinable):
-    def __init__(self):
+    def __init__(self, in_forward, in_hook):
         nn.Module.__init__(self)
         Joinable.__init__(self)
+        self.in_forward, self.in_hook = in_forward, in_hook
 
     join_device = torch.device("cpu")
     join_process_group = property(lambda _: dist.group.WORLD)
 
     def join_hook(self):
         hook = JoinHook()
-        hook.main_hook = lambda: summed(torch.zeros(SHAPE))
+        hook.main_hook = lambda: self.in_hook(torch.zeros(SHAPE))
         return hook
 
     def forward(self):
         Join.notify_join_context(self)
-        return summed(torch.ones(SHAPE))
+        return self.in_forward(torch.ones(SHAPE))
 
 
 def a_module_with_its_own_join_hook_matches():
-    counter = Counter()
-    with Join([counter]):
-        sums = [counter().mean().item() for _ in range(1 + dist.get_rank())]
-    assert sums == pytest.approx([2, 1][: len(sums)], rel=0.01)
+    def in_child(values):
+        return Runs()(lambda: SumForward.apply(values))
+
+    for ways in ((summed, summed), (in_child, summed), (in_child, in_child)):
+        counter = Counter(*ways)
+        with codes(0):
+            counter()  # Until it is put under Join, it is a module like any other.
+        with Join([counter]):
+            sums = [counter().mean().item() for _ in range(1 + dist.get_rank())]
+        assert sums == pytest.approx([2, 1][: len(sums)], rel=0.01)
 
 
 def another_sum_warns_once_with_its_line():
@@ -252,10 +353,14 @@ def a_warning_that_is_an_error_leaves_the_tensor():
 
 def a_compiled_function_may_sum():
     def step(values):
-        dist.all_reduce(values := values * 2, async_op=True).wait()
-        return values / 2
+        work = dist.all_reduce(values := values * 2, async_op=True)
+        return work.get_future().then(lambda _: values / 2).wait()
 
     assert_coded(torch.compile(step, backend="eager")(own()), total())
+    traced = [reference() for reference in torch._dynamo.convert_frame.input_codes.seen]
+    files = {code.co_filename for code in traced if code}
+    assert __file__ in files
+    assert not files & {origin.__file__, callers.__file__}
 
 
 def another_sum_is_exact():
@@ -283,6 +388,11 @@ test_by_default = shared_launch(
         a_warning_that_is_an_error_leaves_the_tensor,
         a_compiled_function_may_sum,
         a_compiled_model_under_ddp_is_coded,
+        a_compiled_step_under_ddp_is_coded,
+        the_end_of_a_reentrant_pass_is_coded,
+        a_foreign_futures_callback_is_judged_where_it_is_attached,
+        a_bucket_is_judged_once,
+        compiled_autograd_is_exact_and_warns_once,
     ],
     backend="atomo",
 )
@@ -290,6 +400,7 @@ test_only_within_backward = shared_launch(
     2,
     [
         another_sum_is_exact,
+        a_foreign_futures_callback_is_judged_where_it_is_attached,
         data_parallel_gradients_are_coded,
         joined_ranks_and_callbacks_choose_as_the_others,
         a_module_with_its_own_join_hook_matches,
@@ -306,4 +417,10 @@ test_anywhere_and_at_any_size = shared_launch(
     ],
     backend="atomo",
     env={"ATOMO_SCOPE": "anywhere", "ATOMO_MIN_BYTES": "0"},
+)
+test_under_compiled_autograd_too = shared_launch(
+    2,
+    [compiled_autograd_is_coded, another_sum_is_coded_without_a_word, averaged_weights_are_exact],
+    backend="atomo",
+    env={"ATOMO_SCOPE": "compiled"},
 )

@@ -99,7 +99,11 @@ NCCL_BACKEND = Feature(
 )
 ORIGINS = Feature(
     'the "atomo" backend',
-    {"torch._C": "_current_graph_task_id _current_autograd_node"},
+    {
+        "torch._C": "_current_graph_task_id _current_autograd_node Future",
+        "torch.distributed.algorithms.join:Join": "_joinables",
+        "torch.distributed.algorithms.join:Joinable": "_join_config",
+    },
     "use atomo.register",
 )
 REPLICATE = Feature(

@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
+from atomo._compat.callers import untraced
 from atomo._dist.groups import rendezvous_in
 from atomo._loader import native
 
@@ -24,6 +25,7 @@ def watch_ddp(backend: native.Backend, store: dist.Store) -> None:
     backend.watch_ddp(store, PATIENCE, _reducer_of)
 
 
+@untraced
 def _reducer_of(parameter: torch.Tensor) -> "dist.Reducer | None":
     """Look the model up among the live objects. After `gc.freeze()` it may not be there."""
     reducers = [

@@ -31,8 +31,8 @@ from atomo._dist.groups import (
     resolve_group,
 )
 from atomo._dist.origin import (
-    find_origin,
-    find_origin_in_subgroup,
+    judge_callbacks_where_attached,
+    origin_finder,
     stay_quiet,
     warn_of_unknown_origin,
 )
@@ -41,7 +41,7 @@ from atomo._loader import native
 
 NAME = "atomo"
 _DEFAULT_MIN_BYTES = 64 * 1024
-_SCOPES = ("warn", "backward", "anywhere")
+_SCOPES = ("warn", "backward", "anywhere", "compiled")
 
 
 class _Environment(NamedTuple):
@@ -136,6 +136,7 @@ def _join(
     fresh, identity_on_rank_0 = rendezvous(store, rank, size, timeout, settings, identity)
     _environment = environment
     answer_for(NAME)
+    judge_callbacks_where_attached()
     with new_threads_block_sigpipe():
         gloo = dist.ProcessGroupGloo(dist.PrefixStore("exact", fresh), rank, size, timeout)
     private = private_gloo(fresh, rank, size, timeout)
@@ -150,8 +151,8 @@ def _join(
         derive_seed(identity_on_rank_0),
         host_report(rank, size),
         _join,
-        find_origin_in_subgroup if is_subgroup else find_origin,
-        stay_quiet if environment.scope == "anywhere" else warn_of_unknown_origin,
+        origin_finder(environment.scope == "compiled", is_subgroup),
+        warn_of_unknown_origin if environment.scope == "warn" else stay_quiet,
     )
     accumulation.watch_ddp(backend, dist.PrefixStore("accumulation", fresh))
     return backend

@@ -21,15 +21,20 @@ class Accumulation::Watched {
 
   void before_adding(const at::Tensor& parameter) {
     const c10::AutoGradMode no_grad(false);
+    adding_task_ = torch::autograd::get_current_graph_task_id();
     if (std::exchange(is_as_exchanged_, false)) return keep_if_any(parameter);
-    // A pass under no_sync has come between, and the script may have changed the sum since.
-    if (earlier_ && has_dense_gradient(parameter)) return earlier_->fit(parameter.grad());
-    earlier_.reset();
+    fit_or_drop(parameter);
   }
 
   // Returns what the gradient held after the last exchange, if it has been left there.
   std::optional<EarlierGradient> before_exchange(const at::Tensor& parameter, bool training) {
-    if (training && is_as_exchanged_) keep_if_any(parameter);  // This rank has not used it.
+    // This rank may not have used the parameter since the last exchange, or not in this pass.
+    // Reentrant checkpointing can look like the latter, and there a fit does no harm.
+    if (training && is_as_exchanged_) {
+      keep_if_any(parameter);
+    } else if (training && adding_task_ < torch::autograd::get_current_graph_task_id()) {
+      fit_or_drop(parameter);
+    }
     if (!training || !has_dense_gradient(parameter)) earlier_.reset();
     is_as_exchanged_ = true;
     parameter_version_ = parameter._version();
@@ -38,6 +43,12 @@ class Accumulation::Watched {
   }
 
   void keep_without_looking() { looks_ = false; }
+
+  // Passes that ran with no hook have changed the gradient unseen.
+  void forget_last_exchange() {
+    is_as_exchanged_ = false;
+    earlier_.reset();
+  }
 
   std::atomic<bool> has_hook = false;
 
@@ -55,6 +66,14 @@ class Accumulation::Watched {
   void keep_if_any(const at::Tensor& parameter) {
     if (!has_dense_gradient(parameter) || (looks_ && was_zeroed(parameter))) return;
     earlier_.emplace(parameter, parameter.grad());
+  }
+
+  // A pass under no_sync has come between, and the script may have changed the sum since.
+  void fit_or_drop(const at::Tensor& parameter) {
+    if (!earlier_ || !has_dense_gradient(parameter)) return earlier_.reset();
+    earlier_->fit(parameter.grad());
+    // A gradient that was discarded is no sign of accumulation.
+    if (looks_ && is_zero(earlier_->factor)) earlier_.reset();
   }
 
   // Only the values tell zero_grad(set_to_none=False) from clipping, and reading them costs a pass,
@@ -83,6 +102,7 @@ class Accumulation::Watched {
   c10::weak_intrusive_ptr<c10::TensorImpl, c10::UndefinedTensorImpl> parameter_;
   bool is_as_exchanged_ = false;  // No backward pass has added to it since the last exchange.
   bool looks_ = true;
+  int64_t adding_task_ = -1;  // This numbers the last backward pass that added to it.
   int64_t parameter_version_ = 0;
   int64_t gradient_version_ = 0;
   std::vector<int64_t> zeroing_histories_;
@@ -129,6 +149,7 @@ void Accumulation::watch(const at::Tensor& parameter) {
   if (own->has_hook) return;
   if (const auto accumulator = torch::autograd::impl::try_get_grad_accumulator(parameter)) {
     own->has_hook = true;
+    own->forget_last_exchange();
     accumulator->add_pre_hook(std::make_unique<Watched::Hook>(own));
   }
 }

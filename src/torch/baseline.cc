@@ -2,6 +2,7 @@
 
 #include <ATen/ATen.h>
 
+#include <algorithm>
 #include <limits>
 
 #include "torch/tensors.h"
@@ -38,6 +39,45 @@ void clear_if(const at::Tensor& values, const at::Tensor& condition) {
   }
 }
 
+// A checksum is the sum of fold(fold(word) * (2 * index + 1) * kMixer), where `fold` xors the high
+// half into the low one. A plain sum would miss a permutation, or a doubling of many float64s.
+// Each term is a bijection of its word, and zeros give 0.
+constexpr int64_t kMixer = 0x61C8864680B583EB;  // This is 2^64 over the golden ratio squared, odd.
+
+at::Tensor checksum_on_cpu(const at::Tensor& words) {
+  const auto fold = [](uint64_t word) { return word ^ (word >> 32); };
+  const int64_t* const data = words.const_data_ptr<int64_t>();
+  const int64_t count = words.numel();
+  uint64_t sum = 0;
+  uint64_t weight = kMixer;
+  for (int64_t i = 0; i < count; ++i, weight += 2 * uint64_t{kMixer}) {
+    sum += fold(fold(static_cast<uint64_t>(data[i])) * weight);
+  }
+  return at::full({}, static_cast<int64_t>(sum), words.options());
+}
+
+at::Tensor checksum_on_device(const at::Tensor& words) {
+  constexpr int64_t kWordsAtOnce = int64_t{1} << 22;  // The two temporaries take 64 MiB at most.
+  const auto fold = [](const at::Tensor& terms) {
+    const at::Tensor halves = terms.view(at::kInt).view({-1, 2});
+    halves.select(1, 0).bitwise_xor_(halves.select(1, 1));
+  };
+  at::Tensor sum = at::zeros({}, words.options());
+  for (int64_t first = 0; first < words.numel(); first += kWordsAtOnce) {
+    const int64_t end = std::min(first + kWordsAtOnce, words.numel());
+    const at::Tensor terms = words.slice(0, first, end).clone();
+    fold(terms);
+    terms.mul_(at::arange(2 * first + 1, 2 * end, 2, words.options())).mul_(kMixer);
+    fold(terms);
+    sum.add_(terms.sum());
+  }
+  return sum;
+}
+
+at::Tensor checksum_of(const at::Tensor& words) {
+  return words.is_cpu() ? checksum_on_cpu(words) : checksum_on_device(words);
+}
+
 }  // namespace
 
 EarlierGradient::EarlierGradient(const at::Tensor& parameter, const at::Tensor& gradient) {
@@ -57,8 +97,9 @@ EarlierGradient::EarlierGradient(const at::Tensor& parameter, const at::Tensor& 
 void EarlierGradient::fit(const at::Tensor& gradient) {
   const at::Tensor wide = shaped.to(at::promote_types(shaped.scalar_type(), at::kFloat));
   const auto dot = [&](const at::Tensor& other) { return at::real(wide.conj().mul(other).sum()); };
-  factor = dot(gradient).div(dot(wide)).to(at::kDouble).nan_to_num_(0, 0, 0);
-  factor.clamp_(-kLargestFactor, kLargestFactor);
+  const at::Tensor found = dot(gradient).div(dot(wide)).to(at::kDouble).nan_to_num_(0, 0, 0);
+  if (factor.defined()) found.masked_fill_(factor.eq(0), 0);
+  factor = found.clamp_(-kLargestFactor, kLargestFactor);
 }
 
 Baseline::Baseline(at::Tensor bucket, int64_t columns, bool training)
@@ -73,7 +114,7 @@ at::Tensor Baseline::report() const {
   at::Tensor own = at::zeros({2, columns_ + 1}, bucket_.options().dtype(at::kLong));
   if (training_) own[kChecksums][columns_].fill_(1);
   for (const auto& [column, in_bucket, earlier] : parts_) {
-    own[kChecksums][column].add_(earlier.words.sum());
+    own[kChecksums][column].add_(checksum_of(earlier.words));
     if (earlier.factor.defined()) {
       own[kFactors][column].copy_(earlier.factor.sub(1).mul_(kFactorUnit));
     }

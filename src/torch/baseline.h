@@ -14,6 +14,7 @@ struct EarlierGradient {
   EarlierGradient(const at::Tensor& parameter, const at::Tensor& gradient);
 
   /// Finds the multiple of the copy that `gradient` now holds, since the user may have scaled it.
+  /// Once that is 0 it stays so, since a later likeness to a discarded gradient is chance.
   void fit(const at::Tensor& gradient);
 
   at::Tensor words;   ///< Holds the copy's bytes as int64, padded with zeros.

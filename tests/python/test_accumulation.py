@@ -1,6 +1,8 @@
 """Backward passes that add to gradients which have been averaged already."""
 
 import contextlib
+import gc
+import math
 import warnings
 from datetime import timedelta
 from functools import cache, partial
@@ -24,6 +26,7 @@ from training import (
     matrices,
     relative_error,
     same_bits,
+    train,
     wrap,
 )
 
@@ -125,8 +128,58 @@ def ranks_may_change_their_gradients_differently():
         if dist.get_rank() == 1:
             model.module.weights[3].grad = None
 
-    for between in (scale, drop):
+    def roll(model):
+        own = model.module.weights[0].grad
+        own.copy_(own.roll(dist.get_rank(), 0))
+
+    for between in (scale, drop, roll):
         assert error_of(partial(accumulate, between=between), "qsgd:bits=8") < 0.03
+    # Doubling 4096 float64s adds 2^64 to the sum of their bits.
+    doubles = lambda: Given([torch.zeros(64, 64, dtype=torch.double)])  # noqa: E731
+    assert error_of(partial(accumulate, between=scale), "hadamard:bits=8", build=doubles) < 0.03
+
+
+def discard_after_no_sync(model, scale=1):
+    (model(batch(0)) * scale).backward()
+    with model.no_sync():
+        model(batch(1)).backward()
+    model.zero_grad(set_to_none=False)
+
+
+def a_discarded_gradient_is_not_coded_where_a_parameter_is_unused():
+    def drive(scale, has_accumulated, model):
+        if has_accumulated:
+            accumulate(model)
+        discard_after_no_sync(model, scale)
+        model(batch(2), skip=(0,) * dist.get_rank()).backward()
+        return gradients(model)
+
+    for case in ((1000, False), (1000, True), (math.inf, True)):
+        assert error_of(partial(drive, *case), "qsgd:bits=8", find_unused_parameters=True) < 0.03
+
+
+def a_discarded_gradient_stays_discarded():
+    for has_accumulated in (False, True):
+        model = wrap(matrices, "qsgd:bits=4")[0]
+        if has_accumulated:
+            accumulate(model)
+        discard_after_no_sync(model)
+        weight = model.module.weights[3]
+        weight.register_hook(lambda own: torch.cat([own[:24], torch.zeros_like(own[24:])]))
+        with model.no_sync():
+            model(batch(0)).backward()
+        model(batch(0)).backward()
+        assert weight.grad[:24].any()
+        assert not weight.grad[24:].any()
+
+
+def a_discarded_pass_is_no_accumulation():
+    for options in ({}, VIEW):
+        model = wrap(matrices, "qsgd:bits=4", **options)[0]
+        with warnings_of_atomo() as messages:
+            for _ in range(3):
+                discard_after_no_sync(model)
+        assert not messages
 
 
 def a_parameter_may_be_unused():
@@ -284,7 +337,13 @@ def horovod_warns_once():
     import atomo.horovod as hvd
 
     hvd.init()
-    for method, zeroes, expected in (("qsgd", False, 1), ("qsgd", True, 0), ("dense", False, 0)):
+    for method, between, expected in (
+        ("qsgd", lambda *_: None, 1),
+        ("qsgd", lambda model, _: nn.utils.clip_grad_value_(model.parameters(), 3), 1),
+        ("qsgd", lambda _, optimizer: optimizer.zero_grad(set_to_none=False), 0),
+        ("qsgd", lambda model, _: model.zero_grad(set_to_none=False), 0),
+        ("dense", lambda *_: None, 0),
+    ):
         model = matrices()
         optimizer = torch.optim.SGD(model.parameters(), lr=1)
         optimizer = hvd.DistributedOptimizer(optimizer, compression=method)
@@ -292,8 +351,7 @@ def horovod_warns_once():
             for index in range(3):
                 model(batch(index)).backward()
                 optimizer.synchronize()
-                if zeroes:
-                    optimizer.zero_grad(set_to_none=False)
+                between(model, optimizer)
         assert ["backward_passes_per_step" in own for own in messages] == [True] * expected
 
 
@@ -305,6 +363,9 @@ test_accumulation = shared_launch(
         a_script_may_clip_between_passes,
         passes_under_no_sync_may_come_between,
         ranks_may_change_their_gradients_differently,
+        a_discarded_gradient_is_not_coded_where_a_parameter_is_unused,
+        a_discarded_gradient_stays_discarded,
+        a_discarded_pass_is_no_accumulation,
         a_parameter_may_be_unused,
         a_static_graph_and_a_cast_bucket_work,
         accumulation_may_begin_late,
@@ -338,6 +399,10 @@ def errors_on_the_backend():
 
     with warnings_of_atomo() as early:
         once = error(partial(accumulate, syncs=lambda _: False))
+        module = matrices()
+        for _ in range(2):  # A new wrapper does not go on from the old one's last exchange.
+            train(DistributedDataParallel(module), steps=2)
+            gc.collect()
     with warnings_of_atomo() as messages:
         errors = [
             error(accumulate),

@@ -65,7 +65,10 @@ class Gradients:
         self.synchronized = False
         """Whether the gradients hold the exchange's result, with no backward pass since."""
         self._maxima_recorded = False
-        self._results: dict[torch.Tensor, weakref.ref[torch.Tensor]] = {}
+        self._results: dict[torch.Tensor, tuple[weakref.ref[torch.Tensor], int]] = {}
+        """Each gradient that an exchange has written, with its version at the time."""
+        self._held_values: dict[torch.Tensor, bool] = {}
+        """Whether a gradient that is looked at was nonzero before this backward pass."""
         self._warns_of_accumulation = settings.compression.partition(":")[0] != "dense"
         self.settings = settings
         self.process_set = process_set
@@ -164,9 +167,8 @@ class Gradients:
                 self._send_if_full(step)
 
     def _warn_if_accumulating(self, parameter: torch.Tensor) -> None:
-        """A backward pass has followed `synchronize()`, with no step and no `zero_grad()`."""
-        result = self._results.get(parameter)
-        if self._warns_of_accumulation and result is not None and result() is parameter.grad:
+        """A backward pass has followed `synchronize()`, with no call of the optimizer between."""
+        if self._warns_of_accumulation and self._has_added_to_result(parameter):
             self._warns_of_accumulation = False
             warnings.warn(
                 "this backward pass adds to gradients that were averaged already, so the running "
@@ -174,6 +176,26 @@ class Gradients:
                 "backward_passes_per_step, and synchronize once a step.",
                 stacklevel=1,
             )
+
+    def _has_added_to_result(self, parameter: torch.Tensor) -> bool:
+        if parameter not in self._results:
+            return False
+        result, version = self._results[parameter]
+        if (gradient := parameter.grad) is None or result() is not gradient:
+            return False
+        if version_of(gradient) == version + 1:  # Only this pass has changed it.
+            return True
+        # Only its values before a pass tell zeroing from clipping, so look before the next ones.
+        if parameter not in self._held_values:
+            self._held_values[parameter] = False
+            hook = functools.partial(_before_gradient, weakref.ref(self), weakref.ref(parameter))
+            weakref.finalize(self, parameter.register_hook(hook).remove)
+        return self._held_values[parameter]
+
+    def look_before_pass(self, parameter: torch.Tensor) -> None:
+        if self.synchronized and self._warns_of_accumulation:
+            gradient = parameter.grad
+            self._held_values[parameter] = gradient is not None and bool(_max_abs(gradient))
 
     def record_maxima(self) -> None:
         """Record the sent gradients' maxima, to detect a later `GradScaler.unscale_`.
@@ -248,7 +270,14 @@ class Gradients:
             parameter.grad.copy_(gradient)
         if self.settings.gradient_predivide_factor != 1:
             parameter.grad.mul_(self.settings.gradient_predivide_factor)
-        self._results[parameter] = weakref.ref(parameter.grad)
+        self._results[parameter] = (weakref.ref(parameter.grad), version_of(parameter.grad))
+
+
+def _before_gradient(
+    owner: "weakref.ref[Gradients]", watched: "weakref.ref[torch.Tensor]", _: torch.Tensor
+) -> None:
+    if (gradients := owner()) is not None and (parameter := watched()) is not None:
+        gradients.look_before_pass(parameter)
 
 
 def _on_gradient(owner: "weakref.ref[Gradients]", index: int, slot: int, _: torch.Tensor) -> None:

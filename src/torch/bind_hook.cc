@@ -47,6 +47,8 @@ std::shared_ptr<torch::jit::PythonFutureWrapper> run_from_python(HookState& stat
 }  // namespace
 
 void bind_hook(pybind11::module_& module) {
+  module.def("reduced_parameters",
+             [](const c10d::Reducer& reducer) { return Ddp::parameters(reducer).vec(); });
   pybind11::class_<Baseline, std::shared_ptr<Baseline>>(module, "Baseline")
       .def("report", &Baseline::report)
       .def("subtract", [](Baseline& own, const at::Tensor& reports) { own.subtract(reports); })

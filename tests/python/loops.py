@@ -158,6 +158,8 @@ def draw(seed, interfaces=INTERFACES):
             passes = [own._replace(clamps=False) for own in passes]
         return Step(tuple(passes), chance(0.6), overflows, freezes)
 
+    # Plain DDP fails an assertion if a rank with a sparse gradient joins as buckets are rebuilt.
+    may_be_sparse = finds_unused or min(steps_of_rank) != first_of_run + 1
     dtypes = [torch.float32] * 4 + ([] if scales_loss else [torch.bfloat16, torch.float64])
     return Loop(
         seed=seed,
@@ -172,7 +174,7 @@ def draw(seed, interfaces=INTERFACES):
         resumes_at=resumes_at,
         frozen=rng.choice([None, None, "first", "kernel"]),
         tied=chance(0.4),
-        sparse=not is_fsdp and chance(0.2),
+        sparse=not is_fsdp and chance(0.2) and may_be_sparse,
         channels_last=not is_fsdp and chance(0.3),
         scales_loss=scales_loss,
         finds_unused=finds_unused,
@@ -211,6 +213,8 @@ def allowed_variances(loop, name, loss_scales):
     if name == "bias" and loop.interface != "backend" and loop.method != "tight":
         variance = 0
     codes_twice = loop.exchange == "scatter" or (loop.exchange is None and loop.ranks > 2)
+    # Lossy methods work in float32.
+    epsilon = max(torch.finfo(loop.dtype).eps, 0 if loop.method == "dense" else 2**-23)
     allowed, largest = [], 0.0
     for number, step in enumerate(loop.steps):
         ranks = loop.training_ranks(number)
@@ -230,7 +234,7 @@ def allowed_variances(loop, name, loss_scales):
             elif own.syncs:
                 first = variance * float(norms.square().sum())
                 total += first + codes_twice * variance * (float(unsent.sum(0).norm()) ** 2 + first)
-            rounding += (4 * torch.finfo(loop.dtype).eps * (size + float(norms.sum()))) ** 2
+            rounding += (4 * epsilon * (size + float(norms.sum()))) ** 2
             if own.syncs:
                 size += float(norms.sum())
                 unsent.zero_()

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+import atomo
 from ranks import run_ranks
 from training import (
     FORMS,
@@ -239,3 +240,23 @@ def test_spectral_folds_channels_last_as_it_does_contiguous(method):
     for steps in permuted:
         assert not steps[0][0].is_contiguous()
         assert same_bits(steps, contiguous)
+
+
+def names_with_a_layer_frozen_after_wrapping():
+    names = []
+    for form in FORMS:
+        model, _ = wrap(matrices, None, **UNUSED)
+        model.module.weights[3].requires_grad_(False)
+        if form == "register":
+            state = atomo.register(model)
+        else:
+            model.register_comm_hook(state := atomo.HookState(), atomo.hook)
+        backward(model, batch(0))
+        names.append(state.state_dict()["names"])
+    return names
+
+
+def test_a_layer_that_is_frozen_after_wrapping_keeps_its_name():
+    """DDP still reduces it, and overrides and checkpoints find it by that name."""
+    (names,) = run_ranks(1, names_with_a_layer_frozen_after_wrapping)
+    assert names == [[f"weights.{index}" for index in range(5)]] * 2

@@ -3,7 +3,7 @@
 from collections.abc import Container
 from typing import NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from atomo._compat.modules import uncompiled_name
 from atomo._loader import native
@@ -21,8 +21,13 @@ class Trained(NamedTuple):
     role: native.Role
 
 
-def trained_parameters(module: nn.Module, ignored: Container[str] = ()) -> list[Trained]:
-    """The trained parameters in the model's order, named as they were before torch.compile."""
+def trained_parameters(
+    module: nn.Module, ignored: Container[str] = (), reduced: Container[Tensor] = frozenset()
+) -> list[Trained]:
+    """The trained parameters in the model's order, named as they were before torch.compile.
+
+    Those in `reduced` count even if they are frozen for now.
+    """
     roles = {
         parameter: role
         for owner in module.modules()
@@ -31,7 +36,7 @@ def trained_parameters(module: nn.Module, ignored: Container[str] = ()) -> list[
     }
     found: dict[nn.Parameter, Trained] = {}
     for name, parameter in module.named_parameters(remove_duplicate=False):
-        if parameter.requires_grad and name not in ignored:
+        if (parameter.requires_grad or parameter in reduced) and name not in ignored:
             role = roles.get(parameter, native.Role.PARAMETER)
             trained = found.setdefault(parameter, Trained(parameter, [], role))
             trained.names.append(uncompiled_name(name))

@@ -14,6 +14,7 @@ from atomo._compat.modules import (
 )
 from atomo._compat.replicate import Replicated, find_replicated
 from atomo._core.parameters import Trained, role_in, trained_parameters
+from atomo._loader import native
 
 PYTHON_REDUCER = (
     'torch.compile\'s optimize_ddp="python_reducer" ignores what a communication hook returns, '
@@ -45,7 +46,8 @@ def find_model(parameter: torch.Tensor | None, state: object) -> DistributedData
 
 def parameters_of(model: DistributedDataParallel, replicated: Replicated | None) -> list[Trained]:
     """The parameters that the model reduces, under the names that its user knows."""
-    trained = trained_parameters(model.module, model.parameters_to_ignore)
+    reduced = set(native.reduced_parameters(model.reducer))
+    trained = trained_parameters(model.module, model.parameters_to_ignore, reduced)
     if (replicated := replicated or find_replicated(model)) is None:
         return trained
     renamed = []

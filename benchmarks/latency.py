@@ -4,6 +4,7 @@ import argparse
 import statistics
 import time
 from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -69,14 +70,14 @@ def time_small_calls(method: str | None, repeats: int) -> tuple[float, float]:
     given = torch.randn(SMALL_CALLS, SMALL_ENTRIES, generator=torch.Generator().manual_seed(0))
     tensors = given.clone()
 
-    def start(tensor: torch.Tensor) -> dist.Work | None:
+    def start(tensor: torch.Tensor) -> Any:
         if method is None:
             return dist.all_reduce(tensor, async_op=True)
         return atomo.all_reduce(tensor, method, async_op=True)
 
     def prepare() -> Callable[[], object]:
         tensors.copy_(given)
-        return lambda: [work.wait() for work in list(map(start, tensors)) if work]
+        return lambda: [work.wait() for work in list(map(start, tensors))]
 
     figures = timed(prepare, repeats)
     if (error := float((tensors / 2 - given).square().sum() / given.square().sum())) > 0.05:

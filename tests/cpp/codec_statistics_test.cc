@@ -85,7 +85,7 @@ TEST_F(CodecStatistics, SpectralFollowsThePaper) {
 TEST_F(CodecStatistics, SpectralFoldsAnyLayer) {
   const std::vector<std::pair<Shape, Matrix>> paper = {
       {{8, 6, 3, 3}, {24, 18}},  {{5, 3, 3, 3}, {15, 9}},   // An odd number of filters.
-      {{12, 10, 1, 1}, {60, 2}}, {{16, 1, 3, 3}, {8, 18}},  // 1x1, and depthwise.
+      {{12, 10, 1, 1}, {60, 2}}, {{16, 1, 3, 3}, {16, 9}},  // 1x1, and depthwise.
       {{6, 4, 5}, {12, 10}},     {{37}, {37, 1}}};
   for (const auto& [shape, matrix] : paper) {
     check_spectral("spectral:s=1.5", DType::kFloat32, shape, matrix);

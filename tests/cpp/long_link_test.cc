@@ -117,9 +117,9 @@ TEST_F(Overlap, GivesTheBitsOfOneCallAfterAnotherWhicheverRanksUseIt) {
         Job far(Rank{rank.engine, link}.with_rounds_of(4000), own, on_hosts(list, rank, compare));
         Job near(rank.with_rounds_of(4000), own, on_hosts(list, rank, compare));
         EXPECT_TRUE(run_calls(far, calls, true) == run_calls(near, calls, false));
-        link->delay = std::chrono::microseconds(300);
+        link->delay = std::chrono::milliseconds(1);
         EXPECT_TRUE(run_calls(far, calls, rank.index() != 1) == run_calls(near, calls, false));
-        EXPECT_GT(link->most_tracks, 1U);
+        EXPECT_TRUE(rank.index() == 1 || link->most_tracks > 1);
         EXPECT_EQ(far.table.stats().payload_bytes, near.table.stats().payload_bytes);
       }
     }

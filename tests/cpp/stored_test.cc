@@ -412,7 +412,8 @@ TEST(StoredPayload, FormatVersion1DecodesToTheSameBitsForEver) {
                                  "tight",
                                  "hadamard_rows",
                                  "fourier_rows",
-                                 "tight_narrow"}) {
+                                 "tight_narrow",
+                                 "spectral_odd_inputs"}) {
     expect_same_bits("format_v1", name);
   }
 }

@@ -16,7 +16,10 @@ TEST_P(ZeroRows, StayZeroOverEveryExchangeAndWithFeedback) {
   const Layers layers = {{"hadamard", {171, 100}},   {"hadamard:bits=3,feedback=on", {171, 100}},
                          {"fourier", {45, 100}},     {"tight", {64, 48}},
                          {"spectral:s=2", {24, 54}}, {"rows", {200, 24}},
-                         {"rows:s=25", {200, 24}}};
+                         {"rows:s=25", {200, 24}},   {"spectral:s=2", {64, 1, 5, 5}}};
+  const auto row_length = [&](size_t i) {
+    return count_entries(layers[i].shape) / layers[i].shape[0];
+  };
   each_rank(ranks, [&](const Rank& rank) {
     const ReducerOptions options = {.seed = 7,
                                     .host_report = host_report(GetParam(), rank.index(), ranks)};
@@ -29,7 +32,7 @@ TEST_P(ZeroRows, StayZeroOverEveryExchangeAndWithFeedback) {
       std::fill_n(unused.begin() + 1, ranks, unused[15] = 0);
       for (int step = 0; step < 3; ++step) {
         for (size_t i = 0; i < layers.size(); ++i) {
-          job.write(i, with_row_sizes(job.gradient(i, rank.index()), layers[i].shape[1], own));
+          job.write(i, with_row_sizes(job.gradient(i, rank.index()), row_length(i), own));
         }
         const Bytes result = job.reduce(Combine::mean(ranks));
         EXPECT_TRUE(rank.agrees_on(result));
@@ -37,7 +40,7 @@ TEST_P(ZeroRows, StayZeroOverEveryExchangeAndWithFeedback) {
           SCOPED_TRACE(job.layers[i].method);
           const Values mean = job.values_in(result, i);
           EXPECT_GT(max_magnitude(mean), 0);
-          EXPECT_EQ(max_magnitude(with_row_sizes(mean, layers[i].shape[1], unused)), 0);
+          EXPECT_EQ(max_magnitude(with_row_sizes(mean, row_length(i), unused)), 0);
         }
       }
       for (const LayerStats& layer : job.table.stats().layers) {

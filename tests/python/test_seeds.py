@@ -40,8 +40,11 @@ def ddp_models_differ_unless_given_a_seed():
     group = pair()
     for form in FORMS:
         for seed in (0, 7):
-            model, _ = wrap(matrices, "qsgd", form, seed, process_group=group)
-            assert pairs_agree(first_gradient(model)) == (seed != 0)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                model, _ = wrap(matrices, "qsgd", form, seed, process_group=group)
+                assert pairs_agree(first_gradient(model)) == (seed != 0)
+            assert any("drift apart" in str(own.message) for own in caught) == (seed == 0)
 
 
 def a_resumed_model_keeps_its_groups_words():

@@ -1,6 +1,7 @@
 """The statistics and checkpoints that every front end offers its user."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,13 @@ from atomo._core.memory_order import MemoryOrder
 from atomo._core.settings import Settings, is_auto
 from atomo._core.stats import Stats, in_model_order, table_of
 from atomo._loader import native
+
+_OWN_NOISE = (
+    "Atomo: this model's process group is a part of the world, so under the default seed it draws "
+    "other noise than the other groups. If they hold copies of some of its weights, as under "
+    "tensor parallelism, those will drift apart: give all groups one seed, such as seed=1. For "
+    "separate models, a seed of each one's own ends this warning."
+)
 
 
 class State:
@@ -89,6 +97,8 @@ class State:
 
     def _set_default_seed(self, seed: int) -> None:
         """Say what the seed 0 stands for in this state's group."""
+        if seed and not self._settings.seed:
+            warnings.warn(_OWN_NOISE, stacklevel=1)
         self._default_seed = seed
         self._session.reseed(self._own_seed(self._settings.seed))
 

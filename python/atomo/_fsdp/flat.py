@@ -45,7 +45,9 @@ def attach(model: nn.Module, settings: Settings) -> ShardedState | None:
         for parameter, layer in zip(unit.parameters, buffer.layers, strict=True):
             if layer.trained:
                 method = settings.method_for(layer.names)
-                warn_if_rows_interleave(layer.names[0], parameter.shape, parameter.strides, method)
+                warn_if_rows_interleave(
+                    layer.names[0], parameter.shape, parameter.strides, method, reorders=False
+                )
     return state
 
 

@@ -2,6 +2,8 @@
 // Beyond a budget it samples them, with the probabilities of the paper's Algorithm 1.
 #pragma once
 
+#include <limits>
+
 #include "methods/rows/layout.h"
 #include "methods/spectral/method.h"
 
@@ -15,8 +17,8 @@ struct RowsMethod {
   static constexpr bool kNonFiniteFlagsPiece = true;
   static constexpr bool kNeedsShape = true;
   static constexpr std::string_view kForVectors = "dense";
-  /// Ranks mostly use different rows, so their sum is about as long as all their payloads.
-  static constexpr int kMostRanksToPreferGather = 16;
+  /// Ranks mostly use different rows, so a scatter would have to sample from their sum.
+  static constexpr int kMostRanksToPreferGather = std::numeric_limits<int>::max();
 
   static MethodOptions read(OptionReader& reader) {
     constexpr OptionReader::Range kBudget = {

@@ -17,9 +17,9 @@ inline Matrix fold(const Shape& shape, Fold rule) {
   if (shape.size() < 2) return {entries, 1};
   int64_t rows = shape[0];
   if (rule == Fold::kPaper && shape.size() > 2) {
-    // The paper puts two filters in a row. An odd number of filters gets one a row.
-    const int64_t filters = shape[0] * shape[1];
-    rows = filters % 2 == 0 ? filters / 2 : filters;
+    // The paper puts two filters in a row. Where that would pair two slices of the first dimension,
+    // one that is zero would get the other's noise, so each filter has a row.
+    rows = shape[0] * (shape[1] % 2 == 0 ? shape[1] / 2 : shape[1]);
   }
   return {rows, entries / rows};
 }

@@ -44,7 +44,7 @@ def describe(gradient: torch.Tensor, draws: int) -> dict[str, object]:
     singular_values = torch.linalg.svdvals(matrix)
     as_rows = torch.linalg.svdvals(gradient.flatten(1))[:64]
     spectral, spectral_bytes = _variance(
-        gradient, f"spectral:s={BUDGET}", singular_values, BUDGET, draws
+        gradient.reshape(matrix.shape), f"spectral:s={BUDGET}", singular_values, BUDGET, draws
     )
     entries = spectral_bytes // _ENTRY_BYTES
     entry, entry_bytes = _variance(gradient, f"entry:s={entries}", matrix.flatten(), entries, draws)

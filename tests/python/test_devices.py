@@ -23,7 +23,7 @@ DTYPES = [torch.float32, torch.float16, torch.bfloat16]
 @pytest.mark.parametrize("method", QUANTISERS + SAMPLERS)
 def test_payloads_travel_between_devices(kind, method, dtype):
     codec = atomo.Codec(method)
-    for shape in [(64, 33, 3, 3), (300, 259)]:
+    for shape in [(66, 32, 3, 3), (300, 259)]:
         values = noise(shape, 0).to(dtype)
         payload = codec.encode(values.to(kind), seed=1)
         decoded = codec.decode(payload)

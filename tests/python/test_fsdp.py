@@ -293,7 +293,7 @@ def what_cannot_be_done_is_refused():
     with pytest.raises(ValueError, match="the whole model"):
         atomo.register(model.body)
     if not HAS_CUSTOM_ALL_REDUCE:
-        with pytest.raises(ValueError, match=r'another all-reduce; init_process_group\("atomo"\)'):
+        with pytest.raises(ValueError, match=r'custom_all_reduce.*init_process_group\("atomo"\)'):
             atomo.register(shard("fully_shard, hybrid"))
 
 

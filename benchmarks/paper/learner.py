@@ -45,7 +45,8 @@ class Learner:
         """Its random words follow from the seed and the step, so a resumed run draws the same."""
         world = self._world
         comm = world.comm if contender.exchange == "server" else world.workers
-        seed = self._seed << 32 | step
+        # The seed 0 would draw other words among the workers alone than with the server.
+        seed = max(self._seed << 32 | step, 1)
         opened = Communicator(world.bridge, comm, contender.full_method, seed, self._gradients)
         yield opened
         world.rendezvous()

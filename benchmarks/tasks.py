@@ -20,7 +20,10 @@ class Task(ABC):
     measure: str
     gap_measure: str
     steps: int
-    batch_size: int  # On each worker.
+    batch_size: int  # On each worker, for `batches`.
+    global_batch_size: int  # Over all workers, for `global_batches`.
+    # Whether dense training changes with the number of workers, as with batch norm or dropout.
+    depends_on_workers = False
     inputs: torch.Tensor
     targets: torch.Tensor
 
@@ -38,6 +41,10 @@ class Task(ABC):
     @abstractmethod
     def gap(score: float, dense: float) -> float: ...
 
+    def optimizers(self, model: nn.Module) -> list[torch.optim.Optimizer]:
+        """Each parameter belongs to one of them."""
+        return [self.optimizer(model)]
+
     def schedule(self, optimizer: torch.optim.Optimizer) -> torch.optim.lr_scheduler.LRScheduler:
         """Up over the first twentieth of the steps, and then down to zero."""
         return torch.optim.lr_scheduler.LambdaLR(
@@ -45,12 +52,19 @@ class Task(ABC):
         )
 
     def batches(self, workers: int, seed: int) -> torch.Tensor:
-        """Indices, by step and worker."""
+        """Indices, by step and worker. More workers make a larger step."""
+        return self._drawn(workers * self.batch_size, seed).view(self.steps, workers, -1)
+
+    def global_batches(self, workers: int, seed: int) -> torch.Tensor:
+        """Indices, by step and worker. A step has the same ones for any number of workers."""
+        return self._drawn(self.global_batch_size, seed).view(self.steps, workers, -1)
+
+    def _drawn(self, each_step: int, seed: int) -> torch.Tensor:
         generator = torch.Generator().manual_seed(seed)
-        count = self.steps * workers * self.batch_size
+        count = self.steps * each_step
         epochs = range(count // len(self.inputs) + 1)
         order = torch.cat([torch.randperm(len(self.inputs), generator=generator) for _ in epochs])
-        return order[:count].view(self.steps, workers, -1)
+        return order[:count]
 
     def loss(self, model: nn.Module, batch: torch.Tensor) -> torch.Tensor:
         logits = model(self.inputs[batch])
@@ -61,8 +75,10 @@ class Cnn(Task):
     title = "CNN, SGD with momentum"
     measure = "Accuracy, %"
     gap_measure = "Points above dense"
-    steps = 936  # Two epochs on four workers.
+    steps = 936  # These are two epochs of global batches.
     batch_size = 32
+    global_batch_size = 128
+    depends_on_workers = True
 
     def __init__(self) -> None:
         self.inputs, self.targets = fashion.load("train")
@@ -89,35 +105,42 @@ def language_reference() -> str:
     return re.sub(" +", " ", "\n".join(paragraphs))
 
 
+def numbered(pieces: list[str], vocabulary: int) -> torch.Tensor:
+    """The commonest pieces get the numbers from 1 up, and all others get 0."""
+    common = Counter(pieces).most_common(vocabulary - 1)
+    numbers = {piece: number for number, (piece, _) in enumerate(common, 1)}
+    return torch.tensor([numbers.get(piece, 0) for piece in pieces])
+
+
 class Language(Task):
     """Predicts the next token of a text, which by default is Python's language reference."""
 
     measure = "Loss"
     gap_measure = "Loss above dense, %"
     context: int
-    vocabulary: int
     learning_rate: float
+    hold_out_every = 10
 
     def __init__(self, text: str | None = None) -> None:
-        pieces = self.split(text or language_reference())
-        common = Counter(pieces).most_common(self.vocabulary - 1)
-        numbers = {piece: number for number, (piece, _) in enumerate(common, 1)}
-        tokens = torch.tensor([numbers.get(piece, 0) for piece in pieces])
+        tokens = self.tokenise(text or language_reference())
         windows = tokens.unfold(0, self.context + 1, self.context)
-        held_out = torch.arange(len(windows)) % 10 == 0
+        held_out = torch.arange(len(windows)) % self.hold_out_every == 0
         self.held_out = windows[held_out]
         self.inputs, self.targets = windows[~held_out, :-1], windows[~held_out, 1:]
 
     @abstractmethod
-    def split(self, text: str) -> list[str]: ...
+    def tokenise(self, text: str) -> torch.Tensor: ...
 
     def optimizer(self, model: nn.Module) -> torch.optim.Optimizer:
         return torch.optim.AdamW(model.parameters(), self.learning_rate, (0.9, 0.99), fused=True)
 
     @torch.no_grad()
     def score(self, model: nn.Module) -> float:
-        logits = torch.cat([model(part[:, :-1]) for part in self.held_out.split(32)])
-        return float(cross_entropy(logits.flatten(0, 1), self.held_out[:, 1:].flatten()))
+        total = 0.0
+        for part in self.held_out.split(1024 // self.context):
+            logits = model(part[:, :-1]).flatten(0, 1)
+            total += float(cross_entropy(logits, part[:, 1:].flatten(), reduction="sum"))
+        return total / self.held_out[:, 1:].numel()
 
     @staticmethod
     def gap(score: float, dense: float) -> float:
@@ -163,8 +186,8 @@ class Transformer(Language):
     vocabulary = 96
     learning_rate = 3e-3
 
-    def split(self, text: str) -> list[str]:
-        return list(text)
+    def tokenise(self, text: str) -> torch.Tensor:
+        return numbered(list(text), self.vocabulary)
 
     def model(self) -> nn.Module:
         return Gpt(self.vocabulary, self.context, width=128, depth=2, heads=4)
@@ -187,16 +210,13 @@ class Recurrent(Language):
 
     title = "LSTM on words, AdamW"
     steps = 500
-    batch_size = 8
+    global_batch_size = 32
     context = 24
     vocabulary = 2000
     learning_rate = 5e-3
 
-    def split(self, text: str) -> list[str]:
-        return re.findall(r"\w+|\S", text.lower())
+    def tokenise(self, text: str) -> torch.Tensor:
+        return numbered(re.findall(r"\w+|\S", text.lower()), self.vocabulary)
 
     def model(self) -> nn.Module:
         return Lstm(self.vocabulary, width=128)
-
-
-TASKS: dict[str, type[Task]] = {"cnn": Cnn, "transformer": Transformer, "lstm": Recurrent}

@@ -17,8 +17,8 @@ if(ATOMO_CUDA)
   set(cuda_obstacle "")
   if(NOT CUDAToolkit_FOUND OR NOT CUDAToolkit_NVCC_EXECUTABLE)
     set(cuda_obstacle "no CUDA toolkit of version ${least_cuda} or later was found")
-  elseif(NOT TARGET CUDA::cusolver OR NOT TARGET CUDA::curand)
-    set(cuda_obstacle "the toolkit of ${CUDAToolkit_NVCC_EXECUTABLE} lacks cuSOLVER or cuRAND")
+  elseif(NOT TARGET CUDA::cublas OR NOT TARGET CUDA::cusolver OR NOT TARGET CUDA::curand)
+    set(cuda_obstacle "the toolkit of ${CUDAToolkit_NVCC_EXECUTABLE} lacks cuBLAS, cuSOLVER or cuRAND")
   elseif(ATOMO_TORCH_VERSION AND
          NOT ATOMO_TORCH_CUDA_VERSION MATCHES "^${CUDAToolkit_VERSION_MAJOR}\\.")
     set(cuda_obstacle "torch ${ATOMO_TORCH_VERSION} is not a build for the toolkit's CUDA "

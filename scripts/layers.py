@@ -20,7 +20,7 @@ STANDS_ON = {
 }
 OF_PYTORCH = ("torch/", "ATen/", "c10/", "pybind11/")
 # The adapter is compiled where these are not installed, and it includes the headers of core.
-OF_DEPENDENCIES = ("hwy/", "Eigen/", "xxhash", "cuda", "curand", "cusolver")
+OF_DEPENDENCIES = ("hwy/", "Eigen/", "xxhash", "cublas", "cuda", "curand", "cusolver")
 # This one header of core is for CUDA code alone, so it counts as one of those.
 CUDA_CONTEXT = "core/cuda_context.h"
 # A method's folder spans two layers. These files are in core, and the rest are in codec.

@@ -92,10 +92,12 @@ def _options(host: machine.Machine) -> dict[str, object]:
 def _cuda_libraries() -> tuple[dict[str, object], dict[str, str]]:
     """CMake's options and the compiler's variables that supply what the toolkit lacks.
 
-    Images for PyTorch often have nvcc without cuSOLVER and cuRAND, since torch's wheels bring them.
+    Images for PyTorch often have nvcc without cuBLAS, cuSOLVER and cuRAND, since torch's wheels
+    bring them.
     """
     options: dict[str, object] = {}
-    for name, header in (("cusolver", "cusolverDn.h"), ("curand", "curand_kernel.h")):
+    headers = {"cublas": "cublas_v2.h", "cusolver": "cusolverDn.h", "curand": "curand_kernel.h"}
+    for name, header in headers.items():
         in_wheels = machine.in_nvidia_wheels(f"*/lib/lib{name}.so.*")
         if in_wheels and not (machine.nvcc().parents[1] / "include" / header).exists():
             options[f"CUDA_{name}_LIBRARY"] = in_wheels[-1]

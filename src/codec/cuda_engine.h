@@ -16,9 +16,11 @@ struct CudaEngineOptions {
   cudaStream_t stream = nullptr;
   /// Returns device memory for the stream in use, aligned to 256 bytes. Releasing it must be safe
   /// while work that uses it is queued there. If this is empty, CUDA's own allocator serves.
-  std::function<std::shared_ptr<std::byte>(size_t num_bytes)> allocate;
+  std::function<std::shared_ptr<std::byte>(size_t num_bytes)> allocate = nullptr;
   /// `Engine::use_stream(1)` selects this stream.
   std::optional<cudaStream_t> second_stream = std::nullopt;
+  /// `tight` works on this many entries at a time, which bounds its scratch memory.
+  int64_t wave_entries = int64_t{1} << 24;
 };
 
 /// Returns an engine that codes device memory. Each of its calls makes `device` current, and then

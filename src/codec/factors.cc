@@ -19,6 +19,20 @@ const float* words_of(const std::byte* payload) {
   return reinterpret_cast<const float*>(payload + sizeof(PieceHeader));
 }
 
+// Multiplies `count` factors, which each hold `range`, by the LineSizes in `words`.
+void scale_lines(cpu::Rows<float> factors, int64_t count, const float* words, Range range,
+                 Arena& arena) {
+  auto* sizes = arena.take<float>(range.count);
+  for (int64_t i = 0; i < range.count; ++i) {
+    const int64_t line = range.first + i;
+    sizes[i] = LineSizes::size(bit_cast<uint32_t>(words[line / LineSizes::kInWord]),
+                               static_cast<int>(line));
+  }
+  for (int64_t k = 0; k < count; ++k) {
+    std::transform(sizes, sizes + range.count, factors[k], factors[k], std::multiplies());
+  }
+}
+
 // Returns a range of one factor of each atom, as floats. `first` points at the first atom's factor,
 // and `sizes` at the LineSizes if there are any.
 cpu::Rows<const float> open_factors(const FactorLayout& layout, cpu::Rows<const float> first,
@@ -33,7 +47,7 @@ cpu::Rows<const float> open_factors(const FactorLayout& layout, cpu::Rows<const 
     std::fill(values[atom] + skipped + range.count, values[atom + 1], 0.0F);
   }
   const cpu::Rows<float> opened = {values.data + skipped, stride};
-  if (sizes != nullptr) scale_lines(opened, atoms, sizes, range, Scaling::kMultiply, arena);
+  if (sizes != nullptr) scale_lines(opened, atoms, sizes, range, arena);
   return opened;
 }
 
@@ -60,20 +74,6 @@ void write_factor(const FactorLayout& layout, const float* values, const RandomW
     kernels.narrow.round(quantiser, {first, count}, values + first, words, dither, codes);
     std::fill(codes + count, codes + padded, 0);
     cpu::pack(codes, padded, layout.bits, packed + first / 8 * layout.bits);
-  }
-}
-
-void scale_lines(cpu::Rows<float> factors, int64_t count, const float* sizes, Range range,
-                 Scaling how, Arena& arena) {
-  auto* weights = arena.take<float>(range.count);
-  for (int64_t i = 0; i < range.count; ++i) {
-    const int64_t line = range.first + i;
-    const float size = LineSizes::size(bit_cast<uint32_t>(sizes[line / LineSizes::kInWord]),
-                                       static_cast<int>(line));
-    weights[i] = how == Scaling::kMultiply ? size : 1 / size;
-  }
-  for (int64_t k = 0; k < count; ++k) {
-    std::transform(weights, weights + range.count, factors[k], factors[k], std::multiplies());
   }
 }
 

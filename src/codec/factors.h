@@ -15,12 +15,6 @@ void write_factor(const FactorLayout& layout, const float* values, const RandomW
 /// Decodes a range of a rounded factor. The range starts at a multiple of eight.
 void read_factor(const FactorLayout& layout, const float* words, Range range, float* values);
 
-enum class Scaling { kMultiply, kDivide };
-
-/// Multiplies or divides `count` factors, which each hold `range`, by the LineSizes in `sizes`.
-void scale_lines(cpu::Rows<float> factors, int64_t count, const float* sizes, Range range,
-                 Scaling how, Arena& arena);
-
 class FactorCoder : public LossyCoder {
  public:
   FactorCoder(const Piece& piece, const SpectralLayout& layout)

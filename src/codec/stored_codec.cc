@@ -19,20 +19,29 @@ std::vector<Piece> pieces_of(const PayloadInfo& info) {
   return cut_layer(method_for_layer(info.method, info.shape).options(), info.dtype, info.shape, 1);
 }
 
-// In version 1, `hadamard` and `fourier` took every tensor as flat, and the paper's fold paired
-// filters across slices of the first dimension.
+// In version 1, a method that declares `pieces_in_format_1` had other layouts, `hadamard` and
+// `fourier` took every tensor as flat, and the paper's fold paired filters across slices of the
+// first dimension.
 std::vector<Piece> pieces_of(const OpenedPayload& opened) {
   PayloadInfo info = opened.info;
-  const Method method = method_for_layer(info.method, info.shape);
-  const Family family = method.options().family;
-  if (opened.version == 1 && (family == Family::kHadamard || family == Family::kFourier)) {
-    info = {method, info.dtype, {count_entries(info.shape)}};
-  }
   const Shape& shape = opened.info.shape;
-  if (opened.version == 1 && family == Family::kSpectral && method.options().fold == Fold::kPaper &&
-      shape.size() > 2 && shape[0] % 2 == 0 && count_entries(shape) > 0) {
+  const int64_t entries = count_entries(shape);
+  if (opened.version > 1 || entries == 0) return pieces_of(info);
+  const MethodOptions& options = info.method.options();
+  std::vector<Piece> retired = ask_method(options, [&](auto own) -> std::vector<Piece> {
+    if constexpr (requires { pieces_in_format_1(own, options, info.dtype, shape); }) {
+      return pieces_in_format_1(own, options, info.dtype, shape);
+    }
+    return {};
+  });
+  if (!retired.empty()) return retired;
+  if (options.family == Family::kHadamard || options.family == Family::kFourier) {
+    info.shape = {entries};
+  }
+  if (options.family == Family::kSpectral && options.fold == Fold::kPaper && shape.size() > 2 &&
+      shape[0] % 2 == 0) {
     const int64_t rows = shape[0] / 2 * shape[1];
-    info.shape = {rows, count_entries(shape) / rows};
+    info.shape = {rows, entries / rows};
   }
   return pieces_of(info);
 }

@@ -42,6 +42,16 @@ double worst_scatter_cost(const std::vector<Piece>& pieces, int ranks) {
 
 }  // namespace
 
+// A model repeats its blocks, so a plain remainder would give its large layers to a few owners.
+// Multiples of the golden ratio spread evenly at any period.
+void Route::deal(uint32_t number, int senders) {
+  first_owner = number;
+  if (exchange != Exchange::kScatter || !method.options().feedback) return;
+  constexpr uint32_t kGoldenFraction = 0x9E3779B9U;
+  const uint32_t fraction = number * kGoldenFraction;
+  first_owner = number * senders + static_cast<uint32_t>(uint64_t{fraction} * senders >> 32);
+}
+
 Route route_once(const Method& asked, DType dtype, const Shape& shape, int shares) {
   const Method method = method_for_layer(asked, shape);
   const MethodOptions& options = method.options();
@@ -57,16 +67,17 @@ Route route_once(const Method& asked, DType dtype, const Shape& shape, int share
 Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, int ranks,
                        int shares) {
   Route gathered = route_once(method, dtype, shape, shares);
-  const MethodOptions options = gathered.method.options();
-  if (options.exchange == Exchange::kServer) gathered.exchange = Exchange::kServer;
-  const bool automatic = options.exchange == Exchange::kAuto && ranks > 2;
-  if (gathered.pieces.empty() || (!automatic && options.exchange != Exchange::kScatter)) {
-    return gathered;
-  }
+  const Exchange asked = gathered.method.options().exchange;
+  if (asked == Exchange::kServer) gathered.exchange = Exchange::kServer;
+  const bool automatic = asked == Exchange::kAuto && ranks > 2;
+  if (gathered.pieces.empty() || (!automatic && asked != Exchange::kScatter)) return gathered;
 
+  const Method twice = is_exact(gathered.method) ? gathered.method
+                                                 : method_for_layer(method, shape, Codings::kTwice);
+  const MethodOptions& options = twice.options();
   int64_t count = scatter_piece_count(options, shape, int64_t{ranks} * shares);
-  Route scattered = {gathered.method, Exchange::kScatter, cut_layer(options, dtype, shape, count)};
-  if (is_exact(gathered.method)) return scattered;
+  Route scattered = {twice, Exchange::kScatter, cut_layer(options, dtype, shape, count)};
+  if (is_exact(twice)) return scattered;
 
   // A layer with few pieces loads their owners. Where that passes a dense ring, cut it finer.
   const double ring = ring_cost(dtype, shape);
@@ -78,8 +89,7 @@ Route route_all_reduce(const Method& method, DType dtype, const Shape& shape, in
     scattered.pieces = cut_layer(options, dtype, shape, count);
   }
   const double gather = all_gather_cost(gathered.pieces, ranks);
-  const bool prefers_gather =
-      ranks <= ask_method(method.options(), [](auto own) { return own.kMostRanksToPreferGather; });
+  const bool prefers_gather = ask_method(options, [](auto own) { return own.kPrefersGather; });
   if (automatic && gather <= ring &&
       (prefers_gather || !beats_ring() || gather <= mean_scatter_cost(scattered.pieces))) {
     return gathered;

@@ -14,6 +14,9 @@ struct Route {
   std::vector<Piece> pieces;
   /// In a scatter, pieces with feedback are dealt out from this rank on. All ranks agree on it.
   uint32_t first_owner = 0;
+
+  /// Sets `first_owner` from a number that all ranks give the layer.
+  void deal(uint32_t number, int senders);
 };
 
 /// `ranks` counts the payloads in the sum. A host's ranks divide its coding in `shares`, so the

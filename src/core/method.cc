@@ -81,10 +81,10 @@ Method over_same_exchange(std::string_view text, const Method& other) {
   return Method(concat(text, ",exchange=", name_of(other.options().exchange)));
 }
 
-Method method_for_layer(const Method& method, const Shape& shape) {
+Method method_for_layer(const Method& method, const Shape& shape, Codings codings) {
   if (count_entries(shape) == 0) return method;
   const std::string_view substitute = ask_method(
-      method.options(), [&](auto own) { return own.substitute(method.options(), shape); });
+      method.options(), [&](auto own) { return own.substitute(method.options(), shape, codings); });
   return substitute.empty() ? method : over_same_exchange(substitute, method);
 }
 

@@ -61,6 +61,6 @@ bool mixes_entries(const Method& method);
 Method over_same_exchange(std::string_view text, const Method& other);
 
 /// Returns the method itself, or its substitute for a layer of this shape.
-Method method_for_layer(const Method& method, const Shape& shape);
+Method method_for_layer(const Method& method, const Shape& shape, Codings codings = Codings::kOnce);
 
 }  // namespace atomo

@@ -39,6 +39,9 @@ enum class Estimate {
   kChosenByLayer,  ///< The reducer picks another method for each layer.
 };
 
+/// A scatter codes each rank's gradient, and then their sum.
+enum class Codings { kOnce, kTwice };
+
 struct FeedbackRule {
   bool on_by_default;
   /// Completes "feedback must be off, since ...". It is empty where feedback is allowed.
@@ -96,7 +99,7 @@ concept CompressionMethod = PayloadLayout<typename M::Layout> &&
   // A model's biases and norm weights travel by this method string.
   { M::kForVectors } -> std::same_as<const std::string_view&>;
   // A layer of this shape travels by the method string returned, unless that is empty.
-  { M::substitute(options, shape) } -> std::same_as<std::string_view>;
+  { M::substitute(options, shape, Codings::kOnce) } -> std::same_as<std::string_view>;
 
   // A layer is cut into pieces only at multiples of this many entries.
   { M::cut_unit(options, shape) } -> std::same_as<int64_t>;
@@ -104,8 +107,8 @@ concept CompressionMethod = PayloadLayout<typename M::Layout> &&
   { M::cuts_freely(options) } -> std::same_as<bool>;
   // A scatter cuts a layer into no more pieces than this, unless it would lose to a dense ring.
   { M::most_scatter_pieces(options, shape) } -> std::same_as<int64_t>;
-  // Up to this many ranks, `exchange=auto` gathers even where a scatter would move fewer bytes.
-  { M::kMostRanksToPreferGather } -> std::same_as<const int&>;
+  // If this is true, `exchange=auto` gathers even where a scatter would move fewer bytes.
+  { M::kPrefersGather } -> std::same_as<const bool&>;
   // This lays out a piece of `entries` entries, cut from a layer of `shape`. A method that mixes
   // neighbouring entries keeps rows apart by a `row_grid` in its layout (core/layout/row_grid.h).
   { M::layout(options, dtype, shape, entries) } -> std::same_as<typename M::Layout>;

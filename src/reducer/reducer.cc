@@ -401,7 +401,8 @@ void Reducer::build(Plan& plan, std::span<const Slot> slots, const Combine& comb
     Route& route = routes.emplace_back(
         route_for(plan.collective, options_.sends_exact ? spec.method.exact() : spec.method,
                   spec.dtype, spec.shape, link_.hosts()));
-    route.first_owner = spec.unnamed ? static_cast<uint32_t>(routes.size() - 1) : slot.parameter;
+    route.deal(spec.unnamed ? static_cast<uint32_t>(routes.size() - 1) : slot.parameter,
+               link_.hosts().senders());
     attach_residual(plan, slot, combine, route);
     const bool is_mean = plan.collective == Collective::kAllReduce && combine.saturate;
     for (Piece& piece :

@@ -38,14 +38,15 @@ TEST(Tight, TakesAtomsWhereTheyAreAffordableAndAThirtiethOfTheBytesEverywhere) {
     const Route found = route_once(Method(method), DType::kFloat32, shape);
     EXPECT_LE(30 * planned_bytes(found.pieces), count_bytes(DType::kFloat32, shape))
         << spell(shape);
-    const auto* atoms = std::get_if<LowRankLayout>(&found.pieces[0].layout);
-    return atoms != nullptr ? concat("rank ", atoms->rank()) : found.method.str();
+    const auto* atoms = std::get_if<TightLayout>(&found.pieces[0].layout);
+    return atoms != nullptr ? concat("rank ", atoms->rank) : found.method.str();
   };
-  EXPECT_EQ(route("tight", {384, 128}),
-            "rank 22");  // 68 words each, and for the sizes, in 49,152 / 31.
-  EXPECT_EQ(route("tight", {64, 32, 3, 3}), "rank 11");
-  EXPECT_EQ(route("tight", {256, 576}), "hadamard:bits=1");
-  EXPECT_EQ(route("tight:max_rank=64", {256, 576}), "rank 41");
+  EXPECT_EQ(route("tight", {384, 128}), "rank 23");
+  EXPECT_EQ(route("tight", {64, 32, 3, 3}), "rank 12");
+  EXPECT_EQ(route("tight", {768, 3072}), "rank 155");
+  EXPECT_EQ(route("tight:bits=3", {768, 3072}), "rank 206");
+  EXPECT_EQ(route("tight:max_rank=2", {768, 3072}), "rank 155");
+  EXPECT_EQ(route("tight:ratio=200", {768, 3072}), "rank 22");
   EXPECT_EQ(route("tight", {100000}), "hadamard:bits=1");
   EXPECT_EQ(route("tight:feedback=off", {384, 128}), "hadamard:bits=1");
 }

@@ -61,7 +61,8 @@ TEST_F(EveryMethod, AScalarIsExact) {
         options.fraction > 0 && !TightMethod::owns(options)) {
       EXPECT_TRUE(estimate == 0 || std::abs(estimate + 1.5 / options.fraction) < 1e-3) << estimate;
     } else {
-      EXPECT_NEAR(estimate, -1.5, 1e-5) << own.method;
+      // `tight` shifts its Gram matrix, and a GPU multiplies in TF32. The residual takes the rest.
+      EXPECT_NEAR(estimate, -1.5, TightMethod::owns(options) ? 1e-3 : 1e-5) << own.method;
     }
   }
 }

@@ -138,7 +138,7 @@ TEST_F(CodecFactors, TightHearsQuietRowsAndColumns) {
       }
       return relative_error(estimate, quiet);
     };
-    EXPECT_LT(quiet_error("tight:max_rank=2"), 0.35) << in_rows;
+    EXPECT_LT(quiet_error("tight:ratio=50"), 0.35) << in_rows;
     EXPECT_GT(quiet_error("lowrank:rank=2"), 0.6) << in_rows;
   }
 }

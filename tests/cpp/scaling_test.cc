@@ -23,12 +23,66 @@ Traffic traffic_of(const Route& route, int ranks) {
   return {(ranks - 1) * most + payload - most, 2 * payload * (ranks - 1) / ranks};
 }
 
-TEST(Routes, GatherLowRankAtomsAmongFewRanks) {
-  const auto exchange = [](int ranks) {
-    return route_all_reduce(Method("lowrank"), DType::kFloat32, {512, 512, 3, 3}, ranks).exchange;
-  };
-  EXPECT_EQ(exchange(16), Exchange::kAllGather);
-  EXPECT_EQ(exchange(17), Exchange::kScatter);
+double mean_traffic(std::string_view method, const Shape& shape, int ranks) {
+  return traffic_of(route_all_reduce(Method(method), DType::kFloat32, shape, ranks), ranks).mean;
+}
+
+std::vector<Shape> real_layers() {
+  return {{64, 64, 3, 3}, {512, 512, 3, 3}, {768, 768}, {768, 3072}, {3072, 768}, {50257, 768}};
+}
+
+TEST(Routes, KeepTheSavingOfAtomsOnAnyNumberOfRanks) {
+  for (const Shape& shape : real_layers()) {
+    for (const int ranks : {2, 3, 4, 8, 16, 64}) {
+      SCOPED_TRACE(concat(spell(shape), " on ", ranks));
+      const double ring = 2.0 * count_bytes(DType::kFloat32, shape) * (ranks - 1) / ranks;
+      for (const int ratio : {8, 30, 200}) {
+        const double saving = ring / mean_traffic(concat("tight:ratio=", ratio), shape, ranks);
+        EXPECT_GE(saving, ratio);
+        if (count_entries(shape) > 100000) {
+          EXPECT_LE(saving, 1.12 * ratio);
+        }
+      }
+      EXPECT_LE(mean_traffic("lowrank", shape, ranks), 2.5 * mean_traffic("lowrank", shape, 2));
+    }
+  }
+}
+
+TEST(Routes, ATighterMethodNeverMovesMore) {
+  std::vector<Shape> shapes = real_layers();
+  shapes.insert(shapes.end(), {{100000}, {64, 3, 7, 7}, {10, 512}, {128, 128}, {4096, 4}});
+  for (const Shape& shape : shapes) {
+    for (const int ranks : {2, 3, 4, 5, 8, 16, 64}) {
+      for (const auto& [tighter, looser] : {std::pair{"tight", "hadamard:bits=2"},
+                                            {"tight:feedback=off", "hadamard:bits=2"},
+                                            {"tight", "tight:ratio=8"},
+                                            {"tight:ratio=100", "tight"},
+                                            {"tight:ratio=200", "tight:ratio=100"}}) {
+        EXPECT_LE(mean_traffic(tighter, shape, ranks), mean_traffic(looser, shape, ranks))
+            << tighter << " " << spell(shape) << " on " << ranks;
+      }
+    }
+  }
+}
+
+TEST(Routes, NeverCodeASumAgainAtOneBitInTightsPlace) {
+  const Route route = route_all_reduce(Method("tight"), DType::kFloat32, {1 << 20}, 8);
+  EXPECT_EQ(route.exchange, Exchange::kScatter);
+  EXPECT_EQ(route.method.options().bits, 2);
+}
+
+TEST(Routes, ShareTheLayersOfRepeatedBlocksAmongAllOwners) {
+  for (const int ranks : {3, 4, 8}) {
+    for (const uint32_t period : {1, 2, 9, 12, 16}) {
+      Route route = route_all_reduce(Method("lowrank"), DType::kFloat32, {768, 768}, ranks);
+      Values layers(ranks);
+      for (uint32_t block = 0; block < 96; ++block) {
+        route.deal(2 + block * period, ranks);
+        ++layers[route.first_owner % ranks];
+      }
+      EXPECT_LE(max_magnitude(layers), 1.5 * 96 / ranks) << ranks << " " << period;
+    }
+  }
 }
 
 TEST(Routes, KeepOneBitNearOneBitAnEntry) {

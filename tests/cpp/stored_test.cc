@@ -73,6 +73,7 @@ std::vector<Case> small_cases() {
           {"fourier:fraction=0.1", {70}},
           {"fourier:fraction=0.2,bits=3", {70}},
           {"lowrank:rank=2,bits=7", {9, 5}},
+          {"tight:bits=3", {40, 41}},
           {"spectral:s=2,bits=3,draw=independent", {7, 5}},
           {"spectral:s=2", {7, 5}},
           {"spectral:s=2,draw=independent", {2, 2, 3, 3}}};
@@ -100,6 +101,7 @@ std::vector<Case> long_cases() {
           {"lowrank:bits=32", {300, 531}, DType::kFloat64},
           {"lowrank:rank=5,bits=8", {600, 272}},
           {"tight:bits=8", {1500, 96}},
+          {"tight:ratio=8,bits=7", {270, 900}, DType::kFloat64},
           {"spectral:bits=8", {2, 270001}},
           {"spectral", {130, 120, 3, 3}},
           {"spectral", {13, 22001}, DType::kBFloat16},
@@ -245,8 +247,9 @@ TEST(Limits, AnOptionBeyondItsLayerCostsWhatTheLayerCanUse) {
     EXPECT_LE(payload.size(), reference.size() + kPayloadAlignment) << most;
     EXPECT_TRUE(decode(payload) == decode(reference)) << most;
   }
-  for (const char* method : {"spectral:s=1.1e12", "entry:s=1.1e12", "qsgd:block=1099511627777",
-                             "qsgd:levels=32768", "lowrank:rank=65", "tight:max_rank=65"}) {
+  for (const char* method :
+       {"spectral:s=1.1e12", "entry:s=1.1e12", "qsgd:block=1099511627777", "qsgd:levels=32768",
+        "lowrank:rank=65", "tight:max_rank=65", "tight:ratio=201"}) {
     EXPECT_THROW(Method{method}, InvalidArgument) << method;
   }
 }
@@ -419,7 +422,8 @@ TEST(StoredPayload, FormatVersion1DecodesToTheSameBitsForEver) {
 }
 
 TEST(StoredPayload, FormatVersion2DecodesToTheSameBitsForEver) {
-  for (const char* name : {"hadamard_rows", "fourier_rows", "tight_narrow", "rows", "rows_fixed"}) {
+  for (const char* name : {"hadamard_rows", "fourier_rows", "tight_narrow", "tight_wide",
+                           "tight_tall", "rows", "rows_fixed"}) {
     expect_same_bits("format_v2", name);
   }
 }

@@ -2,6 +2,8 @@
 #include <cmath>
 
 #include "codec/cpu_engine.h"
+#include "codec/cuda_engine.h"
+#include "methods/tight/layout.h"
 #include "support/paper.h"
 #include "support/rig.h"
 #include "support/rows.h"
@@ -113,6 +115,7 @@ TEST_F(CudaParity, EitherSideDecodesTheOthersAtomsToTheSameBits) {
                                                {"fourier:fraction=0.02,bits=7", {70001}},
                                                {"lowrank", {133, 48}},
                                                {"tight:bits=3", {53, 141}},
+                                               {"tight:ratio=8,bits=8", {261, 70}},
                                                {"lowrank:rank=6,bits=7", {21, 1101}},
                                                {"spectral:bits=3", {50, 46, 3, 3}},
                                                {"spectral:s=4,bits=6", {140, 150}},
@@ -162,12 +165,65 @@ TEST_F(CudaParity, RotationsAndIterationsGiveNearlyTheSameEstimate) {
   for (const Layer& layer : std::vector<Layer>{{"hadamard:bits=1,feedback=on", {9100}},
                                                {"hadamard:bits=5", {4993}},
                                                {"lowrank:bits=32", {300, 70}},
-                                               {"tight:max_rank=3", {135, 1030}},
                                                {"lowrank:rank=6,bits=5", {41, 1101}}}) {
     Pair both = pair(layer, DType::kFloat32);
     both.load(noise(count_entries(layer.shape), 1));
     EXPECT_LE(relative_error(both.gpu.estimate({1}), both.cpu.estimate({1})), 0.03) << layer.method;
   }
+}
+
+// Equal shapes share a batched call, a large layer takes several waves, and ranks go four at a
+// time.
+TEST_F(CudaParity, TightCodesABucketAsTheCpuDoesInWavesOfAnySize) {
+  const std::vector<Shape> shapes = {{70, 90}, {530, 61}, {70, 90}, {90, 70}, {45, 400}, {70, 90}};
+  constexpr int kRanks = 6;
+  std::vector<Piece> pieces;
+  Values gradient;
+  for (const Shape& shape : shapes) {
+    pieces.push_back(cut_layer(Method("tight:ratio=16").options(), DType::kFloat32, shape, 1)[0]);
+    pieces.back().offset = 4 * std::ssize(gradient);
+    const Values layer = matrix_with(power_law(40, 0.7), shape[0], shape[1], pieces.size());
+    gradient.insert(gradient.end(), layer.begin(), layer.end());
+  }
+  const auto encode = [&](Engine& own) {
+    const std::unique_ptr<Batch> batch = own.prepare(pieces);
+    Memory input(own, 4 * gradient.size());
+    const Memory payloads(own, kRanks * batch->capacity());
+    input.write(to_bytes(gradient, DType::kFloat32));
+    for (uint32_t rank = 0; rank < kRanks; ++rank) {
+      batch->encode(input.data(), {1, rank}, payloads.data() + rank * batch->capacity());
+    }
+    return payloads.read();
+  };
+  const auto decode = [&](Engine& own, const Bytes& bytes) {
+    const std::unique_ptr<Batch> batch = own.prepare(pieces);
+    Memory payloads(own, bytes.size());
+    const Memory mean(own, 4 * gradient.size());
+    payloads.write(bytes);
+    batch->decode({payloads.data(), kRanks, batch->capacity()}, Combine::mean(kRanks), mean.data());
+    return from_bytes(mean.read(), DType::kFloat32);
+  };
+  CpuEngine cpu;
+  const double cpu_error = relative_error(decode(cpu, encode(cpu)), gradient);
+  for (const int64_t wave_entries : {1 << 24, 16000, 1}) {
+    const std::shared_ptr<Engine> gpu = make_cuda_engine({.wave_entries = wave_entries});
+    const Bytes payloads = encode(*gpu);
+    const Values mean = decode(*gpu, payloads);
+    EXPECT_TRUE(mean == decode(cpu, payloads)) << wave_entries;
+    EXPECT_NEAR(relative_error(mean, gradient) / cpu_error, 1, 0.05) << wave_entries;
+  }
+}
+
+TEST_F(CudaParity, TightFindsTheSameSizesOfRowsAndColumns) {
+  const Shape shape = {135, 530};
+  Values values = with_row_sizes(noise(135 * 530, 1), 530, {1, 0, 0.3, 6});
+  for (size_t i = 0; i < values.size(); ++i) values[i] *= std::exp2(i % 530 % 5);
+  Pair both = pair({"tight", shape}, DType::kFloat32);
+  both.load(values);
+  const Bytes own = both.gpu.encode({1});
+  const Bytes reference = both.cpu.encode({1});
+  const auto end = static_cast<ptrdiff_t>(TightLayout{135, 530, 1, 4}.scales());
+  EXPECT_TRUE(std::equal(own.begin(), own.begin() + end, reference.begin()));
 }
 
 // More tiles than one block can place at once.

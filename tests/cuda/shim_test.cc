@@ -113,8 +113,9 @@ TEST_F(ShimFaults, AMissingBarrierIsCaughtByTheOrderOfFibres) {
 }
 
 TEST_F(ShimFaults, AWorkspaceTooSmallIsCaught) {
-  cuda::SolverHandle solver(engine(), nullptr);
-  cuda::Workspace space(engine(), nullptr, solver);
+  cuda::StreamTools tools(engine(), nullptr, CudaEngineOptions().wave_entries);
+  cuda::SolverHandle& solver = tools.solver();
+  cuda::Workspace space(engine(), nullptr, tools);
   cuda::EigenProblems problems = {
       2, 1, space.take<float>(4), space.take<float>(2), space.take<int>(1), {}};
   check(cudaMemsetAsync(problems.matrices, 0, 16, nullptr), "cudaMemsetAsync");
@@ -208,6 +209,7 @@ TEST_F(CudaCosts, AStepOnlyQueuesAFixedNumberOfLaunches) {
                                                             {"rows:s=4", {30, 18}},
                                                             {"fourier:bits=4", {300}},
                                                             {"lowrank", {30, 18}},
+                                                            {"tight:ratio=8", {30, 18}},
                                                             {"spectral:bits=4", {30, 18}},
                                                             {"spectral", {30, 18}},
                                                             {"spectral", {66, 65}},
@@ -218,7 +220,8 @@ TEST_F(CudaCosts, AStepOnlyQueuesAFixedNumberOfLaunches) {
     const auto one = measure(method, shape, 1, 5);
     const auto many = measure(method, shape, 4, 5);
     EXPECT_EQ(many.first.counts.launches, one.first.counts.launches);
-    EXPECT_EQ(many.second.counts.launches, 2);  // The method's, and the biases'.
+    // The biases take one launch, and `tight` has one on either side of its product.
+    EXPECT_EQ(many.second.counts.launches, std::string_view(method).starts_with("tight") ? 3 : 2);
     const bool svd = Method(method).options().solver == Solver::kSvd;
     EXPECT_EQ(many.first.solver_calls, svd ? 4 : one.first.solver_calls);
     for (const shim::Counts& counts : {many.first.counts, many.second.counts}) {
@@ -252,6 +255,7 @@ TEST_F(CudaCosts, TheGradientIsReadFewTimesAndWrittenOnce) {
                                            {"fourier", {128, 64, 3, 3}, 2},
                                            {"rows:s=8", {128, 64, 3, 3}, 2.1},
                                            {"lowrank", {128, 64, 3, 3}, 5},
+                                           {"tight", {128, 64, 3, 3}, 4.1},
                                            {"spectral:bits=4", {128, 64, 3, 3}, 2.2},
                                            {"spectral", {128, 64, 3, 3}, 2.2},
                                            {"spectral:shape=rows", {128, 64, 3, 3}, 2.2},
@@ -294,6 +298,16 @@ TEST_F(CudaEngine, AFailedSolverCostsOnlyVariance) {
       EXPECT_NEAR(gain, 1, 0.2) << method << ", fault " << static_cast<int>(silent);
     }
   }
+}
+
+TEST_F(CudaEngine, AFailedFactorisationLeavesTheWholeGradientToTheResidual) {
+  const Values values = matrix_with({3, 1}, 70, 50, 1);
+  Rig rig(engine(), "tight", DType::kFloat32, {70, 50});
+  rig.load(values);
+  shim::set_solver_fault(shim::SolverFault::kReported);
+  EXPECT_TRUE(rig.estimate({1}) == Values(values.size()));
+  shim::set_solver_fault(shim::SolverFault::kNone);
+  EXPECT_LE(relative_error(rig.estimate({1}), values), 0.25);
 }
 
 TEST_F(CudaEngine, EachFailedAllocationOnTheDeviceIsAnErrorThatLeavesTheEngineUsable) {

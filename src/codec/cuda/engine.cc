@@ -14,7 +14,8 @@ class CudaEngine final : public Engine {
   explicit CudaEngine(CudaEngineOptions options)
       : options_(std::move(options)),
         streams_{options_.stream, options_.second_stream.value_or(options_.stream)},
-        solvers_{{{*this, streams_[0]}, {*this, streams_[1]}}} {
+        tools_{{{*this, streams_[0], options_.wave_entries},
+                {*this, streams_[1], options_.wave_entries}}} {
     int devices = 0;
     check(cudaGetDeviceCount(&devices), "cudaGetDeviceCount");
     if (options_.device < 0 || options_.device >= devices) {
@@ -23,10 +24,10 @@ class CudaEngine final : public Engine {
   }
 
   ~CudaEngine() override {
-    if (!solvers_[0].is_open() && !solvers_[1].is_open()) return;
+    if (!tools_[0].is_open() && !tools_[1].is_open()) return;
     try {
       const DeviceGuard guard(options_.device);
-      for (SolverHandle& solver : solvers_) solver.close();
+      for (StreamTools& tools : tools_) tools.close();
     } catch (const std::runtime_error&) {
       // The runtime has shut down, at the process's exit, or the device has failed.
     }
@@ -103,11 +104,11 @@ class CudaEngine final : public Engine {
   }
 
  private:
-  Workspace workspace() { return {*this, stream_, solvers_[in_use_]}; }
+  Workspace workspace() { return {*this, stream_, tools_[in_use_]}; }
 
   CudaEngineOptions options_;
   std::array<cudaStream_t, kMostStreams> streams_;
-  std::array<SolverHandle, kMostStreams> solvers_;  // A handle's workspace serves one stream.
+  std::array<StreamTools, kMostStreams> tools_;
   int in_use_ = 0;
   cudaStream_t stream_ = streams_[0];
   DeviceEvent join_;

@@ -1,5 +1,5 @@
 // A batch on the device has one Launcher for each layout in it. A launcher builds its tables once,
-// and then codes any number of pieces in a fixed number of launches.
+// and its calls then only queue work. Each launch covers many pieces.
 #pragma once
 
 #include <cstring>
@@ -7,8 +7,8 @@
 #include <span>
 #include <vector>
 
-#include "codec/cuda/solver.h"
 #include "codec/cuda/status.h"
+#include "codec/cuda/stream_tools.h"
 #include "kernels/cuda/job.h"
 
 namespace atomo::cuda {
@@ -16,11 +16,12 @@ namespace atomo::cuda {
 /// A workspace owns the device memory of one batch.
 class Workspace {
  public:
-  Workspace(Engine& engine, cudaStream_t stream, SolverHandle& solver)
-      : engine_(engine), stream_(stream), solver_(solver) {}
+  Workspace(Engine& engine, cudaStream_t stream, StreamTools& tools)
+      : engine_(engine), stream_(stream), tools_(tools) {}
 
   cudaStream_t stream() const { return stream_; }
-  SolverHandle& solver() const { return solver_; }
+  StreamTools& tools() const { return tools_; }
+  SolverHandle& solver() const { return tools_.solver(); }
 
   /// Returns null if `count` is 0.
   template <class T>
@@ -57,7 +58,7 @@ class Workspace {
 
   Engine& engine_;
   cudaStream_t stream_;
-  SolverHandle& solver_;
+  StreamTools& tools_;
   std::vector<std::shared_ptr<std::byte>> memory_;
   std::vector<Upload> uploads_;
 };

@@ -107,4 +107,34 @@ void SolverHandle::solve(const SvdProblem& problem) {
       "cusolverDnXgesvd for ", problem.rows, " x ", problem.columns);
 }
 
+SolverBytes SolverHandle::reserve_for_cholesky(const Matrices& symmetric) {
+  SolverBytes bytes = {};
+  check_solver(cusolverDnXpotrf_bufferSize(handle_, params_, CUBLAS_FILL_MODE_LOWER, symmetric.rows,
+                                           kReal, symmetric.first, symmetric.leading, kReal,
+                                           &bytes.device, &bytes.host),
+               "cusolverDnXpotrf_bufferSize for side ", symmetric.rows);
+  reserve(bytes);
+  return bytes;
+}
+
+void SolverHandle::prepare(const Matrices& symmetric) {
+  open();
+  if (symmetric.count == 1) reserve_for_cholesky(symmetric);
+}
+
+// The batched call is meant for many small matrices, so a lone one takes the plain call.
+void SolverHandle::factorise(const Matrices& symmetric, int* info) {
+  if (symmetric.count > 1) {
+    return check_solver(
+        cusolverDnSpotrfBatched(handle_, CUBLAS_FILL_MODE_LOWER, symmetric.rows,
+                                symmetric.addresses, symmetric.leading, info, symmetric.count),
+        "cusolverDnSpotrfBatched for ", symmetric.count, " of side ", symmetric.rows);
+  }
+  const SolverBytes bytes = reserve_for_cholesky(symmetric);
+  check_solver(cusolverDnXpotrf(handle_, params_, CUBLAS_FILL_MODE_LOWER, symmetric.rows, kReal,
+                                symmetric.first, symmetric.leading, kReal, device_workspace_.data(),
+                                bytes.device, host_workspace_.data(), bytes.host, info),
+               "cusolverDnXpotrf for side ", symmetric.rows);
+}
+
 }  // namespace atomo::cuda

@@ -5,6 +5,7 @@
 #include <memory>
 #include <vector>
 
+#include "codec/cuda/matrices.h"
 #include "core/engine.h"
 
 struct cusolverDnContext;
@@ -56,12 +57,19 @@ class SolverHandle {
   void solve(const EigenProblems& problems);
   void solve(const SvdProblem& problem);
 
+  /// Makes room for `factorise`. Only the shape and the count matter.
+  void prepare(const Matrices& symmetric);
+  /// Replaces each lower triangle by its Cholesky factor, and writes an `info` for each. If there
+  /// are several, it needs their `addresses`.
+  void factorise(const Matrices& symmetric, int* info);
+
   bool is_open() const { return handle_ != nullptr; }
   void close() noexcept;
 
  private:
   void open();
   void reserve(SolverBytes bytes);
+  SolverBytes reserve_for_cholesky(const Matrices& symmetric);
 
   Engine& engine_;
   cudaStream_t stream_;

@@ -13,7 +13,7 @@ struct DenseMethod {
   static constexpr bool kNonFiniteFlagsPiece = false;
   static constexpr bool kNeedsShape = false;
   static constexpr std::string_view kForVectors = "dense";
-  static constexpr int kMostRanksToPreferGather = 0;
+  static constexpr bool kPrefersGather = false;
   /// In a scatter, a piece's padding begins to count below this many entries.
   static constexpr int64_t kShortestPiece = 64;
 
@@ -22,7 +22,7 @@ struct DenseMethod {
   static FeedbackRule feedback_rule(const MethodOptions&) {
     return {false, "dense leaves no error to feed back"};
   }
-  static std::string_view substitute(const MethodOptions&, const Shape&) { return ""; }
+  static std::string_view substitute(const MethodOptions&, const Shape&, Codings) { return ""; }
 
   static int64_t cut_unit(const MethodOptions&, const Shape&) { return 1; }
   static bool cuts_freely(const MethodOptions&) { return true; }

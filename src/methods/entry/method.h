@@ -27,7 +27,7 @@ struct EntryMethod {
   static constexpr bool kNonFiniteFlagsPiece = true;
   static constexpr bool kNeedsShape = false;
   static constexpr std::string_view kForVectors = "dense";
-  static constexpr int kMostRanksToPreferGather = 0;
+  static constexpr bool kPrefersGather = false;
 
   static MethodOptions read(OptionReader& reader) {
     MethodOptions options = {.family = Family::kEntry};
@@ -41,7 +41,7 @@ struct EntryMethod {
   }
   static bool owns(const MethodOptions& options) { return options.family == Family::kEntry; }
   static FeedbackRule feedback_rule(const MethodOptions&) { return FeedbackRule::diverges(); }
-  static std::string_view substitute(const MethodOptions&, const Shape&) { return ""; }
+  static std::string_view substitute(const MethodOptions&, const Shape&, Codings) { return ""; }
 
   static int64_t cut_unit(const MethodOptions&, const Shape&) { return 1; }
   static bool cuts_freely(const MethodOptions&) { return false; }

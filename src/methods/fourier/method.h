@@ -13,7 +13,7 @@ struct FourierMethod {
   static constexpr bool kNonFiniteFlagsPiece = true;
   static constexpr bool kNeedsShape = false;
   static constexpr std::string_view kForVectors = "dense";
-  static constexpr int kMostRanksToPreferGather = 0;
+  static constexpr bool kPrefersGather = false;
 
   static MethodOptions read(OptionReader& reader) {
     return {.family = Family::kFourier,
@@ -22,7 +22,7 @@ struct FourierMethod {
   }
   static bool owns(const MethodOptions& options) { return options.family == Family::kFourier; }
   static FeedbackRule feedback_rule(const MethodOptions&) { return FeedbackRule::diverges(); }
-  static std::string_view substitute(const MethodOptions&, const Shape&) { return ""; }
+  static std::string_view substitute(const MethodOptions&, const Shape&, Codings) { return ""; }
 
   static int64_t cut_unit(const MethodOptions&, const Shape&) { return Layout::kBlock; }
   /// Cuts count as free, although each piece then spends its own share of the budget.

@@ -15,7 +15,7 @@ struct HadamardMethod {
   static constexpr bool kNonFiniteFlagsPiece = true;
   static constexpr bool kNeedsShape = false;
   static constexpr std::string_view kForVectors = "dense";
-  static constexpr int kMostRanksToPreferGather = 0;
+  static constexpr bool kPrefersGather = false;
   /// In a scatter, a piece's header and padding begin to count below this many entries.
   static constexpr int64_t kShortestPiece = 8192;
 
@@ -25,7 +25,7 @@ struct HadamardMethod {
   }
   static bool owns(const MethodOptions& options) { return options.family == Family::kHadamard; }
   static FeedbackRule feedback_rule(const MethodOptions&) { return {false, ""}; }
-  static std::string_view substitute(const MethodOptions&, const Shape&) { return ""; }
+  static std::string_view substitute(const MethodOptions&, const Shape&, Codings) { return ""; }
 
   static int64_t cut_unit(const MethodOptions&, const Shape&) { return Layout::kBlock; }
   static bool cuts_freely(const MethodOptions&) { return true; }

@@ -1,6 +1,4 @@
-// `lowrank` and `tight` share this coder.
 #include <algorithm>
-#include <numeric>
 
 #include "codec/factors.h"
 #include "codec/piece_reader.h"
@@ -28,8 +26,7 @@ class SubspaceIteration {
   /// zero, not finite, or too small or large for float32.
   bool run(bool check_range) {
     const bool cold = std::all_of(warm_[0], warm_[rank_], [](float value) { return value == 0; });
-    if (atoms_.balanced && !balance() && check_range) return false;
-    if (((cold || atoms_.balanced) && !step(check_range)) || !step(check_range)) return false;
+    if ((cold && !step(check_range)) || !step(check_range)) return false;
     finish();
     return true;
   }
@@ -43,15 +40,11 @@ class SubspaceIteration {
 
   bool step(bool check_range) {
     start();
-    scale_right(q_);
     multiply_rows();
     if (check_range && !is_safe(p_, rows_)) return false;
-    scale_left(Scaling::kDivide);
     cpu::orthonormalise(p_, rank_, rows_);
     for (int k = 0; k < rank_; ++k) round(atoms_.left(), p_[k], atoms_.left_factor(k), p_[k]);
-    scale_left(Scaling::kDivide);
     multiply_columns();
-    scale_right(z_);
     if (check_range && !is_safe(z_, columns_)) return false;
     for (int k = 0; k < rank_; ++k) {
       const float square = kernels_.dot(z_[k], z_[k], columns_);
@@ -59,48 +52,6 @@ class SubspaceIteration {
       if (square > 0x1p-120F) kernels_.add_scaled(1 / std::sqrt(square), z_[k], columns_, warm_[k]);
     }
     return true;
-  }
-
-  // Writes the LineSizes, and returns false if the squared norm is outside float32's safe range.
-  bool balance() {
-    const Arena::Frame frame(arena_);
-    auto* of_rows = arena_.take<float>(rows_);
-    pool_.run(tasks_, [&](int64_t task, Arena& arena) {
-      float* squares = z_[task * rank_];
-      std::fill_n(squares, columns_, 0.0F);
-      for_each_band(task, arena, [&](int64_t top, int64_t height, Rows<const float> band) {
-        for (int64_t i = 0; i < height; ++i) {
-          of_rows[top + i] = kernels_.dot(band[i], band[i], columns_);
-          for (int64_t j = 0; j < columns_; ++j) squares[j] += band[i][j] * band[i][j];
-        }
-      });
-    });
-    for (int64_t task = 1; task < tasks_; ++task) {
-      kernels_.add_scaled(1, z_[task * rank_], columns_, z_[0]);
-    }
-    const double total = std::accumulate(of_rows, of_rows + rows_, 0.0);
-    const auto write = [&](const float* squares, int64_t lines, float* words) {
-      for (int64_t first = 0; first < lines; first += LineSizes::kInWord) {
-        uint32_t word = 0;
-        for (int64_t line = first; line < std::min(lines, first + LineSizes::kInWord); ++line) {
-          word |= LineSizes::code(static_cast<float>(squares[line] / total), lines, line);
-        }
-        std::memcpy(words++, &word, sizeof(word));
-      }
-    };
-    write(of_rows, rows_, body_);
-    write(z_[0], columns_, body_ + atoms_.column_sizes());
-    return total >= 0x1p-70 && total <= 0x1p70;
-  }
-
-  // The matrix is never rewritten: its sizes are applied to the factors on each side of a product.
-  void scale_left(Scaling how) { scale_lines(p_, rows_, 0, how); }
-  void scale_right(Rows<float> factors) {
-    scale_lines(factors, columns_, atoms_.column_sizes(), Scaling::kDivide);
-  }
-  void scale_lines(Rows<float> factors, int64_t length, int64_t word, Scaling how) {
-    const Arena::Frame frame(arena_);
-    if (atoms_.balanced) atomo::scale_lines(factors, rank_, body_ + word, {0, length}, how, arena_);
   }
 
   bool is_safe(Rows<const float> factors, int64_t length) const {
@@ -176,7 +127,6 @@ class SubspaceIteration {
     auto* gram = arena_.take<float>(rank_ * rank_);
     float along[kMaxRank];
     float gains[kMaxRank];
-    scale_left(Scaling::kMultiply);
     for (int k = 0; k < rank_; ++k) {
       round(atoms_.right(), z_[k], atoms_.right_factor(k), q_[k]);
       along[k] = kernels_.dot(z_[k], q_[k], columns_);
@@ -228,7 +178,6 @@ class LowRankCoder final : public FactorCoder {
     SubspaceIteration iteration(own_, source, rng, piece().feedback.warm, body_of(payload), pool);
     const bool found =
         iteration.run(true) || (source.normalise(0, pool) > 0 && iteration.run(false));
-    if (!found) std::fill_n(body_of(payload), layout_.left_factor(0), 0.0F);
     PieceHeader header = source.header();
     header.atoms = found ? own_.rank() : 0;
     return seal(payload, header);

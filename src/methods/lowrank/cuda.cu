@@ -1,6 +1,5 @@
 #include "codec/cuda/factors.h"
 #include "codec/cuda/launch.h"
-#include "methods/lowrank/cuda_kernels/balance.h"
 #include "methods/lowrank/cuda_kernels/iteration.h"
 #include "methods/lowrank/method.h"
 
@@ -32,8 +31,7 @@ class LowRankLauncher final : public FactorLauncher {
                  nullptr};
       const int64_t of_rows = MultiplyRows::spans(job) * layout.atoms.rows;
       const int64_t of_columns = MultiplyColumns::spans(job) * layout.atoms.columns;
-      job.parts = space.take<float>(
-          larger(layout.rank() * larger(of_rows, of_columns), of_rows + of_columns));
+      job.parts = space.take<float>(layout.rank() * larger(of_rows, of_columns));
       jobs.push_back(job);
     }
     const GridBuilder grids(space, jobs);
@@ -46,17 +44,12 @@ class LowRankLauncher final : public FactorLauncher {
     rows_ = grids.grid(1, MultiplyRows::blocks);
     columns_ = grids.grid(
         kBlockThreads, [](const Job& job) { return MultiplyColumns::spans(job) * job.columns(); });
-    lines_ = grids.grid(
-        1, [](const Job& job) { return job.layout.atoms.balanced ? SquareLines::blocks(job) : 0; });
-    balanced_ = grids.grid(1, [](const Job& job) { return job.layout.atoms.balanced ? 1 : 0; });
     pieces_ = grids.grid(1, [](const Job& /*job*/) { return 1; });
   }
 
   void encode(const EncodeArgs& call) const override {
     counters_.clear(stream_);
     launch<FindPeaks<Job>>(stream_, tiles_, call);
-    launch<SquareLines>(stream_, lines_, call);
-    launch<SizeLines>(stream_, balanced_, call);
     for (const bool extra : {true, false}) {
       launch<StartIteration>(stream_, right_quads_, call, extra);
       launch<MultiplyRows>(stream_, rows_, call, extra);
@@ -78,8 +71,6 @@ class LowRankLauncher final : public FactorLauncher {
   Grid<Job> lefts_;
   Grid<Job> rows_;
   Grid<Job> columns_;
-  Grid<Job> lines_;
-  Grid<Job> balanced_;
   Grid<Job> pieces_;
 };
 

@@ -14,8 +14,6 @@ struct LowRankLayout {
   /// A peak within 2^+-kSlack keeps the factors' squared norms in range.
   static constexpr int kSlack = 20;
 
-  /// If `atoms.balanced`, the atoms are those of the matrix divided by its LineSizes, and every
-  /// encode takes two steps.
   SpectralLayout atoms;
 
   ATOMO_HD constexpr int rank() const { return static_cast<int>(atoms.slots); }

@@ -13,9 +13,7 @@ struct LowRankMethod {
   static constexpr bool kNonFiniteFlagsPiece = true;
   static constexpr bool kNeedsShape = true;
   static constexpr std::string_view kForVectors = "dense";
-  /// A scatter cuts the sum of all ranks' atoms back to one rank's worth, from a cold start. Up to
-  /// 16 ranks, gathering 4-bit factors moves no more than a ring of float32 ones.
-  static constexpr int kMostRanksToPreferGather = 16;
+  static constexpr bool kPrefersGather = false;
   static constexpr OptionReader::Range kRank = {1, kMaxRank, "a whole number from 1 to 64"};
   static_assert(kMaxRank == 64);
 
@@ -29,7 +27,7 @@ struct LowRankMethod {
     return options.family == Family::kLowRank && options.fraction == 0;
   }
   static FeedbackRule feedback_rule(const MethodOptions&) { return {true, ""}; }
-  static std::string_view substitute(const MethodOptions&, const Shape&) { return ""; }
+  static std::string_view substitute(const MethodOptions&, const Shape&, Codings) { return ""; }
 
   static constexpr auto cut_unit = SpectralMethod::cut_unit;
   static constexpr auto cuts_freely = SpectralMethod::cuts_freely;

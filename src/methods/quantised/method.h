@@ -16,7 +16,7 @@ struct QuantisedMethod {
   static constexpr bool kNonFiniteFlagsPiece = false;
   static constexpr bool kNeedsShape = false;
   static constexpr std::string_view kForVectors = "dense";
-  static constexpr int kMostRanksToPreferGather = 0;
+  static constexpr bool kPrefersGather = false;
   static constexpr double kMaxNorm = std::numeric_limits<double>::infinity();
 
   static MethodOptions read(OptionReader& reader) {
@@ -49,7 +49,7 @@ struct QuantisedMethod {
     return FeedbackRule::diverges(
         "'hadamard:feedback=on', or qsgd with norm=max and 3 or more bits");
   }
-  static std::string_view substitute(const MethodOptions&, const Shape&) { return ""; }
+  static std::string_view substitute(const MethodOptions&, const Shape&, Codings) { return ""; }
 
   static int64_t cut_unit(const MethodOptions& options, const Shape&) {
     return std::max<int64_t>(options.block, 1);

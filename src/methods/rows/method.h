@@ -2,8 +2,6 @@
 // Beyond a budget it samples them, with the probabilities of the paper's Algorithm 1.
 #pragma once
 
-#include <limits>
-
 #include "methods/rows/layout.h"
 #include "methods/spectral/method.h"
 
@@ -18,7 +16,7 @@ struct RowsMethod {
   static constexpr bool kNeedsShape = true;
   static constexpr std::string_view kForVectors = "dense";
   /// Ranks mostly use different rows, so a scatter would have to sample from their sum.
-  static constexpr int kMostRanksToPreferGather = std::numeric_limits<int>::max();
+  static constexpr bool kPrefersGather = true;
 
   static MethodOptions read(OptionReader& reader) {
     constexpr OptionReader::Range kBudget = {
@@ -29,7 +27,7 @@ struct RowsMethod {
   }
   static bool owns(const MethodOptions& options) { return options.family == kFamily; }
   static FeedbackRule feedback_rule(const MethodOptions&) { return FeedbackRule::diverges(); }
-  static std::string_view substitute(const MethodOptions&, const Shape&) { return ""; }
+  static std::string_view substitute(const MethodOptions&, const Shape&, Codings) { return ""; }
 
   static constexpr auto cut_unit = SpectralMethod::cut_unit;
   /// The rows in use may all lie in one piece, so each piece has the whole budget.

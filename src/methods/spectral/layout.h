@@ -37,7 +37,8 @@ struct SpectralLayout {
   int64_t basis;  ///< The draw chooses among this many triplets.
   int bits;       ///< Each entry of a factor has this many bits.
   /// A balanced body opens with the LineSizes of the rows and of the columns, by which every
-  /// factor is multiplied. Its factors are rounded, and it has no remainder.
+  /// factor is multiplied. Its factors are rounded, and it has no remainder. Only `tight` in
+  /// payload format 1 has one, so no encoder writes it.
   bool balanced = false;
 
   /// A payload ends with these zeros, so that a decoder may load whole vectors from the last

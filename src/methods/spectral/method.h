@@ -46,7 +46,7 @@ struct SpectralMethod {
   static constexpr bool kNonFiniteFlagsPiece = true;
   static constexpr bool kNeedsShape = true;
   static constexpr std::string_view kForVectors = "dense";
-  static constexpr int kMostRanksToPreferGather = 0;
+  static constexpr bool kPrefersGather = false;
 
   static MethodOptions read(OptionReader& reader) {
     return {.family = Family::kSpectral,
@@ -60,7 +60,7 @@ struct SpectralMethod {
   static FeedbackRule feedback_rule(const MethodOptions&) {
     return FeedbackRule::diverges("'lowrank'");
   }
-  static std::string_view substitute(const MethodOptions&, const Shape&) { return ""; }
+  static std::string_view substitute(const MethodOptions&, const Shape&, Codings) { return ""; }
 
   static int64_t cut_unit(const MethodOptions& options, const Shape& shape) {
     return fold(shape, options.fold).columns;

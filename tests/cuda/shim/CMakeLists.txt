@@ -15,7 +15,7 @@ endfunction()
 # Link this in place of atomo_codec_cuda.
 get_property(sources GLOBAL PROPERTY ATOMO_CUDA_SOURCES)
 set_source_files_properties(${sources} PROPERTIES LANGUAGE CXX)
-add_library(atomo_codec_cuda_on_host STATIC ${sources} solver.cc)
+add_library(atomo_codec_cuda_on_host STATIC ${sources} blas.cc solver.cc)
 target_link_libraries(atomo_codec_cuda_on_host PUBLIC atomo_codec atomo_cuda_shim)
 target_compile_options(atomo_codec_cuda_on_host PRIVATE -O2 ${atomo_sanitizers})
 atomo_run_kernels_on_host(atomo_codec_cuda_on_host)

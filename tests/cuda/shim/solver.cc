@@ -50,29 +50,34 @@ struct Workspaces {
   size_t host_bytes;
 };
 
-// Queues `solve`, after scribbling over the workspaces as the library may.
 cusolverStatus_t submit(cusolverDnHandle_t handle, std::initializer_list<Extent> arrays,
-                        Workspaces given, size_t needed, std::function<void(SolverFault)> solve) {
+                        std::function<void(SolverFault)> solve) {
   int current = 0;
   cudaGetDevice(&current);
   if (current != handle->device || device_of(handle->stream) != current) {
     return CUSOLVER_STATUS_EXECUTION_FAILED;
   }
-  if (given.device_bytes < needed || given.host_bytes < kHostBytes || given.host == nullptr ||
-      device_of(given.device, given.device_bytes) != current) {
-    return CUSOLVER_STATUS_INVALID_VALUE;
-  }
   for (const Extent& array : arrays) {
     if (device_of(array.pointer, array.num_bytes) != current) return CUSOLVER_STATUS_INVALID_VALUE;
   }
   ++solver_calls;
-  const cudaError_t status =
-      enqueue(handle->stream, [given, solve = std::move(solve), fault = solver_fault.load()] {
-        std::memset(given.device, 0xff, given.device_bytes);
-        std::memset(given.host, 0xff, given.host_bytes);
-        solve(fault);
-      });
+  const cudaError_t status = enqueue(
+      handle->stream, [solve = std::move(solve), fault = solver_fault.load()] { solve(fault); });
   return status == cudaSuccess ? CUSOLVER_STATUS_SUCCESS : CUSOLVER_STATUS_EXECUTION_FAILED;
+}
+
+// Queues `solve`, after scribbling over the workspaces as the library may.
+cusolverStatus_t submit(cusolverDnHandle_t handle, std::initializer_list<Extent> arrays,
+                        Workspaces given, size_t needed, std::function<void(SolverFault)> solve) {
+  if (given.device_bytes < needed || given.host_bytes < kHostBytes || given.host == nullptr ||
+      device_of(given.device, given.device_bytes) != handle->device) {
+    return CUSOLVER_STATUS_INVALID_VALUE;
+  }
+  return submit(handle, arrays, [given, solve = std::move(solve)](SolverFault fault) {
+    std::memset(given.device, 0xff, given.device_bytes);
+    std::memset(given.host, 0xff, given.host_bytes);
+    solve(fault);
+  });
 }
 
 struct Basis {
@@ -143,6 +148,25 @@ int solve_svd(float* a, int64_t m, int64_t n, int64_t lda, float* s, float* vt, 
     for (int64_t j = 0; j < n; ++j) vt[k + j * ldvt] = basis.vectors[own * n + j];
   }
   return spoil(fault, vt, n, ldvt, s);
+}
+
+// Returns `info`. The upper triangle is spoiled, as the batched call's manual allows.
+int factorise_lower(float* a, int64_t n, int64_t lda, SolverFault fault) {
+  for (int64_t j = 0; j < n; ++j) {
+    float* column = a + j * lda;
+    require_finite(std::vector(column + j, column + n));
+    std::fill_n(column, j, NAN);
+    for (int64_t k = 0; k < j; ++k) {
+      for (int64_t i = j; i < n; ++i) column[i] -= a[i + k * lda] * a[j + k * lda];
+    }
+    if (!(column[j] > 0) || fault == SolverFault::kReported) {
+      std::fill(column, a + (n - 1) * lda + n, NAN);
+      return static_cast<int>(j + 1);
+    }
+    const float root = std::sqrt(column[j]);
+    for (int64_t i = j; i < n; ++i) column[i] /= root;
+  }
+  return 0;
 }
 
 }  // namespace
@@ -259,6 +283,52 @@ cusolverStatus_t cusolverDnXgesvd(cusolverDnHandle_t handle, cusolverDnParams_t 
                 {device, device_bytes, host, host_bytes}, needed, [=](SolverFault fault) {
                   *info = solve_svd(static_cast<float*>(a), m, n, lda, static_cast<float*>(s),
                                     static_cast<float*>(vt), ldvt, fault);
+                });
+}
+
+cusolverStatus_t cusolverDnXpotrf_bufferSize(cusolverDnHandle_t handle,
+                                             cusolverDnParams_t /*params*/, cublasFillMode_t uplo,
+                                             int64_t n, cudaDataType type_a, const void* /*a*/,
+                                             int64_t lda, cudaDataType compute_type,
+                                             size_t* device_bytes, size_t* host_bytes) {
+  if (handle == nullptr) return CUSOLVER_STATUS_NOT_INITIALIZED;
+  if (n < 0 || lda < std::max<int64_t>(1, n)) return CUSOLVER_STATUS_INVALID_VALUE;
+  if (uplo != CUBLAS_FILL_MODE_LOWER || !all_float32({type_a, compute_type})) {
+    return CUSOLVER_STATUS_NOT_SUPPORTED;
+  }
+  *device_bytes = workspace_bytes(n);
+  *host_bytes = kHostBytes;
+  return CUSOLVER_STATUS_SUCCESS;
+}
+
+cusolverStatus_t cusolverDnXpotrf(cusolverDnHandle_t handle, cusolverDnParams_t params,
+                                  cublasFillMode_t uplo, int64_t n, cudaDataType type_a, void* a,
+                                  int64_t lda, cudaDataType compute_type, void* device,
+                                  size_t device_bytes, void* host, size_t host_bytes, int* info) {
+  size_t needed = 0;
+  size_t needed_on_host = 0;
+  const cusolverStatus_t status = cusolverDnXpotrf_bufferSize(
+      handle, params, uplo, n, type_a, a, lda, compute_type, &needed, &needed_on_host);
+  if (status != CUSOLVER_STATUS_SUCCESS) return status;
+  return submit(handle, {{a, lda * n * sizeof(float)}, {info, sizeof(int)}},
+                {device, device_bytes, host, host_bytes}, needed, [=](SolverFault fault) {
+                  *info = factorise_lower(static_cast<float*>(a), n, lda, fault);
+                });
+}
+
+cusolverStatus_t cusolverDnSpotrfBatched(cusolverDnHandle_t handle, cublasFillMode_t uplo, int n,
+                                         float* a[], int lda, int* info, int batch) {
+  if (handle == nullptr) return CUSOLVER_STATUS_NOT_INITIALIZED;
+  if (n < 0 || lda < std::max(1, n) || batch < 1) return CUSOLVER_STATUS_INVALID_VALUE;
+  if (uplo != CUBLAS_FILL_MODE_LOWER) return CUSOLVER_STATUS_NOT_SUPPORTED;
+  return submit(handle, {{a, batch * sizeof(float*)}, {info, batch * sizeof(int)}},
+                [=, device = handle->device](SolverFault fault) {
+                  for (int i = 0; i < batch; ++i) {
+                    if (device_of(a[i], sizeof(float) * lda * n) != device) {
+                      throw std::logic_error("cuSOLVER was given a matrix outside the device");
+                    }
+                    info[i] = factorise_lower(a[i], n, lda, fault);
+                  }
                 });
 }
 

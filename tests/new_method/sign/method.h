@@ -28,7 +28,7 @@ struct SignMethod {
   static constexpr bool kNonFiniteFlagsPiece = true;
   static constexpr bool kNeedsShape = false;
   static constexpr std::string_view kForVectors = "dense";
-  static constexpr int kMostRanksToPreferGather = 0;
+  static constexpr bool kPrefersGather = false;
 
   static MethodOptions read(OptionReader& reader) {
     return {.family = kFamily,
@@ -36,7 +36,7 @@ struct SignMethod {
   }
   static bool owns(const MethodOptions& options) { return options.family == kFamily; }
   static FeedbackRule feedback_rule(const MethodOptions&) { return {true, ""}; }
-  static std::string_view substitute(const MethodOptions&, const Shape&) { return ""; }
+  static std::string_view substitute(const MethodOptions&, const Shape&, Codings) { return ""; }
 
   static int64_t cut_unit(const MethodOptions&, const Shape&) { return 1; }
   static bool cuts_freely(const MethodOptions&) { return false; }

@@ -1,6 +1,5 @@
 // The host cannot see whether a start is cold, so it always queues two steps of the iteration, and
-// the blocks of the first leave at once where the start is warm. That first step is called `extra`,
-// and a balanced layout always takes it.
+// the blocks of the first leave at once where the start is warm. That first step is called `extra`.
 #pragma once
 
 #include "kernels/cuda/factor.h"
@@ -29,22 +28,10 @@ struct LowRankJob {
   ATOMO_DEVICE EntryReader reader(const EncodeArgs& call) const {
     return EntryReader::of(call, location, Peak::at(peak).exponent(LowRankLayout::kSlack));
   }
-  // The LineSizes lie in the payload. These return null unless the layout is balanced.
-  ATOMO_DEVICE uint32_t* row_sizes(const EncodeArgs& call) const {
-    return layout.atoms.balanced ? call.at<uint32_t>(location, sizeof(PieceHeader)) : nullptr;
-  }
-  ATOMO_DEVICE uint32_t* column_sizes(const EncodeArgs& call) const {
-    return layout.atoms.balanced ? row_sizes(call) + layout.atoms.column_sizes() : nullptr;
-  }
   ATOMO_DEVICE bool skips(bool extra) const {
-    return Peak::at(peak).nothing_to_code() ||
-           (extra && !layout.atoms.balanced && load(is_warm) != 0);
+    return Peak::at(peak).nothing_to_code() || (extra && load(is_warm) != 0);
   }
 };
-
-ATOMO_DEVICE float size_of_line(const uint32_t* sizes, int line) {
-  return LineSizes::size(load(sizes + line / LineSizes::kInWord), line);
-}
 
 /// Writes Q, with four entries for each thread.
 struct StartIteration : KernelBase {
@@ -66,10 +53,7 @@ struct StartIteration : KernelBase {
       if (i >= count) break;
       const float warm = extra && job.location.warm == nullptr ? 0 : load(job.warm + i);
       is_warm |= warm != 0;
-      float value = LowRankLayout::jitter(words[j]) + job.layout.warm_gain() * warm;
-      if (const uint32_t* sizes = job.column_sizes(call))
-        value /= size_of_line(sizes, i % job.columns());
-      store(job.q + i, value);
+      store(job.q + i, LowRankLayout::jitter(words[j]) + job.layout.warm_gain() * warm);
     }
     if (extra && is_warm && load(job.is_warm) == 0) atomic_max(job.is_warm, 1);
   }
@@ -205,18 +189,6 @@ struct FactorWork {
     for (int i = thread_index(); i < length; i += kBlockThreads)
       store(to + i, factor * load(from + i));
   }
-  /// Divides or multiplies factors by their LineSizes, if there are any.
-  ATOMO_DEVICE static void scale_lines(float* factors, int count, int length, const uint32_t* sizes,
-                                       bool divide) {
-    if (sizes == nullptr) return;
-    for (int i = thread_index(); i < length; i += kBlockThreads) {
-      const float size = size_of_line(sizes, i);
-      const float weight = divide ? 1 / size : size;
-      for (int k = 0; k < count; ++k) {
-        store(factors + k * length + i, weight * load(factors + k * length + i));
-      }
-    }
-  }
   /// Writes zeros where the squared norm is not above `least_square`.
   ATOMO_DEVICE void normalise(const float* from, float least_square, int length, float* to) {
     const float square = dot(from, from, length);
@@ -247,7 +219,6 @@ struct FinishLeft : KernelBase {
     const LowRankJob& job = grid.jobs[own_task(grid).job];
     if (job.skips(extra)) return;
     const int rows = job.rows();
-    FactorWork::scale_lines(job.p, job.layout.rank(), rows, job.row_sizes(call), true);
     for (int k = 0; k < job.layout.rank(); ++k) {
       float* own = job.p + k * rows;
       for (int turn = 0; turn < (k == 0 ? 1 : 2); ++turn) {
@@ -267,7 +238,6 @@ struct FinishLeft : KernelBase {
       FactorWork::round(atoms.left(), job.p + k * rows, body + atoms.left_factor(k),
                         job.p + k * rows);
     }
-    FactorWork::scale_lines(job.p, job.layout.rank(), rows, job.row_sizes(call), true);
   }
 };
 
@@ -291,14 +261,12 @@ struct FinishRight : KernelBase {
     const int rank = job.skips(extra) ? 0 : job.layout.rank();
     const int rows = job.rows();
     const int columns = job.columns();
-    FactorWork::scale_lines(job.z, rank, columns, job.column_sizes(call), true);
     for (int k = 0; k < rank; ++k) {
       shared.work.normalise(job.z + k * columns, 0x1p-120F, columns, job.warm + k * columns);
     }
     if (extra) return;
 
     auto* body = call.at<float>(job.location, sizeof(PieceHeader));
-    FactorWork::scale_lines(job.p, rank, rows, job.row_sizes(call), false);
     for (int k = 0; k < rank; ++k) {
       float* right = job.q + k * columns;
       FactorWork::round(atoms.right(), job.z + k * columns, body + atoms.right_factor(k), right);

@@ -17,9 +17,9 @@ import atomo
 import quality_power_sgd as power_sgd
 import quality_training
 from quality_report import Report
-from quality_results import DENSE, Key, Runs, baseline, read
+from quality_results import DENSE, VERSION_1_FIELDS, Key, Runs, baseline, read, read_version_1
 from quality_tasks import TASKS
-from report import print_machine
+from report import print_machine, print_table
 from tasks import Task
 
 METHODS = [DENSE, "qsgd:bits=4", "hadamard:bits=2", "tight", "lowrank:rank=4", power_sgd.NAME]
@@ -110,6 +110,19 @@ def parse(arguments: list[str] | None = None) -> argparse.Namespace:
     return options
 
 
+def show(options: argparse.Namespace) -> None:
+    if earlier := read_version_1(options.results):
+        print("\nRuns of Atomo 0.1.0, on four workers. Their ratio is that of one payload.")
+        print_table(VERSION_1_FIELDS, earlier)
+    runs = read(options.results)
+    if shown := selected(runs, options):
+        report = Report(runs, shown)
+        report.print_tables()
+        report.plot(options.plot)
+    elif not earlier:
+        raise SystemExit(f"{options.results} has no runs to report.")
+
+
 def main() -> None:
     options = parse()
     if not options.report_only:
@@ -121,12 +134,7 @@ def main() -> None:
             slow.append("transformers.models.gpt2.modeling_gpt2")
         multiprocessing.set_forkserver_preload(slow)
         measure(missing(read(options.results), options), options.results)
-    runs = read(options.results)
-    if not (shown := selected(runs, options)):
-        raise SystemExit(f"{options.results} has no runs to report.")
-    report = Report(runs, shown)
-    report.print_tables()
-    report.plot(options.plot)
+    show(options)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ share of it. That gives the same weights for one optimiser's time and memory.
 import inspect
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -32,6 +33,26 @@ def run(task: Task, key: Key, results: Path) -> None:
         start_processes(_work, arguments, key.hosts, start_method="forkserver")
 
 
+def register(
+    model: DistributedDataParallel, task: Task, method: str, seed: int
+) -> Callable[[], float]:
+    """Install the method's hook. All ranks call the result, for its saving over a dense ring."""
+    if power_sgd.is_named(method):
+        peer = power_sgd.register(model, power_sgd.rank_for(method, model), seed, task)
+        # Its all-reduces are rings too, so their bytes are in the ratio of their entries.
+        return lambda: float(peer.compression_stats()[0])
+    state = atomo.register(model, method, seed)
+
+    def wire_ratio() -> float:
+        stats = state.stats()
+        # Over all hosts, the bytes that were received are those that were sent.
+        totals = torch.tensor([stats["ring_bytes"], stats["host_bytes"]])
+        dist.all_reduce(totals)
+        return int(totals[0]) / int(totals[1])
+
+    return wire_ratio
+
+
 def _work(rank: int, store: str, task: Task, module: nn.Module, key: Key, results: Path) -> None:
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
@@ -40,28 +61,17 @@ def _work(rank: int, store: str, task: Task, module: nn.Module, key: Key, result
         dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=key.hosts)
     model = _wrapped(module)
 
-    peer_rank = None
-    if power_sgd.is_named(key.method):
-        peer_rank = power_sgd.rank_for(key.method, module)
-        peer = power_sgd.register(model, peer_rank, key.seed, task)
-        _train(task, model, key)
-        # Its all-reduces are rings too, so their bytes are in the ratio of their entries.
-        _, dense, sent = peer.compression_stats()
-    else:
-        state = atomo.register(model, key.method, key.seed)
-        _train(task, model, key)
-        stats = state.stats()
-        dense, sent = stats["ring_bytes"], stats["host_bytes"]
-    # Over all hosts, the bytes that were received are those that were sent.
-    totals = torch.tensor([dense, sent])
-    dist.all_reduce(totals)
+    wire_ratio = register(model, task, key.method, key.seed)
+    _train(task, model, key)
+    ratio = wire_ratio()
     dist.destroy_process_group()
 
     if rank == 0:
         if not all(parameter.isfinite().all() for parameter in module.parameters()):
             raise RuntimeError(f"{key}: the weights are not finite")
-        score, ratio = task.score(module.eval()), int(totals[0]) / int(totals[1])
-        append(results, key, Run(score, ratio, peer_rank))
+        is_peer = power_sgd.is_named(key.method)
+        peer_rank = power_sgd.rank_for(key.method, module) if is_peer else None
+        append(results, key, Run(task.score(module.eval()), ratio, peer_rank))
 
 
 def _wrapped(module: nn.Module) -> DistributedDataParallel:

@@ -32,7 +32,8 @@ def parse_arguments() -> argparse.Namespace:
     mode.add_argument("--pack", action="store_true", help="only fill build/offline, by the network")
     mode.add_argument("--tables", type=Path, metavar="JSON", help="only print a report as Markdown")
     mode.add_argument("--cpu", action="store_true", help="use CPU tensors, at small sizes")
-    parser.add_argument("--parts", nargs="+", choices=parts.NAMES, default=parts.NAMES)
+    names = [*parts.NAMES, parts.LONG]
+    parser.add_argument("--parts", nargs="+", choices=names, default=parts.NAMES)
     parser.add_argument("--out", type=Path, default=ROOT, help="the folder for the three files")
     parser.add_argument(
         "--minutes",
@@ -77,7 +78,7 @@ def main() -> int:
     machine.nccl()
     pack.require_packed()
     results = runner.run_parts(
-        parts.select(options.parts, options.cpu),
+        parts.select(options.parts, options.cpu, options.out),
         host,
         options.out,
         started=started,

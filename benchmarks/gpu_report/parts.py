@@ -4,18 +4,20 @@ import json
 import sys
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 
-from gpu_report import BUILD, build, testing
+from gpu_report import BUILD, build, long, testing
 from gpu_report.machine import Machine
 from gpu_report.processes import Command
 from gpu_report.runner import Part, PartRun
 
 NAMES = ["training", "tests", "coding", "step", "bandwidth", "hooks"]
+LONG = "long"  # It runs only when it is named.
 _COLLECTIVES = ["all_reduce", "reduce_scatter", "all_gather"]
 _BANDWIDTH_METHOD = "qsgd:bits=4"
 
 
-def select(names: Sequence[str], cpu: bool) -> list[Part]:
+def select(names: Sequence[str], cpu: bool, folder: Path) -> list[Part]:
     """The named parts, after a build of what they need."""
     package = [build.PACKAGE_TARGET]
     tests = [*package, *testing.GPU_PROGRAMS, *([testing.CPU_PROGRAM] if cpu else [])]
@@ -28,6 +30,11 @@ def select(names: Sequence[str], cpu: bool) -> list[Part]:
         Part("hooks", _run_hooks, 40, package),
     ]
     chosen = [part for part in every if part.name in names]
+    if LONG in names:
+        chosen += [
+            Part("long, text", partial(long.train_transformer, folder=folder), 120, package),
+            Part("long, images", partial(long.train_networks, folder=folder), 120, package),
+        ]
     targets = list(dict.fromkeys(target for part in chosen for target in part.targets))
     return [Part("build", partial(build.build, targets=targets), 330), *chosen]
 

@@ -76,6 +76,30 @@ _TABLES = {
             ("squared_error", "Squared error", ".2g"),
         ],
     ),
+    "long, text": (
+        "A transformer's quality against bytes on the wire",
+        [
+            ("method", "Method", ""),
+            ("hosts", "Hosts", ""),
+            ("seeds", "Seeds done", ""),
+            ("ratio", "Times fewer bytes than a dense ring", ".1f"),
+            ("gap", "Loss above dense, %", "+.2f"),
+            ("error", "Standard error", ".2f"),
+        ],
+    ),
+    "long, images": (
+        "The paper's networks: steps and bytes to an accuracy",
+        [
+            ("model", "Model", ""),
+            ("method", "Method", ""),
+            ("seeds", "Seeds done", ""),
+            ("reached", "Seeds that reached it", ""),
+            ("step_size", "Step size", ""),
+            ("steps", "Steps", ".0f"),
+            ("megabytes", "MB from a worker", ",.1f"),
+            ("ratio", "Times fewer bytes", ".1f"),
+        ],
+    ),
 }
 
 

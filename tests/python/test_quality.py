@@ -9,7 +9,6 @@ import quality
 import quality_power_sgd as power_sgd
 import quality_training
 import ranks  # noqa: F401 (It has the fork server do the slow imports.)
-from quality_report import Report
 from quality_results import Key, Run, append, read
 from quality_tasks import MuonTransformer, WordTransformer
 from tasks import language_reference
@@ -79,7 +78,7 @@ def test_dense_runs_once_a_seed_unless_the_model_has_batch_norm():
     assert dense == 2 * [("cnn", 2), ("cnn", 4), ("cnn", 8), ("lstm", 2)]
 
 
-def test_the_report_takes_what_the_file_has_but_for_lines_without_hosts(tmp_path, capsys):
+def test_the_report_shows_all_of_a_file_and_keeps_its_versions_apart(tmp_path, capsys):
     results = tmp_path / "runs.jsonl"
     old = {"task": "transformer", "method": "dense", "seed": 1, "score": 1.5, "ratio": 1.0}
     results.write_text(f"{json.dumps(old)}\n")
@@ -87,10 +86,14 @@ def test_the_report_takes_what_the_file_has_but_for_lines_without_hosts(tmp_path
     for seed, score in ((7, 2.02), (8, 2.06)):
         append(results, Key("transformer", "dense", 2, seed), Run(2.0, 1.0))
         append(results, Key("transformer", power_sgd.NAME, 16, seed), Run(score, 31.0, 9))
-    runs = read(results)
-    report = Report(runs, quality.selected(runs, quality.parse(["--report-only"])))
-    report.print_tables()
-    report.plot(tmp_path / "plot.png")
-    row = capsys.readouterr().out.splitlines()[-1]
+    options = ["--report-only", f"--results={results}", f"--plot={tmp_path / 'plot.png'}"]
+    quality.show(quality.parse(options))
+    printed = capsys.readouterr().out
+    assert "| transformer | dense | 1 | 1.5 | 1.0 |" in " ".join(printed.split())
+    row = printed.splitlines()[-1]
     cells = [cell.strip() for cell in row.split("|")[1:-1]]
     assert cells == ["PowerSGD, rank 9", "", "31.0×, +2.00 ± 1.00 (n=2)"]
+
+    results.write_text(json.dumps(old | {"version": 3}))
+    with pytest.raises(ValueError, match="has version 3; 1 and 2 are valid"):
+        read(results)

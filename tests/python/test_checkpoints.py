@@ -251,3 +251,21 @@ def test_a_checkpoint_of_format_1_opens_whole():
     given = Given([torch.zeros(12, 30)])
     (gradient,) = backward(given, batch(0, rank=0))
     torch.testing.assert_close(sent.flatten() + left, gradient.flatten() + kept[0][0])
+
+
+def reopen_tight(saved):
+    shapes = [(48, 64), (7,), (56, 72)]
+    model = DistributedDataParallel(Given([torch.zeros(shape) for shape in shapes]))
+    state = atomo.register(model, "tight", overrides={"weights.2": "tight:max_rank=2"})
+    state.load_state_dict(saved)
+    (sent,) = steps(model, 0, 1)
+    return [sent[0], sent[2]], residuals(state.state_dict())
+
+
+def test_tight_owes_what_its_checkpoint_of_format_1_kept():
+    saved = torch.load(STORED.with_name("checkpoint_tight.pt"), weights_only=True)
+    ((sent, left),) = run_ranks(1, reopen_tight, saved)
+    owed = [saved["layers"]["weights.0"]["kept"]["0"][0], 0]  # The other layer had no feedback.
+    for mean, now, before in zip(sent, left, owed, strict=True):
+        (given,) = backward(Given([torch.zeros_like(mean)]), batch(0, rank=0))
+        torch.testing.assert_close(mean.flatten() + now, given.flatten() + before)

@@ -81,7 +81,9 @@ void divide(int64_t m, int64_t n, const float* a, int64_t lda, float* b, int64_t
 }
 
 // An array of addresses is checked as a column of floats with as many bytes.
-Stored addresses(const void* first, int64_t count) { return {first, 2 * count, 1, 2 * count}; }
+Stored addresses(const float* const* first, int64_t count) {
+  return {static_cast<const void*>(first), 2 * count, 1, 2 * count};
+}
 
 }  // namespace
 

@@ -321,15 +321,16 @@ cusolverStatus_t cusolverDnSpotrfBatched(cusolverDnHandle_t handle, cublasFillMo
   if (handle == nullptr) return CUSOLVER_STATUS_NOT_INITIALIZED;
   if (n < 0 || lda < std::max(1, n) || batch < 1) return CUSOLVER_STATUS_INVALID_VALUE;
   if (uplo != CUBLAS_FILL_MODE_LOWER) return CUSOLVER_STATUS_NOT_SUPPORTED;
-  return submit(handle, {{a, batch * sizeof(float*)}, {info, batch * sizeof(int)}},
-                [=, device = handle->device](SolverFault fault) {
-                  for (int i = 0; i < batch; ++i) {
-                    if (device_of(a[i], sizeof(float) * lda * n) != device) {
-                      throw std::logic_error("cuSOLVER was given a matrix outside the device");
-                    }
-                    info[i] = factorise_lower(a[i], n, lda, fault);
-                  }
-                });
+  return submit(
+      handle, {{static_cast<const void*>(a), batch * sizeof(float*)}, {info, batch * sizeof(int)}},
+      [=, device = handle->device](SolverFault fault) {
+        for (int i = 0; i < batch; ++i) {
+          if (device_of(a[i], sizeof(float) * lda * n) != device) {
+            throw std::logic_error("cuSOLVER was given a matrix outside the device");
+          }
+          info[i] = factorise_lower(a[i], n, lda, fault);
+        }
+      });
 }
 
 }  // extern "C"

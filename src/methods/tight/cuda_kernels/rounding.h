@@ -64,7 +64,7 @@ struct AtomValues {
         ATOMO_UNROLL
         for (int j = 0; j < 4; ++j) {
           quad[j] = step > 0 ? nearest_level(layout, quad[j] * inverse_step) : 0;
-          const auto code = static_cast<uint64_t>(static_cast<int>(quad[j]) + layout.levels());
+          const uint64_t code = static_cast<uint32_t>(static_cast<int>(quad[j]) + layout.levels());
           if (!blank && first + half + j < count) packed |= code << ((half + j) * layout.bits);
         }
         use(first + half, quad);

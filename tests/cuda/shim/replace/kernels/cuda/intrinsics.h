@@ -34,7 +34,10 @@ T load(const T* from) {
 }
 template <class T>
 void store(T* to, T value) {
-  if (shim::admit(to, sizeof(T), alignof(T), true)) std::memcpy(to, &value, sizeof(T));
+  auto* bytes = reinterpret_cast<std::byte*>(to);
+  if (shim::admit(bytes, sizeof(T), alignof(T), true)) {
+    std::memcpy(bytes, reinterpret_cast<const std::byte*>(&value), sizeof(T));
+  }
 }
 inline void atomic_add(uint32_t* to, uint32_t value) { store(to, load(to) + value); }
 inline void atomic_add(uint64_t* to, uint64_t value) { store(to, load(to) + value); }

@@ -7,6 +7,7 @@
 #include <hwy/foreach_target.h>
 
 #include "kernels/cpu/lanes-inl.h"
+#include "kernels/cpu/product_tile-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace atomo::cpu::HWY_NAMESPACE {
@@ -16,26 +17,6 @@ using D = Wide<float>;
 using V = hn::Vec<D>;
 constexpr int64_t kLanes = hn::MaxLanes(D());
 
-// A tile of c stays in registers for the whole depth. 6 rows by 2 vectors fills AVX2's sixteen.
-template <int kRows, int kVectors>
-HWY_INLINE void multiply_tile(int64_t depth, Strided a, Rows<const float> b, Rows<float> c) {
-  V sums[kRows][kVectors];
-  for (int i = 0; i < kRows; ++i) {
-    for (int j = 0; j < kVectors; ++j) sums[i][j] = hn::LoadU(D(), c[i] + j * kLanes);
-  }
-  for (int64_t k = 0; k < depth; ++k) {
-    V right[kVectors];
-    for (int j = 0; j < kVectors; ++j) right[j] = hn::LoadU(D(), b[k] + j * kLanes);
-    for (int i = 0; i < kRows; ++i) {
-      const V left = hn::Set(D(), a.data[i * a.row_stride + k * a.column_stride]);
-      for (int j = 0; j < kVectors; ++j) sums[i][j] = hn::MulAdd(left, right[j], sums[i][j]);
-    }
-  }
-  for (int i = 0; i < kRows; ++i) {
-    for (int j = 0; j < kVectors; ++j) hn::StoreU(sums[i][j], D(), c[i] + j * kLanes);
-  }
-}
-
 // Takes rows kRows at a time, and hands those left over to a smaller tile.
 template <int kRows>
 void multiply_add(ProductSize size, Strided a, Rows<const float> b, Rows<float> c) {
@@ -43,10 +24,12 @@ void multiply_add(ProductSize size, Strided a, Rows<const float> b, Rows<float> 
   for (; size.rows >= kRows; size.rows -= kRows) {
     int64_t j = 0;
     for (; j + kVectors * kLanes <= size.columns; j += kVectors * kLanes) {
-      multiply_tile<kRows, kVectors>(size.depth, a, {b.data + j, b.stride}, {c.data + j, c.stride});
+      multiply_tile<kRows, kVectors>(size.depth, a, {b.data + j, b.stride}, {c.data + j, c.stride},
+                                     Into::kAdd);
     }
     for (; j < size.columns; j += kLanes) {
-      multiply_tile<kRows, 1>(size.depth, a, {b.data + j, b.stride}, {c.data + j, c.stride});
+      multiply_tile<kRows, 1>(size.depth, a, {b.data + j, b.stride}, {c.data + j, c.stride},
+                              Into::kAdd);
     }
     a.data += kRows * a.row_stride;
     c.data += kRows * c.stride;

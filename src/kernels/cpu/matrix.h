@@ -36,6 +36,8 @@ struct ProductSize {
   int64_t depth;
 };
 
+enum class Into { kOverwrite, kAdd };
+
 /// These are matrix products for thin and tiled operands. A BLAS would bring its own threads and
 /// allocations, and results that change with the number of threads.
 ///

@@ -8,41 +8,18 @@
 
 #include "core/portable.h"
 #include "kernels/cpu/lanes-inl.h"
+#include "kernels/cpu/product_tile-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace atomo::cpu::HWY_NAMESPACE {
 namespace {
 
-using D = Wide<float>;
-using V = hn::Vec<D>;
-constexpr int64_t kLanes = hn::MaxLanes(D());
+constexpr int64_t kLanes = hn::MaxLanes(Wide<float>());
 // A tile of c stays in registers, of which AVX-512 and NEON have 32, and the others 16.
 constexpr int kTileRows = 6;
 constexpr int kMostVectors = kLanes == 16 || HWY_ARCH_ARM ? 4 : 2;
 // A strip of b this deep stays in the first cache while all tiles pass over it.
 constexpr int64_t kDepth = 128;
-
-template <int kRows, int kVectors>
-HWY_INLINE void multiply_tile(int64_t depth, Strided a, Rows<const float> b, Rows<float> c,
-                              Into into) {
-  V sums[kRows][kVectors];
-  for (int i = 0; i < kRows; ++i) {
-    for (int j = 0; j < kVectors; ++j) {
-      sums[i][j] = into == Into::kAdd ? hn::LoadU(D(), c[i] + j * kLanes) : hn::Zero(D());
-    }
-  }
-  for (int64_t k = 0; k < depth; ++k, a.data += a.column_stride, b.data += b.stride) {
-    V right[kVectors];
-    for (int j = 0; j < kVectors; ++j) right[j] = hn::LoadU(D(), b.data + j * kLanes);
-    for (int i = 0; i < kRows; ++i) {
-      const V left = hn::Set(D(), a.data[i * a.row_stride]);
-      for (int j = 0; j < kVectors; ++j) sums[i][j] = hn::MulAdd(left, right[j], sums[i][j]);
-    }
-  }
-  for (int i = 0; i < kRows; ++i) {
-    for (int j = 0; j < kVectors; ++j) hn::StoreU(sums[i][j], D(), c[i] + j * kLanes);
-  }
-}
 
 // Takes rows kRows at a time, and hands those left over to a lower tile.
 template <int kRows, int kVectors>

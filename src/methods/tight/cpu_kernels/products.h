@@ -4,8 +4,6 @@
 
 namespace atomo::cpu {
 
-enum class Into { kOverwrite, kAdd };
-
 /// Computes c = a * b or c += a * b, where `columns` is a multiple of kRowAlignment and `depth` is
 /// not 0. It is tuned for operands that lie in the second cache, and may fuse a multiply and an
 /// add.

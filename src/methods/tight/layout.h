@@ -95,6 +95,8 @@ struct TightLayout {
   /// first grows by this share. Columns that depend on earlier ones then shrink, and do not blow
   /// up.
   ATOMO_HD constexpr float shift() const { return 1e-4F + 1e-6F * static_cast<float>(rank); }
+  /// A column with a lower squared norm than this is next to zero, and is not normalised.
+  static constexpr float kLeastSquare = 0x1p-100F;
 
   /// Returns a first distance between the levels for some values, over their peak. The arguments
   /// sum the second and fourth powers of the values over that peak. The result is near the best for

@@ -5,6 +5,7 @@
 
 #include "core/portable.h"
 #include "methods/tight/cpu_kernels/products.h"
+#include "methods/tight/layout.h"
 
 namespace atomo {
 
@@ -13,7 +14,6 @@ namespace atomo {
 void orthonormalise_columns(cpu::Rows<float> matrix, int64_t length, int64_t count, float shift,
                             Arena& arena) {
   constexpr int64_t kBlock = 12;
-  constexpr float kLeastSquare = 0x1p-100F;
   const Arena::Frame frame(arena);
   const int64_t gram_width = round_up(count, cpu::kRowAlignment);
   const int64_t width = gram_width + round_up(length, cpu::kRowAlignment);
@@ -46,7 +46,7 @@ void orthonormalise_columns(cpu::Rows<float> matrix, int64_t length, int64_t cou
       eliminate(top, row, 1);
       const float square = squares[row - top];
       const float pivot = std::max(both[row][row], 0.0F) + shift * square;
-      const float inverse = square >= kLeastSquare ? 1 / std::sqrt(pivot) : 0;
+      const float inverse = square >= TightLayout::kLeastSquare ? 1 / std::sqrt(pivot) : 0;
       for (int64_t j = left; j < width; ++j) both[row][j] *= inverse;
     }
   }

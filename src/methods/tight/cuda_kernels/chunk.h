@@ -17,7 +17,6 @@ struct Chunk {
   int first;  ///< The chunk holds `count` lines of the long side, from this one on.
   int count;
 
-  ATOMO_HD bool is_last() const { return first + count == layout.long_side(); }
   ATOMO_HD int bands() const { return ceil_div(count, kBand); }
 
   // These sizes include the padding.

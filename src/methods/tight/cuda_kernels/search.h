@@ -105,7 +105,6 @@ struct DrawSketch : KernelBase {
 /// for a column that is next to zero, which so stays as it is, and for what an earlier failure left
 /// that is not finite. It also lists the matrices' addresses, since the scratch memory may move.
 struct ShiftGram : KernelBase {
-  static constexpr float kLeastSquare = 0x1p-100F;
   Grid<SearchJob> grid;
   float* scratch;
   int pass;
@@ -124,7 +123,7 @@ struct ShiftGram : KernelBase {
     const bool finite = magnitude_bits(value) < kInfinityBits;
     if (offset % (job.gram_stride() + 1) == 0) {
       const float shifted = value * (1 + job.chunk.layout.shift());
-      store(gram + offset, finite && value >= kLeastSquare ? shifted : 1.0F);
+      store(gram + offset, finite && value >= TightLayout::kLeastSquare ? shifted : 1.0F);
     } else if (!finite) {
       store(gram + offset, 0.0F);
     }

@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+from files import write_whole
 from gpu_report import CannotRunError, build
 from gpu_report.processes import Command
 from gpu_report.record import FORMAT, PartResult, Row
@@ -35,9 +36,7 @@ class Journal:
         machine = self._run.machine
         origin = {"format": FORMAT, "card": machine.card, "commit": machine.commit}
         self._lines.append(origin | key | {"result": result})
-        partial = self._path.with_suffix(".partial")
-        partial.write_text("".join(f"{json.dumps(line)}\n" for line in self._lines))
-        partial.replace(self._path)
+        write_whole(self._path, "".join(f"{json.dumps(line)}\n" for line in self._lines).encode())
         return result
 
     def _execute(self, ranks: int, command: Command) -> Row:

@@ -1,10 +1,10 @@
 """The report's three files, which are brought up to date whenever there is news."""
 
 import json
-import os
 from pathlib import Path
 from typing import Any, Literal, TypedDict
 
+from files import write_whole
 from gpu_report import CannotRunError
 
 FORMAT = 1
@@ -64,6 +64,4 @@ class Files:
     def save(self, results: Results, text: str) -> None:
         """A run that is killed meanwhile leaves each file's last version whole."""
         for path, content in ((self.json, json.dumps(results, indent=1)), (self.text, text)):
-            partial = path.with_suffix(".partial")
-            partial.write_text(content + "\n", encoding="utf-8")
-            os.replace(partial, path)
+            write_whole(path, f"{content}\n".encode())

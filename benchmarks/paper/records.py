@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 import atomo
+from files import write_whole
 from report import processor
 
 VERSION = 1
@@ -60,14 +61,6 @@ def read(path: Path) -> dict[str, Any]:
     if version != VERSION:
         raise ValueError(f"{path} has version {version}; results of version {VERSION} are valid")
     return dict(stored)
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """An interruption leaves the old file or the new one."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(".partial")
-    partial.write_bytes(content)
-    partial.replace(path)
 
 
 def rounded(value: float) -> float:

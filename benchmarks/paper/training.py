@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 
+from files import write_whole
 from paper import tuning
 from paper.learner import Learner
-from paper.records import Record, require_same_settings, rounded, write_whole
+from paper.records import Record, require_same_settings, rounded
 from paper.sizes import Contender, Training
 from paper.world import World
 

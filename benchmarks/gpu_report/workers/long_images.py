@@ -17,12 +17,12 @@ from torch import nn
 from torch.nn.functional import cross_entropy, pad
 
 import atomo
+from files import write_whole
 from gpu_report import BUILD, pack
 from gpu_report.record import Row
 from gpu_report.workers import rank
 from paper.data import Data
 from paper.models import MODELS
-from paper.records import write_whole
 
 TUNING_SEED = 0
 _WORKER_BATCH = 32

@@ -56,6 +56,17 @@ class Batch {
   /// Overwrites the pieces with the weighted sum of the payloads, taken in order in float32 or
   /// wider. The bits are the same on every machine. The payloads are trusted.
   virtual void decode(const Payloads& payloads, const Combine& combine, std::byte* base) = 0;
+
+  /// Codes the weighted sum of the payloads again, to the bytes that `decode` and then `encode`
+  /// give. The pieces in `base` are scratch memory, and `payload` lies apart from `payloads`.
+  virtual std::span<const size_t> recode(const Payloads& payloads, const Combine& combine,
+                                         std::byte* base, const RngContext& rng_context,
+                                         std::byte* payload) {
+    decode(payloads, combine, base);
+    return encode(base, rng_context, payload);
+  }
+  /// Returns whether `recode` does less work than `decode` and `encode`.
+  virtual bool fuses_recoding() const { return false; }
 };
 
 /// A point in an engine's work, timed by the device that does it.

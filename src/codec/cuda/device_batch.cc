@@ -52,12 +52,31 @@ class DeviceBatch final : public Batch {
   }
 
   void decode(const Payloads& payloads, const Combine& combine, std::byte* base) override {
-    require_aligned(payloads.first, payloads.count > 1 ? payloads.stride : 0);
+    require_aligned(payloads);
     const DeviceGuard guard(device_);
     for (const auto& launcher : launchers_) launcher->decode({payloads, combine, base});
   }
 
+  std::span<const size_t> recode(const Payloads& payloads, const Combine& combine, std::byte* base,
+                                 const RngContext& rng_context, std::byte* payload) override {
+    require_aligned(payloads);
+    require_aligned(payload, 0);
+    const DeviceGuard guard(device_);
+    for (const auto& launcher : launchers_) {
+      launcher->recode({payloads, combine, base}, {base, payload, rng_context});
+    }
+    return sizes_;
+  }
+
+  bool fuses_recoding() const override {
+    return std::ranges::any_of(launchers_, &Launcher::fuses_recoding);
+  }
+
  private:
+  void require_aligned(const Payloads& payloads) const {
+    require_aligned(payloads.first, payloads.count > 1 ? payloads.stride : 0);
+  }
+
   // A misaligned access would end the process's use of the device.
   void require_aligned(const std::byte* first, size_t stride) const {
     if (capacity_ == 0 || (reinterpret_cast<uintptr_t>(first) | stride) % kPayloadAlignment == 0) {

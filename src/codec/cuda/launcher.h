@@ -119,6 +119,13 @@ class Launcher {
 
   virtual void encode(const EncodeArgs& call) const = 0;
   virtual void decode(const DecodeArgs& call) const = 0;
+
+  /// Does this launcher's part of Batch::recode. Both calls have the same `base`.
+  virtual void recode(const DecodeArgs& decoding, const EncodeArgs& encoding) const {
+    decode(decoding);
+    encode(encoding);
+  }
+  virtual bool fuses_recoding() const { return false; }
 };
 
 std::unique_ptr<ResidualOps> make_residual_ops(const std::vector<Piece>& pieces, Engine& engine,

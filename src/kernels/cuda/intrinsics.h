@@ -15,8 +15,11 @@ namespace atomo::cuda {
 __device__ __forceinline__ int thread_index() { return static_cast<int>(threadIdx.x); }
 __device__ __forceinline__ int block_index() { return static_cast<int>(blockIdx.x); }
 __device__ __forceinline__ void barrier() { __syncthreads(); }
+/// Waits for all lanes of this warp, and orders their accesses to memory.
+__device__ __forceinline__ void warp_barrier() { __syncwarp(); }
 
-/// Returns the value that lane `from` of this warp gives.
+/// Returns the value that lane `from` of this warp gives. Only the lowest five bits of `from`
+/// count.
 template <class T>
 __device__ __forceinline__ T shuffle(T value, int from) {
   uint32_t words[sizeof(T) / 4];

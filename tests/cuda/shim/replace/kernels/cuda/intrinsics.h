@@ -15,6 +15,7 @@ namespace atomo::cuda {
 inline int thread_index() { return shim::place.thread; }
 inline int block_index() { return shim::place.block; }
 inline void barrier() { shim::barrier(); }
+inline void warp_barrier() { shim::exchange(); }
 
 template <class T>
 T shuffle(T value, int from) {

@@ -31,6 +31,27 @@ __device__ __forceinline__ T shuffle(T value, int from) {
   return value;
 }
 
+/// Returns the largest value that a lane of this warp gives. All lanes must reach it.
+__device__ __forceinline__ uint32_t warp_max(uint32_t value) {
+#if __CUDA_ARCH__ >= 800
+  return __reduce_max_sync(0xffffffffU, value);
+#else
+#pragma unroll
+  for (int distance = 1; distance < 32; distance *= 2) {
+    value = max(value, __shfl_xor_sync(0xffffffffU, value, distance));
+  }
+  return value;
+#endif
+}
+
+/// Returns `(value & mask) | others` in one instruction. The compiler spends two on constants.
+__device__ __forceinline__ uint32_t mask_and_set(uint32_t value, uint32_t mask, uint32_t others) {
+  uint32_t result;
+  // The truth table 0xea is (0xf0 & 0xcc) | 0xaa.
+  asm("lop3.b32 %0, %1, %2, %3, 0xea;" : "=r"(result) : "r"(value), "r"(mask), "r"(others));
+  return result;
+}
+
 // The functions below take addresses in global memory, aligned as T is.
 template <class T>
 __device__ __forceinline__ T load(const T* from) {

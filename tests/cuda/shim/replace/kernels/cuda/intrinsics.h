@@ -27,6 +27,20 @@ T shuffle(T value, int from) {
   return value;
 }
 
+inline uint32_t warp_max(uint32_t value) {
+  shim::Parcel* parcels = shim::parcels();
+  parcels[thread_index() % 32].words[0] = value;
+  shim::exchange();
+  for (int lane = 0; lane < 32; ++lane) {
+    value = std::max(value, static_cast<uint32_t>(parcels[lane].words[0]));
+  }
+  return value;
+}
+
+inline uint32_t mask_and_set(uint32_t value, uint32_t mask, uint32_t others) {
+  return (value & mask) | others;
+}
+
 template <class T>
 T load(const T* from) {
   T value{};

@@ -34,7 +34,10 @@ struct Peak {
 /// Raises `job.peak`, which starts at zero, over one tile.
 template <class Job>
 struct FindPeaks : KernelBase {
-  using Shared = Collector<uint64_t>;
+  static constexpr int kWarps = kThreads / kLanes;
+  struct Shared {
+    uint64_t of_warp[kWarps];
+  };
   Grid<Job> grid;
   EncodeArgs call;
 
@@ -56,8 +59,17 @@ struct FindPeaks : KernelBase {
         own = Peak::of(bit_cast<float>(bits)).bits;
       }
     });
-    const uint64_t peak = shared.reduce(own, Max());
-    if (thread_index() == 0) atomic_max(job.peak, peak);
+    own = largest_in_warp(own);
+    if (lane_index() == 0) shared.of_warp[warp_index()] = own;
+    barrier();
+    if (warp_index() > 0) return;
+    const uint64_t peak = largest_in_warp(shared.of_warp[lane_index() % kWarps]);
+    if (lane_index() == 0) atomic_max(job.peak, peak);
+  }
+
+  ATOMO_DEVICE static uint64_t largest_in_warp(uint64_t bits) {
+    const uint32_t high = warp_max(static_cast<uint32_t>(bits >> 32));
+    return uint64_t{high} << 32 | warp_max(bits >> 32 == high ? static_cast<uint32_t>(bits) : 0);
   }
 };
 

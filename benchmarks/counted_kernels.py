@@ -18,6 +18,13 @@ class Pass:
 # A row of the table is the sum of its passes.
 ROWS: dict[str, list[Pass]] = {
     # The quantisers.
+    "qsgd:bits=4, encode": [Pass("methods/quantised/cuda.cu", "EncodeBlocks<float, 4>", 32)],
+    "qsgd:bits=4, decode two ranks": [
+        Pass("methods/quantised/cuda.cu", "DecodeBlocks<float, 4>", 32, trips=2)
+    ],
+    "qsgd:bits=4, sum two ranks and encode": [
+        Pass("methods/quantised/cuda.cu", "RecodeBlocks<float, 4>", 32, trips=2)
+    ],
     # The rotations.
     # The factors' decoders.
     # The factors' encoders.

@@ -4,6 +4,8 @@
 
 #include <cuda_fp16.h>
 
+#include <cmath>
+
 #include "kernels/cuda/block.h"
 
 namespace atomo::cuda {
@@ -61,7 +63,7 @@ ATOMO_DEVICE Wide<T> largest_finite() {
 /// Saturating leaves a NaN as it is.
 template <class T>
 ATOMO_DEVICE T clamp_magnitude(T value, T limit) {
-  return value > limit ? limit : value < -limit ? -limit : value;
+  return std::fabs(value) > limit ? std::copysign(limit, value) : value;
 }
 
 ATOMO_DEVICE uint32_t magnitude_bits(float value) {

@@ -36,9 +36,13 @@ ATOMO_DEVICE void for_each_entry(const Body& body) {
 }
 
 template <class T>
+ATOMO_DEVICE bool is_aligned_to_quads(const T* data) {
+  return reinterpret_cast<uintptr_t>(data) % alignof(Quad<T>) == 0;
+}
+
+template <class T>
 ATOMO_DEVICE bool moves_in_quads(const T* data, int count, ThreadEntries share) {
-  return reinterpret_cast<uintptr_t>(data) % alignof(Quad<T>) == 0 &&
-         share.entry(kRuns - 1, 3) < count;
+  return is_aligned_to_quads(data) && share.entry(kRuns - 1, 3) < count;
 }
 
 /// Entries from `count` on read as zero.
@@ -120,6 +124,7 @@ class PayloadSum {
  public:
   ATOMO_DEVICE PayloadSum(const DecodeArgs& call, const PieceLocation& location)
       : call_(call), site_(location) {
+    ATOMO_NO_UNROLL
     for (int rank = 0; rank < call.payloads.count; ++rank) {
       const PieceHeader own = header(rank);
       exponent_ = larger(exponent_, own.exponent);
@@ -139,16 +144,21 @@ class PayloadSum {
                               power_of_two<double>(header.exponent - exponent_));
   }
 
-  /// Calls `body(entries, convert)`, where `convert` turns a sum into what is stored.
+  /// Returns the function that turns a sum into what is stored, where T is the piece's type.
+  template <class T>
+  ATOMO_DEVICE auto converter() const {
+    const Scaling<Wide<T>> scale(exponent_);
+    const Wide<T> limit =
+        call_.combine.saturate ? largest_finite<T>() : bit_cast<float>(kInfinityBits);
+    return [scale, limit](float sum) { return narrow<T>(clamp_magnitude(scale(sum), limit)); };
+  }
+
+  /// Calls `body(entries, convert)`, with a typed pointer and its converter.
   template <class Body>
   ATOMO_DEVICE void open(const Body& body) const {
     with_type(site_.dtype, [&](auto zero) {
       using T = decltype(zero);
-      const Scaling<Wide<T>> scale(exponent_);
-      const Wide<T> limit =
-          call_.combine.saturate ? largest_finite<T>() : bit_cast<float>(kInfinityBits);
-      body(reinterpret_cast<T*>(call_.base + site_.offset),
-           [scale, limit](float sum) { return narrow<T>(clamp_magnitude(scale(sum), limit)); });
+      body(reinterpret_cast<T*>(call_.base + site_.offset), converter<T>());
     });
   }
 

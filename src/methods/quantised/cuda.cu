@@ -1,11 +1,38 @@
 #include <bit>
+#include <tuple>
 
 #include "codec/cuda/launch.h"
 #include "methods/quantised/cuda_kernels/quantise.h"
+#include "methods/quantised/cuda_kernels/whole_blocks.h"
 #include "methods/quantised/method.h"
 
 namespace atomo::cuda {
 namespace {
+
+// This launches the kernels of whole_blocks.h for one type and width.
+template <class T, DType kDType, int kBits>
+struct WholeBlockGrid {
+  static bool takes(const PieceLocation& location, const QuantisedLayout& layout) {
+    return location.dtype == kDType && WarpBlocks<kBits>::fits(layout);
+  }
+
+  void encode(cudaStream_t stream, const EncodeArgs& call) const {
+    launch<EncodeBlocks<T, kBits>>(stream, tiles, call);
+  }
+  void decode(cudaStream_t stream, const DecodeArgs& call) const {
+    launch<DecodeBlocks<T, kBits>>(stream, tiles, call);
+  }
+  void recode(cudaStream_t stream, const DecodeArgs& decoding, const EncodeArgs& encoding) const {
+    launch<RecodeBlocks<T, kBits>>(stream, tiles, decoding, encoding);
+  }
+
+  Grid<QuantisedJob> tiles;
+};
+
+template <int... kBits>
+using WholeBlockGrids = std::tuple<WholeBlockGrid<float, DType::kFloat32, kBits>...,
+                                   WholeBlockGrid<Half, DType::kFloat16, kBits>...,
+                                   WholeBlockGrid<BFloat, DType::kBFloat16, kBits>...>;
 
 class QuantisedLauncher final : public Launcher {
  public:
@@ -19,14 +46,23 @@ class QuantisedLauncher final : public Launcher {
     jobs.reserve(pieces.size());
     for (const auto& [location, layout] : pieces) {
       jobs.push_back({location, layout, layout.codes_offset(), span_of(layout),
-                      counters_.take(peaks(location)), counters_.take(measured_blocks(layout)),
+                      in_whole_blocks(location, layout), counters_.take(peaks(location)),
+                      counters_.take(measured_blocks(layout)),
                       counters_.take(measured_blocks(layout))});
     }
 
     const GridBuilder grids(space, jobs);
+    const auto build = [&](auto& own) {
+      own.tiles = grids.grid(kTile, [&](const QuantisedJob& job) {
+        return own.takes(job.location, job.layout) ? job.in_whole_blocks : 0;
+      });
+      has_whole_blocks_ |= own.tiles.blocks > 0;
+    };
+    std::apply([&](auto&... own) { (build(own), ...); }, whole_blocks_);
     const auto tiles_where = [&](const auto& wanted) {
-      return grids.grid(
-          kTile, [&](const QuantisedJob& job) { return wanted(job) ? job.location.entries : 0; });
+      return grids.grid(kTile, [&](const QuantisedJob& job) {
+        return wanted(job) ? job.location.entries - job.in_whole_blocks : 0;
+      });
     };
     tiles_ = tiles_where([](const QuantisedJob& /*job*/) { return true; });
     quad_tiles_ =
@@ -41,8 +77,28 @@ class QuantisedLauncher final : public Launcher {
                          [](const QuantisedJob& job) { return measured_blocks(job.layout); });
   }
 
-  // With the default block, and no float64, only the Quantise kernel is launched.
   void encode(const EncodeArgs& call) const override {
+    std::apply([&](const auto&... own) { (own.encode(stream_, call), ...); }, whole_blocks_);
+    encode_remainder(call);
+  }
+
+  void decode(const DecodeArgs& call) const override {
+    std::apply([&](const auto&... own) { (own.decode(stream_, call), ...); }, whole_blocks_);
+    decode_remainder(call);
+  }
+
+  void recode(const DecodeArgs& decoding, const EncodeArgs& encoding) const override {
+    std::apply([&](const auto&... own) { (own.recode(stream_, decoding, encoding), ...); },
+               whole_blocks_);
+    decode_remainder(decoding);
+    encode_remainder(encoding);
+  }
+
+  bool fuses_recoding() const override { return has_whole_blocks_; }
+
+ private:
+  // With the default block, and no float64, at most the Quantise kernel is launched.
+  void encode_remainder(const EncodeArgs& call) const {
     counters_.clear(stream_);
     launch<FindPeaks<QuantisedJob>>(stream_, wide_tiles_, call);
     launch<MeasureBlocks<false>>(stream_, maximum_tiles_, call);
@@ -51,12 +107,19 @@ class QuantisedLauncher final : public Launcher {
     launch<Quantise>(stream_, tiles_, call);
   }
 
-  void decode(const DecodeArgs& call) const override {
+  void decode_remainder(const DecodeArgs& call) const {
     launch<DecodeLevels<1>>(stream_, quad_tiles_, call);
     launch<DecodeLevels<4>>(stream_, ragged_tiles_, call);
   }
 
- private:
+  // A piece that ends within a block leaves its last tile to the general kernels.
+  int in_whole_blocks(const PieceLocation& location, const QuantisedLayout& layout) const {
+    const bool taken = std::apply(
+        [&](const auto&... own) { return (own.takes(location, layout) || ...); }, whole_blocks_);
+    if (!taken) return 0;
+    return location.entries % layout.block == 0 ? location.entries
+                                                : location.entries / kTile * kTile;
+  }
   static int span_of(const QuantisedLayout& layout) {
     auto span = static_cast<uint32_t>(layout.block);
     if (layout.blocks() == 1) span = std::bit_ceil(larger(span, 4U));
@@ -71,6 +134,9 @@ class QuantisedLauncher final : public Launcher {
 
   cudaStream_t stream_;
   AtomicCounters counters_;
+  WholeBlockGrids<2, 4, 8> whole_blocks_;
+  bool has_whole_blocks_ = false;
+  // The grids below cover the remainder.
   Grid<QuantisedJob> tiles_;
   Grid<QuantisedJob> quad_tiles_;
   Grid<QuantisedJob> ragged_tiles_;

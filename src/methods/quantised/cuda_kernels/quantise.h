@@ -1,4 +1,4 @@
-// These kernels write and read the packed coding.
+// These kernels write and read the packed coding, for any layout and length.
 #pragma once
 
 #include "kernels/cuda/random.h"
@@ -29,11 +29,12 @@ struct Quantise : KernelBase {
     const QuantisedLayout& layout = job.layout;
     const int entries = job.location.entries;
     const PieceHeader header = job.header();
-    const ThreadEntries share = ThreadEntries::coalesced(task.index);
+    const int tile = job.remaining_tile(task);
+    const ThreadEntries share = ThreadEntries::coalesced(tile);
     Quad<float> values[kRuns];
     EntryReader::of(call, job.location, header.exponent).read(share, values);
 
-    const int units = ceil_div(smaller(kTile, entries - task.index * kTile) * layout.bits, 128);
+    const int units = ceil_div(smaller(kTile, entries - tile * kTile) * layout.bits, 128);
     for (int i = thread_index(); i < units; i += kThreads) shared.packed[i] = {};
     auto* scales = call.at<float>(job.location, QuantisedLayout::scales_offset());
     Quad<float> own_scales = {};
@@ -57,7 +58,7 @@ struct Quantise : KernelBase {
     barrier();
 
     auto* out = call.at<Quad<uint32_t>>(job.location, job.codes_offset) +
-                task.index * (kTile / 128 * layout.bits);
+                tile * (kTile / 128 * layout.bits);
     for (int i = thread_index(); i < units; i += kThreads) store(out + i, shared.packed[i]);
     if (task.index == 0 && thread_index() == 0) {
       store_header(call.at<std::byte>(job.location, 0), header);
@@ -112,7 +113,7 @@ struct DecodeLevels : KernelBase {
   ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
     const Task task = own_task(grid);
     const QuantisedJob job = grid.jobs[task.job];
-    const ThreadEntries share = ThreadEntries::coalesced(task.index);
+    const ThreadEntries share = ThreadEntries::coalesced(job.remaining_tile(task));
     if (share.first >= job.location.entries) return;
     const PayloadSum summation(call, job.location);
     Quad<float> sums[kRuns];

@@ -14,11 +14,17 @@ struct QuantisedJob {
   /// The span is a power of two from 4 to kTile, if each aligned stretch of that length holds one
   /// block. The gradient is then read once. Otherwise it is 0, and the scales are found beforehand.
   int span;
+  /// The kernels of whole_blocks.h code this many entries, from the first: all, or whole tiles.
+  int in_whole_blocks;
   // The three arrays below start each step at zero.
   uint64_t* peak;    ///< This is null unless the piece is float64.
   uint64_t* maxima;  ///< Where `span` is 0, this has each block's largest magnitude bits.
   uint64_t* terms;   ///< Where `span` is 0, this has each block's sum of norm terms.
 
+  /// Returns a task's tile, in a grid over the entries that follow `in_whole_blocks`.
+  ATOMO_DEVICE int remaining_tile(const Task& task) const {
+    return in_whole_blocks / kTile + task.index;
+  }
   ATOMO_DEVICE PieceHeader header() const {
     return peak == nullptr ? PieceHeader{} : Peak::at(peak).header();
   }

@@ -34,6 +34,8 @@ struct Lane {
 
   bool is_bounded = false;  ///< The sizes in `receives` are rooms, until the transfer has ended.
   std::optional<uint64_t> host_bytes = std::nullopt;
+  /// Holds this rank's sums while they travel: coded in a scatter, or exact within a host.
+  Buffer sums = {};
 
   // Only two-level rounds use the members below.
   struct Dense {
@@ -43,7 +45,6 @@ struct Lane {
     Buffer totals;     ///< Holds sums over all hosts, while they are coded again.
   };
   Dense* dense = nullptr;  ///< These are large, so all lanes share them.
-  Buffer shared = {};      ///< Holds sums over all hosts, while they travel exact within this one.
 };
 
 /// Moves a slice of host memory down to `to`, and returns its new end. That closes the gaps which a

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "codec/coder.h"
@@ -51,6 +52,7 @@ class Round {
  protected:
   Round(const RoundContext& context, std::vector<Piece> pieces)
       : link_(context.link),
+        feedback_step_(context.feedback_step),
         pieces_(std::move(pieces)),
         payload_bytes_(pieces_.size()),
         encoder_(context.feedback_step, pieces_, context.may_measure),
@@ -70,12 +72,46 @@ class Round {
     });
   }
 
+  struct Sum {
+    Payloads payloads;
+    Combine combine;
+    std::byte* scratch;  ///< This has room for the decoded pieces.
+  };
+
+  /// Codes a sum of `batch`'s payloads again, into `payload`, which lies apart from them. Pieces
+  /// with feedback have a `reconstructor`. Returns the size of each piece's payload.
+  std::span<const size_t> encode_sum(Batch& batch, std::optional<Reconstructor>& reconstructor,
+                                     const Sum& sum, const Step& step, std::byte* payload) {
+    const RngContext rng_context = {step.seed, kSumRank, step.steps_taken};
+    std::span<const size_t> sizes;
+    if (!reconstructor && batch.fuses_recoding()) {
+      // One pass cannot be timed in two parts, so all of it counts as encoding.
+      link_.encode([&] {
+        sizes = batch.recode(sum.payloads, sum.combine, sum.scratch, rng_context, payload);
+      });
+      return sizes;
+    }
+    link_.decode(batch, sum.payloads, sum.combine, sum.scratch);
+    link_.encode([&] {
+      const double senders = 1 / sum.combine.weight;
+      if (reconstructor) reconstructor->residual_ops()->release(sum.scratch, senders);
+      sizes = batch.encode(sum.scratch, rng_context, payload);
+      if (!reconstructor) return;
+      // Only the sum of the senders' residuals matters, so this one's can take this loss too.
+      reconstructor->residual_ops()->fold(sum.scratch, reconstructor->of(payload), senders,
+                                          feedback_step_.overflow());
+    });
+    return sizes;
+  }
+
   Link& link() const { return link_; }
+  FeedbackStep& feedback_step() const { return feedback_step_; }
   Batch& batch() const { return encoder_.batch(); }
   bool fixed_size() const { return fixed_size_; }
 
  private:
   Link& link_;
+  FeedbackStep& feedback_step_;
   std::vector<Piece> pieces_;
   std::vector<size_t> payload_bytes_;
   Encoder encoder_;

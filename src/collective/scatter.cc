@@ -18,7 +18,6 @@ class ScatterRound final : public Round {
  public:
   ScatterRound(const RoundContext& context, const OwnedPieces& owned)
       : Round(context, flatten(owned.by_owner)),
-        feedback_step_(context.feedback_step),
         reply_(owned.reply),
         first_sender_(owned.first_sender) {
     Link& link = context.link;
@@ -43,9 +42,10 @@ class ScatterRound final : public Round {
   void advance(int stage, const Step& step, Lane& lane) override {
     if (stage == 0) return send_to_owners(step, lane);
     link().wait(lane);
-    if (stage == 1) {
+    if (stage == 1 && reply_ == Reply::kNone) {
       link().decode(*own_, arrived_, step.combine, step.output);
-      if (reply_ != Reply::kNone) send_reply(step, lane);
+    } else if (stage == 1) {
+      send_reply(reply_ == Reply::kCoded ? coded_reply(step, lane) : dense_reply(step, lane), lane);
     } else {
       std::byte* next = lane.first.data();
       for (Slice& reply : lane.receives) next = move_down(reply, next);
@@ -75,23 +75,23 @@ class ScatterRound final : public Round {
     link().start_exchange(lane);
   }
 
-  void send_reply(const Step& step, Lane& lane) {
-    Batch& own = dense_own_ ? *dense_own_ : *own_;
-    std::byte* payload = lane.second.reserve(link().engine(), own.capacity());
-    std::span<const size_t> sizes;
-    link().encode([&] {
-      if (reply_reconstructor_) {
-        reply_reconstructor_->residual_ops()->release(step.output, 1 / step.combine.weight);
-      }
-      sizes = own.encode(step.output, {step.seed, kSumRank, step.steps_taken}, payload);
-      if (!reply_reconstructor_) return;
-      // Only the sum of the ranks' residuals matters, so the owner's can take this loss too.
-      reply_reconstructor_->residual_ops()->fold(step.output, reply_reconstructor_->of(payload),
-                                                 1 / step.combine.weight,
-                                                 feedback_step_.overflow());
-    });
-    std::fill(lane.sends.begin(), lane.sends.end(),
-              Slice{payload, std::accumulate(sizes.begin(), sizes.end(), size_t{0})});
+  Slice coded_reply(const Step& step, Lane& lane) {
+    std::byte* payload = lane.sums.reserve(link().engine(), own_->capacity());
+    const std::span<const size_t> sizes = encode_sum(
+        *own_, reply_reconstructor_, {arrived_, step.combine, step.output}, step, payload);
+    return {payload, std::accumulate(sizes.begin(), sizes.end(), size_t{0})};
+  }
+
+  // The reply takes the place of the payloads, once they are decoded.
+  Slice dense_reply(const Step& step, Lane& lane) {
+    link().decode(*own_, arrived_, step.combine, step.output);
+    std::byte* payload = lane.second.reserve(link().engine(), dense_own_->capacity());
+    link().encode([&] { dense_own_->encode(step.output, {}, payload); });
+    return {payload, dense_own_->capacity()};
+  }
+
+  void send_reply(Slice reply, Lane& lane) {
+    std::fill(lane.sends.begin(), lane.sends.end(), reply);
     for (int owner = 0; owner < link().size(); ++owner) {
       lane.receives[owner].num_bytes = reply_bytes_[owner];
     }
@@ -106,7 +106,6 @@ class ScatterRound final : public Round {
     link().start_exchange(lane);
   }
 
-  FeedbackStep& feedback_step_;
   Reply reply_;
   int first_sender_;
   std::unique_ptr<Batch> own_;

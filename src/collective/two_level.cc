@@ -40,7 +40,6 @@ class TwoLevelRound final : public Round {
   TwoLevelRound(const RoundContext& context, Summer summer, AssignedPieces all,
                 ptrdiff_t output_shift)
       : Round(context, end_to_end(coded_by(all, context.link.hosts(), context.link.rank()))),
-        feedback_step_(context.feedback_step),
         hosts_(context.link.hosts()),
         host_(hosts_.of(context.link.rank())),
         summer_(summer),
@@ -155,7 +154,7 @@ class TwoLevelRound final : public Round {
     summed_ = link().engine().prepare(without_feedback(own));
     summed_bytes_ = planned_bytes(as_dense(own));
     if (summer_ == Summer::kOneHost && !own.empty() && own.front().has_feedback()) {
-      sum_reconstructor_.emplace(feedback_step_, own);
+      sum_reconstructor_.emplace(feedback_step(), own);
     }
   }
 
@@ -227,17 +226,10 @@ class TwoLevelRound final : public Round {
   }
 
   void send_sums(const Step& step, const Combine& between, Lane& lane) {
-    std::byte* sums = sum_payloads(between, lane.dense->totals);
+    std::byte* sums = lane.dense->totals.reserve(link().engine(), summed_bytes_);
     std::byte* payload = lane.first.reserve(link().engine(), summed_->capacity());
-    std::span<const size_t> sizes;
-    link().encode([&] {
-      if (sum_reconstructor_) sum_reconstructor_->residual_ops()->release(sums, 1 / between.weight);
-      sizes = summed_->encode(sums, {step.seed, kSumRank, step.steps_taken}, payload);
-      if (!sum_reconstructor_) return;
-      // Only the sum of the hosts' residuals matters, so this host's can take this loss too.
-      sum_reconstructor_->residual_ops()->fold(sums, sum_reconstructor_->of(payload),
-                                               1 / between.weight, feedback_step_.overflow());
-    });
+    const std::span<const size_t> sizes =
+        encode_sum(*summed_, sum_reconstructor_, {arrived_, between, sums}, step, payload);
     address(lane, payload, sizes, &Peer::codes, &Peer::sums);
     size_t total = 0;
     for (const Slice& slice : lane.receives) total += slice.num_bytes;
@@ -248,7 +240,7 @@ class TwoLevelRound final : public Round {
 
   // A rank passes on the payloads that it got, unless their decoded sum is smaller.
   void share_within_host(const Combine& between, Lane& lane) {
-    const Slice own = shares_dense_ ? Slice{sum_payloads(between, lane.shared), summed_bytes_}
+    const Slice own = shares_dense_ ? Slice{sum_payloads(between, lane.sums), summed_bytes_}
                                     : Slice{lane.second.data(), arrived_.count * arrived_.stride};
     const std::span<const int> members = hosts_.members(host_);
     lane.clear_slices();
@@ -276,7 +268,6 @@ class TwoLevelRound final : public Round {
     }
   }
 
-  FeedbackStep& feedback_step_;
   const Hosts& hosts_;
   int host_;
   Summer summer_;

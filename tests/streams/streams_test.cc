@@ -263,6 +263,17 @@ std::vector<Bytes> over_host_links(int ranks, const Layers& layers, size_t* pinn
   return means;
 }
 
+TEST(Scatter, SumsAndCodesWholeBlocksInOneLaunchToTheBitsOfTheHost) {
+  constexpr int kRanks = 3;
+  constexpr int kSteps = 3;
+  const Layers layers = over("scatter", {{"qsgd", {125, 128}, DType::kBFloat16}});
+  size_t pinned = 0;
+  shim::take_counts();
+  EXPECT_TRUE(over_host_links(kRanks, layers, &pinned) == over_host_links(kRanks, layers, nullptr));
+  // A rank encodes its gradient, recodes its share of the sum, and decodes the replies.
+  EXPECT_EQ(shim::take_counts().launches, 3 * kRanks * kSteps);
+}
+
 TEST(Staging, MovesOnlyPayloadsAndGivesTheBitsOfTheHost) {
   for (const int ranks : {1, 2, 3}) {
     for (const char* exchange : {"allgather", "scatter", "server"}) {

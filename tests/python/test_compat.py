@@ -137,6 +137,21 @@ def test_versions_sparse_parts_and_trees():
     assert tensors.map_leaves(int, lambda n: -n, tree) == {"a": [-1, "x"], "b": (-2,)}
 
 
+def test_copies_are_made_in_order_and_raise_versions():
+    first, second = torch.zeros(2), torch.zeros(2)
+    before = tensors.version_of(second)
+    sources = [torch.full([2], 1.0), torch.full([2], 2.0).half(), torch.full([2], 3.0)]
+    tensors.copy_each([first, second, first[:]], sources)
+    assert (first.tolist(), second.tolist()) == ([3, 3], [2, 2])
+    assert tensors.version_of(second) > before
+    tensors.copy_each([], [])
+
+
+def test_a_missing_version_names_the_feature():
+    with pytest.raises(ValueError, match=r"Horovod's optimizer needs Tensor\._version"):
+        tensors.version_of(object())
+
+
 def test_nccl_comes_from_torchs_creator_or_else_from_its_class(monkeypatch):
     """Mocks stand in for NCCL, so this checks the calls and not the library."""
     request = mock.Mock(group_rank=1, group_size=2)

@@ -368,3 +368,62 @@ def _share_a_tensor():
 
 def test_gradients_may_be_views_of_one_tensor():
     run_ranks(2, _share_a_tensor)
+
+
+def _same_memory():
+    start()
+    for factor in (1.0, 4.0):
+        model = nn.ParameterList(torch.zeros(6) for _ in range(2))
+        optimizer = wrap(model, gradient_predivide_factor=factor)
+        total = model[0].view(2, 3) + model[1].view(2, 3)
+        (total * torch.full((2, 3), 1.0 + hvd.rank())).sum().backward()
+        assert model[0].grad.data_ptr() == model[1].grad.data_ptr()
+        optimizer.synchronize()
+        assert all(parameter.grad.eq(1.5).all() for parameter in model)
+
+
+def test_gradients_may_be_the_same_memory():
+    run_ranks(2, _same_memory)
+
+
+def _with_graphs():
+    start()
+    warnings.filterwarnings("ignore", r"Using backward\(\) with create_graph=True")
+    for factor in (1.0, 4.0):
+        model = nn.ParameterList(torch.ones(3) for _ in range(2))
+        optimizer = wrap(model, gradient_predivide_factor=factor)
+        sum((1 + hvd.rank()) * own.square().sum() for own in model).backward(create_graph=True)
+        before = [parameter.grad for parameter in model]
+        optimizer.synchronize()
+        for parameter, gradient in zip(model, before, strict=True):
+            assert parameter.grad is gradient
+            assert gradient.requires_grad
+            assert gradient.eq(3).all()
+
+
+def test_gradients_may_have_graphs():
+    run_ranks(2, _with_graphs)
+
+
+def _warns_by_parameter():
+    start()
+    model = nn.ParameterList(torch.zeros(40, 40) for _ in range(3))
+    model[2].requires_grad_(False)
+    optimizer = wrap(model, compression="qsgd")
+
+    def add_to(index):
+        model[index].sum().backward()
+        optimizer.synchronize()
+
+    add_to(0)
+    add_to(1)  # No exchange has written this gradient.
+    model[2].requires_grad_(True)
+    add_to(2)  # Nor this one, which gets a new bucket.
+    model[0].grad = model[0].grad.clone()
+    add_to(0)  # Nor this copy.
+    with pytest.warns(UserWarning, match="averaged already"):
+        add_to(2)
+
+
+def test_only_adding_to_a_result_warns():
+    run_ranks(2, _warns_by_parameter)

@@ -135,7 +135,9 @@ FLAT_FSDP = Feature(
     },
     _USE_BACKEND,
 )
-HOROVOD = Feature("Horovod's optimizer", {"torch:Tensor": "_version _indices _values"})
+HOROVOD = Feature(
+    "Horovod's optimizer", {"torch:Tensor": "_version _indices _values", "torch": "_foreach_copy_"}
+)
 TREES = Feature(
     "advise and broadcast_optimizer_state", {"torch.utils._pytree": "tree_leaves tree_map_only"}
 )

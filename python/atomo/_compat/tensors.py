@@ -19,10 +19,19 @@ def scale_tensor(scaler: torch.amp.GradScaler, device: torch.device) -> torch.Te
     return scaler._scale
 
 
-@HOROVOD.guard
 def version_of(tensor: torch.Tensor) -> int:
     """A counter that rises when the tensor, or a view of it, is changed in place."""
-    return tensor._version
+    try:  # This runs for every gradient, and `guard` would triple its cost.
+        return tensor._version
+    except AttributeError as error:
+        raise HOROVOD.error("Tensor._version") from error
+
+
+@HOROVOD.guard
+def copy_each(targets: list[torch.Tensor], sources: list[torch.Tensor]) -> None:
+    """Copy each source to its target in one call. On the CPU the copies are made in order."""
+    if targets:
+        torch._foreach_copy_(targets, sources)
 
 
 @HOROVOD.guard

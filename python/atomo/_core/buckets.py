@@ -44,9 +44,10 @@ class Bucket:
 
     @functools.cached_property
     def views(self) -> list[torch.Tensor]:
+        """The slots. They are detached, which spares each copy a look at autograd's records."""
         with torch.inference_mode(False):
             return [
-                self.data[offset : offset + like.nbytes].view(like.dtype).view(like.shape)
+                self.data[offset : offset + like.nbytes].view(like.dtype).view(like.shape).detach()
                 for like, offset in zip(self.templates, self._offsets, strict=False)
             ]
 

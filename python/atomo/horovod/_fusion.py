@@ -79,13 +79,11 @@ class Fusion:
         results: list[torch.Tensor | None] = [None] * len(bucket.layout)
         # Unused parameters keep their slots, since the reducer plans anew for each set of slots.
         if not unused.issuperset(fused):
-            for slot in fused:
-                view = bucket.views[slot]
-                if slot not in contents.dense:
-                    view.zero_()
+            for slot in set(fused) - contents.dense:
+                view = bucket.views[slot].zero_()
                 if slot in contents.sparse:
                     view.add_(contents.sparse[slot].to(view.dtype))
-                results[slot] = None if slot in unused else view
+            results = [None if slot in unused else view for slot, view in enumerate(bucket.views)]
             layout = [bucket.layout[slot] for slot in fused]
             self.collectives.all_reduce_bucket(bucket.data, layout, self.mean).wait()
 

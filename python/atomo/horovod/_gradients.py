@@ -1,4 +1,9 @@
-"""Watches the backward pass, sends each bucket once it is full, and writes the results back."""
+"""Watches the backward pass, sends each bucket once it is full, and writes the results back.
+
+A model may have many thousands of small parameters. What runs for each of them in every step
+therefore enters no `torch.no_grad()`, which costs more than the copy, and hashes no tensor, which
+is a call into Python.
+"""
 
 import functools
 import math
@@ -6,14 +11,14 @@ import os
 import threading
 import warnings
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import torch
 from torch.utils.weak import WeakIdKeyDictionary
 
-from atomo._compat.tensors import sparse_parts, version_of
+from atomo._compat.tensors import copy_each, sparse_parts, version_of
 from atomo._core.buckets import Bucket, as_reals
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings as StateSettings
@@ -21,12 +26,14 @@ from atomo._core.state import State
 from atomo._dist.groups import backend_for
 from atomo._loader import native
 from atomo.horovod._fusion import Contents, Fusion, split_into_buckets
-from atomo.horovod._handles import Handle, describe
+from atomo.horovod._handles import CPU, Handle, describe
 from atomo.horovod._process_set import ProcessSet, global_process_set
 from atomo.horovod._runtime import coordinator, rank, size
 from atomo.horovod._transport import Transport
 
 _DEFAULT_BUCKET_BYTES = 25 << 20
+
+_BySlot = list[torch.Tensor | None]
 
 # Only the newest optimizer keeps its hook on a parameter, so a discarded one sends nothing. An
 # older optimizer that is still in use sends that parameter's gradient when it synchronizes.
@@ -50,10 +57,13 @@ class _BucketStep:
     index: int
     names: list[str]
     parameters: list[torch.Tensor]
+    bucket: Bucket
     passes: dict[int, int] = field(default_factory=dict)
     contents: Contents = field(default_factory=Contents)
-    taken: dict[int, tuple[torch.Tensor | None, int]] = field(default_factory=dict)
-    """Each gradient that has been read, with its version at the time."""
+    taken: dict[int, torch.Tensor | None] = field(default_factory=dict)
+    """Each gradient that has been read."""
+    versions: dict[int, int] = field(default_factory=dict)
+    """Their versions at the time."""
     maxima: dict[int, torch.Tensor] = field(default_factory=dict)
     """The largest magnitude in each sent gradient, from `record_maxima`."""
     handle: Handle | None = None
@@ -65,8 +75,8 @@ class Gradients:
         self.synchronized = False
         """Whether the gradients hold the exchange's result, with no backward pass since."""
         self._maxima_recorded = False
-        self._results: dict[torch.Tensor, tuple[weakref.ref[torch.Tensor], int]] = {}
-        """Each gradient that an exchange has written, with its version at the time."""
+        self._results: dict[int, list[tuple[weakref.ref[torch.Tensor], int] | None]] = {}
+        """By bucket and slot, each gradient that an exchange has written, and its version then."""
         self._held_values: dict[torch.Tensor, bool] = {}
         """Whether a gradient that is looked at was nonzero before this backward pass."""
         self._warns_of_accumulation = settings.compression.partition(":")[0] != "dense"
@@ -83,15 +93,21 @@ class Gradients:
             self.state._set_default_seed(derive_seed("ranks", *ranks))
         self._fusion: Fusion | None = None
         self._steps: list[_BucketStep] = []
-        self._known: set[torch.Tensor] = set()
+        self._known: dict[int, torch.Tensor] = {}
+        """The adopted parameters, by their ids."""
         self._lock = threading.Lock()  # Several threads may run backward passes.
 
     @property
     def in_flight(self) -> bool:
         return any(step.passes for step in self._steps)
 
-    def knows(self, parameter: torch.Tensor) -> bool:
-        return parameter in self._known
+    def new_among(self, parameters: Iterable[torch.Tensor]) -> list[tuple[int, torch.Tensor]]:
+        """The parameters that are trained and have not been adopted, each after its place."""
+        return [
+            (place, parameter)
+            for place, parameter in enumerate(parameters)
+            if id(parameter) not in self._known and parameter.requires_grad
+        ]
 
     def adopt(self, named: Sequence[tuple[str, torch.Tensor]]) -> None:
         """Add parameters, given in the model's order. All ranks add the same."""
@@ -99,7 +115,7 @@ class Gradients:
             return
         names, parameters = [n for n, _ in reversed(named)], [p for _, p in reversed(named)]
         templates = [self._template(name, p) for name, p in zip(names, parameters, strict=True)]
-        if len(devices := {str(p.device) for p in [*self._known, *parameters]}) > 1:
+        if len(devices := {str(p.device) for p in [*self._known.values(), *parameters]}) > 1:
             raise ValueError(
                 f"the optimizer's parameters must be on one device, and are on {sorted(devices)}"
             )
@@ -114,8 +130,8 @@ class Gradients:
         handle = Handle("parameters", signature, functools.partial(self._connect, device))
         fusion = self._fusion = self._coordinator.wait(self._coordinator.submit(handle))
         for part in split_into_buckets(parameters, limit):
-            step = _BucketStep(len(self._steps), names[part], parameters[part])
             bucket = Bucket(templates[part], device)
+            step = _BucketStep(len(self._steps), names[part], parameters[part], bucket)
             bucket.declare(fusion.collectives, step.names, self.settings.compression)
             fusion.buckets.append(bucket)
             self._steps.append(step)
@@ -124,7 +140,7 @@ class Gradients:
                     _hooks[parameter].remove()
                 hook = functools.partial(_on_gradient, weakref.ref(self), step.index, slot)
                 _hooks[parameter] = parameter.register_post_accumulate_grad_hook(hook)
-        self._known.update(parameters)
+        self._known.update((id(parameter), parameter) for parameter in parameters)
 
     def _template(self, name: str, parameter: torch.Tensor) -> torch.Tensor:
         native.require_supported_device(parameter.device)
@@ -159,16 +175,17 @@ class Gradients:
                     "synchronize(); raise that number to accumulate gradients"
                 )
             if self.synchronized:
-                self._warn_if_accumulating(step.parameters[slot])
+                self._warn_if_accumulating(step, slot)
             self.synchronized = self._maxima_recorded = False
-            step.passes[slot] = step.passes.get(slot, 0) + 1
-            if step.passes[slot] >= self.passes_per_step:
+            passes = step.passes[slot] = step.passes.get(slot, 0) + 1
+            if passes >= self.passes_per_step:
                 self._read_gradient(step, slot)
-                self._send_if_full(step)
+                if len(step.taken) == len(step.parameters):
+                    self._send(step)
 
-    def _warn_if_accumulating(self, parameter: torch.Tensor) -> None:
+    def _warn_if_accumulating(self, step: _BucketStep, slot: int) -> None:
         """A backward pass has followed `synchronize()`, with no call of the optimizer between."""
-        if self._warns_of_accumulation and self._has_added_to_result(parameter):
+        if self._warns_of_accumulation and self._has_added_to_result(step, slot):
             self._warns_of_accumulation = False
             warnings.warn(
                 "this backward pass adds to gradients that were averaged already, so the running "
@@ -177,10 +194,10 @@ class Gradients:
                 stacklevel=1,
             )
 
-    def _has_added_to_result(self, parameter: torch.Tensor) -> bool:
-        if parameter not in self._results:
+    def _has_added_to_result(self, step: _BucketStep, slot: int) -> bool:
+        if step.index not in self._results or (written := self._results[step.index][slot]) is None:
             return False
-        result, version = self._results[parameter]
+        parameter, (result, version) = step.parameters[slot], written
         if (gradient := parameter.grad) is None or result() is not gradient:
             return False
         if version_of(gradient) == version + 1:  # Only this pass has changed it.
@@ -205,7 +222,7 @@ class Gradients:
         """
         with self._lock:
             for step in [] if self._maxima_recorded else self._steps:
-                for slot, (gradient, _) in step.taken.items():
+                for slot, gradient in step.taken.items():
                     if gradient is not None and slot not in step.maxima:
                         step.maxima[slot] = _max_abs(gradient)
             self._maxima_recorded = True
@@ -213,38 +230,37 @@ class Gradients:
     def synchronize(self) -> None:
         try:
             for step in self._steps:
-                for slot in range(len(step.parameters)):
-                    if slot not in step.taken:
-                        self._read_gradient(step, slot)
-                self._send_if_full(step)
+                if step.handle is None:
+                    for slot in range(len(step.parameters)):
+                        if slot not in step.taken:
+                            self._read_gradient(step, slot)
+                    self._send(step)
             results = [self._coordinator.wait(step.handle) for step in self._steps if step.handle]
             self._collectives.session.end_step()
             # All are checked before any is written, since views of one tensor share its version.
-            for step in self._steps:
-                for slot in step.taken:
-                    _require_untouched(step, slot)
-            for step, gradients in zip(self._steps, results, strict=True):
-                for slot, gradient in enumerate(gradients):
-                    if gradient is not None:
-                        self._write_gradient(step.parameters[slot], gradient)
+            held = [_untouched_gradients(step) for step in self._steps]
+            for step, gradients, own in zip(self._steps, held, results, strict=True):
+                self._write_gradients(step, gradients, own)
             self.synchronized = True
         finally:
-            self._steps = [_BucketStep(s.index, s.names, s.parameters) for s in self._steps]
+            self._steps = [
+                _BucketStep(s.index, s.names, s.parameters, s.bucket) for s in self._steps
+            ]
 
-    @torch.no_grad()
     def _read_gradient(self, step: _BucketStep, slot: int) -> None:
-        assert self._fusion is not None
-        gradient = step.parameters[slot].grad
-        step.taken[slot] = (gradient, 0 if gradient is None else version_of(gradient))
+        gradient = step.taken[slot] = step.parameters[slot].grad
         if gradient is None:
             return
+        step.versions[slot] = version_of(gradient)
         native.require_storage(gradient)
-        bucket = self._fusion.buckets[step.index]
+        bucket = step.bucket
         if gradient.device != bucket.device:
             raise ValueError(
                 f"parameter {step.names[slot]!r} has moved from {bucket.device} to "
                 f"{gradient.device}; move the model before making the DistributedOptimizer"
             )
+        if gradient.requires_grad:  # The backward pass has create_graph=True.
+            gradient = gradient.detach()
         factor = self.settings.gradient_predivide_factor
         if gradient.is_sparse:
             step.contents.sparse[slot] = gradient / factor
@@ -255,22 +271,40 @@ class Gradients:
             torch.div(gradient, factor, out=bucket.views[slot])
         step.contents.dense.add(slot)
 
-    def _send_if_full(self, step: _BucketStep) -> None:
+    def _send(self, step: _BucketStep) -> None:
         assert self._fusion is not None
-        if step.handle is None and len(step.taken) == len(step.parameters):
-            step.handle = self._coordinator.submit(self._fusion.exchange(step.index, step.contents))
+        step.handle = self._coordinator.submit(self._fusion.exchange(step.index, step.contents))
 
     @torch.no_grad()
-    def _write_gradient(self, parameter: torch.Tensor, gradient: torch.Tensor) -> None:
-        if gradient.is_sparse:
-            parameter.grad = gradient.to(parameter.dtype)
-        elif parameter.grad is None:
-            parameter.grad = torch.empty_like(parameter).copy_(gradient)
-        else:
-            parameter.grad.copy_(gradient)
-        if self.settings.gradient_predivide_factor != 1:
-            parameter.grad.mul_(self.settings.gradient_predivide_factor)
-        self._results[parameter] = (weakref.ref(parameter.grad), version_of(parameter.grad))
+    def _write_gradients(self, step: _BucketStep, gradients: _BySlot, results: _BySlot) -> None:
+        """Write a bucket's results into its `gradients`. Those that are made anew join the list."""
+        factor = self.settings.gradient_predivide_factor
+        # Gradients may share memory. A GPU's copies would then race if they were made in one call,
+        # and a factor that followed all the copies would be applied twice.
+        together = factor == 1 and step.bucket.device == CPU
+        targets, sources = [], []
+        for slot, result in enumerate(results):
+            if result is None:
+                continue
+            parameter, gradient = step.parameters[slot], gradients[slot]
+            if result.is_sparse:
+                gradient = result.to(parameter.dtype)
+                gradients[slot] = parameter.grad = gradient
+            elif gradient is None:
+                gradient = torch.empty_like(parameter).copy_(result)
+                gradients[slot] = parameter.grad = gradient
+            elif together:
+                targets.append(gradient)
+                sources.append(result)
+            else:
+                gradient.copy_(result)
+            if factor != 1:
+                gradient.mul_(factor)
+        copy_each(targets, sources)
+        if self._warns_of_accumulation:
+            self._results[step.index] = [
+                None if own is None else (weakref.ref(own), version_of(own)) for own in gradients
+            ]
 
 
 def _before_gradient(
@@ -285,19 +319,23 @@ def _on_gradient(owner: "weakref.ref[Gradients]", index: int, slot: int, _: torc
         gradients.count_pass(index, slot)
 
 
-def _require_untouched(step: _BucketStep, slot: int) -> None:
-    gradient, version = step.taken[slot]
-    now = step.parameters[slot].grad
-    if now is not None and (now is not gradient or version_of(now) != version):
-        raise RuntimeError(
-            f"the gradient of {step.names[slot]!r} was changed after it had been sent, so the "
-            "change would be lost; call optimizer.synchronize() before clipping or scaling it"
-        )
-    if now is not None and slot in step.maxima and not _max_abs(now).equal(step.maxima[slot]):
-        raise RuntimeError(
-            "the gradients may have been unscaled after they were sent; call "
-            "optimizer.synchronize() between the backward pass and scaler.unscale_()"
-        )
+def _untouched_gradients(step: _BucketStep) -> _BySlot:
+    """The present gradients. Each must be as it was when it was read, or else None."""
+    gradients = [parameter.grad for parameter in step.parameters]
+    for slot, gradient in step.taken.items():
+        if (now := gradients[slot]) is None:
+            continue
+        if now is not gradient or version_of(now) != step.versions[slot]:
+            raise RuntimeError(
+                f"the gradient of {step.names[slot]!r} was changed after it had been sent, so the "
+                "change would be lost; call optimizer.synchronize() before clipping or scaling it"
+            )
+        if slot in step.maxima and not _max_abs(now).equal(step.maxima[slot]):
+            raise RuntimeError(
+                "the gradients may have been unscaled after they were sent; call "
+                "optimizer.synchronize() between the backward pass and scaler.unscale_()"
+            )
+    return gradients
 
 
 def _max_abs(gradient: torch.Tensor) -> torch.Tensor:

@@ -142,12 +142,10 @@ class _Distributed(torch.optim.Optimizer):
 
     def _adopt_new_parameters(self) -> None:
         """Start averaging the trained parameters that are new, such as those that were unfrozen."""
-        new = {
-            parameter: self._names.get(parameter, f"{number}.{place}")
-            for number, group in enumerate(self._inner.param_groups)
-            for place, parameter in enumerate(group["params"])
-            if parameter.requires_grad and not self._gradients.knows(parameter)
-        }
+        new = {}
+        for number, group in enumerate(self._inner.param_groups):
+            for place, parameter in self._gradients.new_among(group["params"]):
+                new[parameter] = self._names.get(parameter, f"{number}.{place}")
         if new:
             ordered = {parameter: new[parameter] for parameter in self._names if parameter in new}
             self._gradients.adopt([(name, p) for p, name in (ordered | new).items()])

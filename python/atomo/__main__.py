@@ -5,12 +5,13 @@ import sys
 from collections.abc import Sequence
 
 from atomo import __version__
-from atomo._cli import doctor
+from atomo._cli import doctor, run
 from atomo._cli.advise import command as advise
 
 # A command is a module with `add_arguments(parser)` and `run(options) -> int`, the exit status.
 # Its docstring is its help.
 _COMMANDS = {
+    "run": run,
     "advise": advise,
     "doctor": doctor,
 }

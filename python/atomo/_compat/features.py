@@ -135,6 +135,17 @@ FLAT_FSDP = Feature(
     },
     _USE_BACKEND,
 )
+RUN_REPLICATED = Feature(
+    "atomo run with DDP", {_DDP: "_pre_forward", "torch": "_disable_dynamo"}, "use atomo.register"
+)
+RUN_SHARDED = Feature(
+    "atomo run with FSDP",
+    {
+        f"{_FSDP}._fully_shard._fsdp_state:FSDPState": "_root_pre_forward _is_root",
+        f"{_FSDP}.fully_sharded_data_parallel": "_root_pre_forward",
+    },
+    "use atomo.register",
+)
 HOROVOD = Feature(
     "Horovod's optimizer", {"torch:Tensor": "_version _indices _values", "torch": "_foreach_copy_"}
 )

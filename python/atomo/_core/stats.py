@@ -96,13 +96,17 @@ def table_of(stats: Stats) -> str:
             f"encode {stats['encode_seconds']:.3g} s, exchange {stats['exchange_seconds']:.3g} s, "
             f"decode {stats['decode_seconds']:.3g} s"
         )
-    lead = ""
-    if crossed := stats["host_bytes"]:
-        lead = (
-            f"Between hosts: {crossed / 1e6:.4g} MB, where a dense ring would move "
-            f"{stats['ring_bytes'] / 1e6:.4g} MB ({stats['ring_bytes'] / crossed:.1f}x)\n"
-        )
-    return f"{lead}{aligned(rows, '<<<>>')}\n{total}"
+    return "\n".join(filter(None, [saving_between_hosts(stats), aligned(rows, "<<<>>"), total]))
+
+
+def saving_between_hosts(stats: Stats) -> str | None:
+    """The bytes between hosts beside a dense ring's, in words. None if there were none."""
+    if not (crossed := stats["host_bytes"]):
+        return None
+    return (
+        f"Between hosts: {crossed / 1e6:.4g} MB, where a dense ring would move "
+        f"{stats['ring_bytes'] / 1e6:.4g} MB ({stats['ring_bytes'] / crossed:.1f}x)"
+    )
 
 
 def aligned(rows: list[list[str]], sides: str) -> str:

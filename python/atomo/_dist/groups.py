@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import weakref
+from base64 import b64decode, b64encode
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from datetime import timedelta
@@ -98,6 +99,14 @@ def gather_in(group: dist.ProcessGroup, own: bytes) -> list[bytes]:
     store = rendezvous_in(group).store
     store.set(str(group.rank()), own)  # type: ignore[arg-type]
     return [store.get(str(rank)) for rank in range(group.size())]
+
+
+def gather_across(groups: Sequence[dist.ProcessGroup], own: bytes) -> list[bytes]:
+    """Like `gather_in`, over a mesh with a group for each dimension, the fastest varying first."""
+    found = [b64encode(own)]
+    for group in groups:
+        found = b",".join(gather_in(group, b",".join(found))).split(b",")
+    return [*map(b64decode, found)]
 
 
 def backend_for(group: dist.ProcessGroup, device: torch.device) -> Any:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from base64 import b64decode, b64encode
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings
 from atomo._core.state import State
 from atomo._core.stats import Stats, merged
-from atomo._dist.groups import backend_for, default_seed, gather_in, ranks_of, rendezvous_in
+from atomo._dist.groups import backend_for, default_seed, gather_across, ranks_of, rendezvous_in
 from atomo._loader import native
 
 
@@ -197,12 +196,12 @@ def _stages_within_a_host(groups: Groups) -> tuple[bool, bool]:
     if groups.shards is None or groups.replicas is None:
         return False, False
     # Every rank sees the whole mesh, so that all raise if any has another list of hosts.
-    own_row = gather_in(groups.shards, host_report())
-    rows = gather_in(groups.replicas, b" ".join(map(b64encode, own_row)))
-    mesh = [[b64decode(report) for report in row.split()] for row in rows]
-    if native.count_hosts([report for row in mesh for report in row]) == 1:
+    mesh = gather_across([groups.shards, groups.replicas], host_report())
+    if native.count_hosts(mesh) == 1:
         return False, False
-    own_column = [row[groups.shards.rank()] for row in mesh]
+    width = groups.shards.size()
+    own_row = mesh[groups.replicas.rank() * width :][:width]
+    own_column = mesh[groups.shards.rank() :: width]
     return native.count_hosts(own_row) == 1, native.count_hosts(own_column) == 1
 
 

@@ -1,0 +1,1 @@
+"""What `atomo run` does inside the processes of a script."""

@@ -1,9 +1,10 @@
 #include "codec/cpu_engine.h"
 
+#include <algorithm>
 #include <chrono>
 #include <cstring>
 
-#include "codec/coder.h"
+#include "codec/lossy_coder.h"
 
 namespace atomo {
 namespace {
@@ -41,6 +42,21 @@ class CpuBatch final : public Batch {
     for (const auto& coder : coders_) {
       coder->decode(cursors, combine, base + coder->piece().offset, pool_);
       for (const std::byte*& cursor : cursors) cursor += coder->measure(cursor);
+    }
+  }
+
+  bool can_subtract() const override {
+    return std::ranges::all_of(coders_, [](const std::unique_ptr<Coder>& coder) {
+      return coder->piece().dtype == DType::kFloat32 &&
+             dynamic_cast<const LossyCoder*>(coder.get()) != nullptr;
+    });
+  }
+
+  void subtract(const std::byte* payload, std::byte* base, uint64_t* overflow) override {
+    for (const auto& coder : coders_) {
+      auto* entries = reinterpret_cast<float*>(base + coder->piece().offset);
+      if (!dynamic_cast<const LossyCoder&>(*coder).subtract(payload, entries, pool_)) *overflow = 1;
+      payload += coder->measure(payload);
     }
   }
 

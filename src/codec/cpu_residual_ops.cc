@@ -173,12 +173,6 @@ class CpuResidualOps final : public ResidualOps {
   void subtract(const std::byte* reconstruction, uint64_t* overflow) override {
     for (size_t i = 0; i < pieces_.size(); ++i) {
       const Piece& piece = pieces_[i];
-      if (piece.feedback.status->non_zero == 0) {
-        std::copy_n(piece.feedback.settled_warm, piece.warm_floats(), piece.feedback.warm);
-        std::copy_n(piece.feedback.settled, piece.entries * size_of(residual_type(piece.dtype)),
-                    piece.feedback.pending);
-        continue;
-      }
       if (piece.dtype == DType::kFloat64) {
         for_each_tile(
             piece, [&](const Tile& tile) { subtract_tile(tile, reconstruction, i, 1, overflow); });
@@ -190,6 +184,15 @@ class CpuResidualOps final : public ResidualOps {
                                               floats(piece.feedback.pending) + first))
           raise(overflow);
       });
+    }
+  }
+
+  void restore_waiting() override {
+    for (const Piece& piece : pieces_) {
+      if (piece.feedback.status->non_zero != 0) continue;
+      std::copy_n(piece.feedback.settled_warm, piece.warm_floats(), piece.feedback.warm);
+      std::copy_n(piece.feedback.settled, piece.entries * size_of(residual_type(piece.dtype)),
+                  piece.feedback.pending);
     }
   }
 

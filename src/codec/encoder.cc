@@ -83,16 +83,7 @@ std::span<const size_t> Encoder::encode(const std::byte* base, const RngContext&
                                         std::byte* payload, bool measure) {
   measure &= !reconstructors_.empty();
   measured_ |= measure;
-  if (corrected_) {
-    const std::shared_ptr<ResidualOps>& ops = reconstructors_.front().residual_ops();
-    ops->load(base, feedback_step_.loss_scale());
-    feedback_step_.include_in_step(ops);
-    const auto sizes = corrected_->encode(first_pending_, rng_context, payload);
-    const std::byte* decoded = reconstructors_.front().of(payload);
-    if (measure) ops->compare(base, decoded);
-    ops->subtract(decoded, feedback_step_.overflow());
-    return sizes;
-  }
+  if (corrected_) return encode_with_feedback(base, rng_context, payload, measure);
   const std::span<const size_t> sizes = batch_->encode(base, rng_context, payload);
   if (!measure) return sizes;
   auto next = sizes.begin();
@@ -100,9 +91,33 @@ std::span<const size_t> Encoder::encode(const std::byte* base, const RngContext&
     run.residual_ops()->compare(base, run.of(payload));
     for (size_t i = 0; i < run.pieces(); ++i) payload += *next++;
   }
-  // Few steps are measured, and a GPU's memory is scarce.
-  if (feedback_step_.engine().queues_work()) feedback_step_.scratch() = {};
+  give_up_scratch();
   return sizes;
+}
+
+std::span<const size_t> Encoder::encode_with_feedback(const std::byte* base,
+                                                      const RngContext& rng_context,
+                                                      std::byte* payload, bool measure) {
+  Reconstructor& reconstructor = reconstructors_.front();
+  const std::shared_ptr<ResidualOps>& ops = reconstructor.residual_ops();
+  ops->load(base, feedback_step_.loss_scale());
+  feedback_step_.include_in_step(ops);
+  const auto sizes = corrected_->encode(first_pending_, rng_context, payload);
+  if (corrected_->can_subtract() && !measure) {
+    corrected_->subtract(payload, first_pending_, feedback_step_.overflow());
+  } else {
+    const std::byte* decoded = reconstructor.of(payload);
+    if (measure) ops->compare(base, decoded);
+    ops->subtract(decoded, feedback_step_.overflow());
+    if (corrected_->can_subtract()) give_up_scratch();
+  }
+  ops->restore_waiting();
+  return sizes;
+}
+
+// Few steps are measured, and a GPU's memory is scarce.
+void Encoder::give_up_scratch() {
+  if (feedback_step_.engine().queues_work()) feedback_step_.scratch() = {};
 }
 
 std::span<const CodingError> Encoder::errors() {

@@ -66,6 +66,10 @@ class Encoder {
   std::span<const CodingError> errors();
 
  private:
+  std::span<const size_t> encode_with_feedback(const std::byte* base, const RngContext& rng_context,
+                                               std::byte* payload, bool measure);
+  void give_up_scratch();
+
   FeedbackStep& feedback_step_;
   std::unique_ptr<Batch> batch_;
   /// These cover the pieces in order. With feedback there is one, and measuring alone takes the
@@ -73,7 +77,7 @@ class Encoder {
   std::vector<Reconstructor> reconstructors_;
   /// This encodes gradient plus residual, which lie at offsets from `first_pending_`.
   std::unique_ptr<Batch> corrected_;
-  const std::byte* first_pending_ = nullptr;
+  std::byte* first_pending_ = nullptr;
   bool measured_ = false;
   std::vector<CodingError> errors_;
 };

@@ -22,6 +22,8 @@ class LossyCoder : public Coder {
   size_t validate(std::span<const std::byte> bytes) const final;
   void decode(std::span<const std::byte* const> payloads, const Combine& combine, std::byte* data,
               ThreadPool& pool) const final;
+  /// Subtracts one payload from a float32 piece, and returns true if all the results are finite.
+  bool subtract(const std::byte* payload, float* entries, ThreadPool& pool) const;
 
  protected:
   /// Each range given to `add` starts at a multiple of this, and is at most this long.
@@ -51,6 +53,9 @@ class LossyCoder : public Coder {
     std::memset(payload + used, 0, size - used);
     return size;
   }
+
+ private:
+  class PayloadSum;
 };
 
 }  // namespace atomo

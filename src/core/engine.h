@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <memory>
 #include <span>
+#include <stdexcept>
 #include <vector>
 
 #include "core/function_ref.h"
@@ -67,6 +68,14 @@ class Batch {
   }
   /// Returns whether `recode` does less work than `decode` and `encode`.
   virtual bool fuses_recoding() const { return false; }
+
+  /// Returns whether `subtract` may be called.
+  virtual bool can_subtract() const { return false; }
+  /// Subtracts from the pieces, which are float32, what `decode` would give for the mean of this
+  /// one payload. Sets `overflow` if a result is not finite.
+  virtual void subtract(const std::byte* /*payload*/, std::byte* /*base*/, uint64_t* /*overflow*/) {
+    throw std::logic_error("this batch cannot subtract a payload");
+  }
 };
 
 /// A point in an engine's work, timed by the device that does it.

@@ -40,8 +40,10 @@ class ResidualOps {
   /// waits: DDP sends zeros for a parameter that was not used, and may discard their mean.
   virtual void load(const std::byte* gradients, const float* loss_scale) = 0;
   /// Subtracts the reconstruction from the pending copy, and sets `overflow` if the result is not
-  /// finite.
+  /// finite. Batch::subtract does the same without a reconstruction.
   virtual void subtract(const std::byte* reconstruction, uint64_t* overflow) = 0;
+  /// Where the gradient was all zero, puts the waiting residual and the warm start back.
+  virtual void restore_waiting() = 0;
   /// Where this rank's gradient was all zero and the ranks' sum is not, moves the waiting residual
   /// into `sums`, divided by `gain`. Otherwise `fold` would add to it at every step, and none of it
   /// would be sent.

@@ -31,6 +31,7 @@ class DeviceBatch final : public Batch {
           },
           piece.layout);
       capacity_ += sizes_.emplace_back(piece.planned_bytes());
+      all_float32_ &= piece.dtype == DType::kFloat32;
     }
     const auto add = [&]<class Own>(const std::vector<Placed<Own>>& list) {
       if constexpr (HasKernels<Own>) {
@@ -72,6 +73,18 @@ class DeviceBatch final : public Batch {
     return std::ranges::any_of(launchers_, &Launcher::fuses_recoding);
   }
 
+  bool can_subtract() const override {
+    return all_float32_ && std::ranges::all_of(launchers_, &Launcher::can_subtract);
+  }
+
+  void subtract(const std::byte* payload, std::byte* base, uint64_t* overflow) override {
+    require_aligned(payload, 0);
+    const DeviceGuard guard(device_);
+    for (const auto& launcher : launchers_) {
+      launcher->subtract({{payload}, Combine::mean(1), base}, overflow);
+    }
+  }
+
  private:
   void require_aligned(const Payloads& payloads) const {
     require_aligned(payloads.first, payloads.count > 1 ? payloads.stride : 0);
@@ -90,6 +103,7 @@ class DeviceBatch final : public Batch {
   Workspace workspace_;
   std::vector<size_t> sizes_;
   size_t capacity_ = 0;
+  bool all_float32_ = true;
   std::vector<std::unique_ptr<Launcher>> launchers_;
 };
 

@@ -126,6 +126,12 @@ class Launcher {
     encode(encoding);
   }
   virtual bool fuses_recoding() const { return false; }
+
+  virtual bool can_subtract() const { return false; }
+  /// Does this launcher's part of Batch::subtract.
+  virtual void subtract(const DecodeArgs& /*call*/, uint64_t* /*overflow*/) const {
+    throw std::logic_error("this launcher cannot subtract a payload");
+  }
 };
 
 std::unique_ptr<ResidualOps> make_residual_ops(const std::vector<Piece>& pieces, Engine& engine,

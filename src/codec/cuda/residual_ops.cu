@@ -56,6 +56,8 @@ class DeviceResidualOps final : public ResidualOps {
     fold(nullptr, reconstruction, 1, overflow);
   }
 
+  void restore_waiting() override { run<RestoreWaitingResiduals>(tiles_); }
+
   void release(std::byte* sums, double gain) override {
     run<FindWaitingResiduals>(tiles_, static_cast<const std::byte*>(sums));
     run<ReleaseResiduals>(tiles_, sums, 1 / gain);

@@ -187,6 +187,22 @@ struct OpenStep : KernelBase {
   }
 };
 
+struct RestoreWaitingResiduals : KernelBase {
+  Grid<ResidualJob> grid;
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const ResidualJob& job = grid.jobs[task.job];
+    const FeedbackState& feedback = job.feedback;
+    if (load(&feedback.status->non_zero) != 0) return;
+    copy_warm(job, task, feedback.settled_warm, feedback.warm);
+    for_each_foursome(job.dtype, job.entries, task,
+                      [&]<class T>(const ResidualQuad& at, T /*zero*/) {
+                        at.write(feedback.pending, at.read<Wide<T>>(feedback.settled));
+                      });
+  }
+};
+
 /// Marks the pieces whose own gradient was all zero, and whose sum is not.
 struct FindWaitingResiduals : KernelBase {
   Grid<ResidualJob> grid;
@@ -244,12 +260,9 @@ struct SubtractDecoded : KernelBase {
     const Task task = own_task(grid);
     const ResidualJob& job = grid.jobs[task.job];
     const FeedbackState& feedback = job.feedback;
-    const bool rests = sums == nullptr && load(&feedback.status->non_zero) == 0;
-    if (rests) copy_warm(job, task, feedback.settled_warm, feedback.warm);
     bool finite = true;
     for_each_foursome(
         job.dtype, job.entries, task, [&]<class T>(const ResidualQuad& at, T /*zero*/) {
-          if (rests) return at.write(feedback.pending, at.read<Wide<T>>(feedback.settled));
           const auto weight = static_cast<Wide<T>>(gain);
           auto values = at.read<Wide<T>>(feedback.pending);
           const auto reconstructed = at.read<Wide<T>>(reconstruction + job.reconstruction_offset);

@@ -15,6 +15,8 @@ class Pass:
     """How often each loop runs: one number for all, or one for each in the order of the code."""
 
 
+FACTORS = "codec/cuda/factors.cu"
+
 # A row of the table is the sum of its passes.
 ROWS: dict[str, list[Pass]] = {
     # The quantisers.
@@ -26,6 +28,23 @@ ROWS: dict[str, list[Pass]] = {
         Pass("methods/quantised/cuda.cu", "RecodeBlocks<float, 4>", 32, trips=2)
     ],
     # The rotations.
-    # The factors' decoders.
+    # The factors' decoders. Their loops go over the headers, the ranks, and the steps of the search
+    # for a remainder row; the tiles' next one unpacks. Then each patch has one over the atoms after
+    # the first, one over rounded remainder rows, and one over 8-bit ones.
+    "lowrank:rank=4, decode two ranks": [
+        Pass(FACTORS, "DecodeTiles<Overwrite<float>", 64, (2, 2, 0, 1, 3, 0, 0, 3, 0, 0))
+    ],
+    "lowrank:rank=4, subtract the own payload": [
+        Pass(FACTORS, "DecodeTiles<Subtract>", 64, (1, 1, 0, 1, 3, 0, 0, 3, 0, 0))
+    ],
+    "spectral:s=3, decode two ranks of a 3x3 convolution": [
+        Pass(FACTORS, "DecodeStrips<Overwrite<float>", 32, (2, 2, 2, 0, 0, 0))
+    ],
+    "spectral:s=3, decode two ranks of a matrix, 3 triplets": [
+        Pass(FACTORS, "DecodeTiles<Overwrite<float>", 64, (2, 2, 0, 1, 2, 0, 0, 2, 0, 0))
+    ],
+    "spectral:s=3, decode two ranks of a matrix, 2 triplets and one row in 16": [
+        Pass(FACTORS, "DecodeTiles<Overwrite<float>", 64, (2, 2, 9, 1, 1, 0, 1, 1, 0, 0))
+    ],
     # The factors' encoders.
 }

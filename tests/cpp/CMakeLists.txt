@@ -4,9 +4,9 @@ target_link_libraries(atomo_test_support PUBLIC atomo_test_options atomo_core)
 
 # The suite that every engine passes. A program that links it defines support/engine.h.
 add_library(atomo_codec_suite OBJECT codec_edges_test.cc codec_examples_test.cc codec_factors_test.cc
-                                     codec_rows_test.cc codec_statistics_test.cc
+                                     codec_feedback_test.cc codec_rows_test.cc codec_statistics_test.cc
                                      codec_tight_test.cc codec_transforms_test.cc)
-target_link_libraries(atomo_codec_suite PUBLIC atomo_test_support)
+target_link_libraries(atomo_codec_suite PUBLIC atomo_test_support atomo_codec)
 
 # The suite that every transport passes. A program that links it defines support/ranks.h.
 add_library(atomo_collective_suite OBJECT all_reduce_test.cc collectives_test.cc long_link_test.cc

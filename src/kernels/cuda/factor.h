@@ -87,12 +87,12 @@ ATOMO_DEVICE void round_factor(const FactorLayout& layout, const float* values, 
 /// This decodes the eight entries of a rounded factor from a multiple of eight.
 class EightEntries {
  public:
-  ATOMO_DEVICE EightEntries(const FactorLayout& layout, const float* words, int first)
+  ATOMO_DEVICE EightEntries(const FactorLayout& layout, const float* words, uint32_t first)
       : quantiser_(layout.quantiser()),
         step_(LevelStep::of(quantiser_, load(words + first / FactorLayout::kBlock), 1)) {
-    const int byte = first / 8 * layout.bits;
+    const uint32_t byte = first / 8 * layout.bits;
     const auto* from = reinterpret_cast<const uint32_t*>(words + layout.blocks()) + byte / 4;
-    const int shift = byte % 4 * 8;
+    const uint32_t shift = byte % 4 * 8;
     codes_ = load(from) >> shift;
     if (shift + 8 * layout.bits > 32) codes_ |= uint64_t{load(from + 1)} << (32 - shift);
     if (shift + 8 * layout.bits > 64) codes_ |= uint64_t{load(from + 2)} << (64 - shift);

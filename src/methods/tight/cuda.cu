@@ -213,7 +213,8 @@ class TightDecoder {
     tools_.scratch(floats_);
   }
 
-  void decode(const DecodeArgs& call) const {
+  template <class Output>
+  void decode(const DecodeArgs& call, const Output& output) const {
     float* scratch = tools_.scratch(floats_);
     for (const Wave& wave : waves_) {
       for (int first = 0; first < call.payloads.count; first += kRanksInGroup) {
@@ -222,7 +223,7 @@ class TightDecoder {
         launch<UnpackLevels>(stream_, wave.eights, call, ranks);
         for_each_run(wave.jobs, product_shape,
                      [&](const Job& job, int count) { multiply(job, count * ranks.count, ranks); });
-        launch<AddTerms>(stream_, wave.tiles, call, ranks);
+        launch<AddTerms<Output>>(stream_, wave.tiles, call, ranks, output);
       }
     }
   }
@@ -262,7 +263,11 @@ class TightLauncher final : public Launcher {
       : decoder_(pieces, space), encoder_(pieces, space) {}
 
   void encode(const EncodeArgs& call) const override { encoder_.encode(call); }
-  void decode(const DecodeArgs& call) const override { decoder_.decode(call); }
+  void decode(const DecodeArgs& call) const override { decoder_.decode(call, Overwrite<>()); }
+  bool can_subtract() const override { return true; }
+  void subtract(const DecodeArgs& call, uint64_t* overflow) const override {
+    decoder_.decode(call, Subtract{overflow});
+  }
 
  private:
   TightDecoder decoder_;

@@ -1,6 +1,7 @@
 // These kernels come before and after the decoder's product, for a few ranks' payloads at a time.
 #pragma once
 
+#include "kernels/cuda/output.h"
 #include "methods/tight/cuda_kernels/chunk.h"
 
 namespace atomo::cuda {
@@ -68,13 +69,35 @@ struct UnpackLevels : KernelBase {
   }
 };
 
+/// This is a thread's place in a chunk, for an output.
+struct ChunkPlace {
+  const TightLayout& layout;
+  const ChunkQuad (&quads)[kRuns];
+
+  ATOMO_DEVICE bool holds(int run, int j) const { return j < quads[run].count; }
+
+  template <class T>
+  ATOMO_DEVICE void read(const T* entries, Run<T, 4> (&runs)[kRuns]) const {
+    repeat<kRuns>(
+        [&](int run) { runs[run] = bit_cast<Run<T, 4>>(quads[run].read(layout, entries)); });
+  }
+  template <class T>
+  ATOMO_DEVICE void write(T* entries, const Run<T, 4> (&runs)[kRuns]) const {
+    repeat<kRuns>([&](int run) {
+      if (quads[run].count > 0) quads[run].write(layout, bit_cast<Quad<T>>(runs[run]), entries);
+    });
+  }
+};
+
 /// Adds the ranks' terms to a tile in the CPU's order, with no fused operation. The last group
-/// writes the gradient.
+/// gives the sums to the output.
+template <class Output>
 struct AddTerms : KernelBase {
   static constexpr int kLeastBlocks = 2;
   Grid<ExpansionJob> grid;
   DecodeArgs call;
   RankGroup ranks;
+  Output output;
 
   ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
     const Task task = own_task(grid);
@@ -123,16 +146,9 @@ struct AddTerms : KernelBase {
       }
       return;
     }
-    summation.open([&](auto* to, auto convert) {
-      ATOMO_UNROLL
-      for (int run = 0; run < kRuns; ++run) {
-        if (quads[run].count == 0) continue;
-        Quad<std::remove_cvref_t<decltype(*to)>> raw;
-        ATOMO_UNROLL
-        for (int j = 0; j < 4; ++j) raw[j] = convert(sums[run][j]);
-        quads[run].write(layout, raw, to);
-      }
-    });
+    Run<float, 4> runs[kRuns];
+    for_each_entry([&](int run, int j) { runs[run][j] = sums[run][j]; });
+    output(summation, ChunkPlace{layout, quads}, runs);
   }
 };
 

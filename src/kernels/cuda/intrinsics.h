@@ -18,6 +18,14 @@ __device__ __forceinline__ void barrier() { __syncthreads(); }
 /// Waits for all lanes of this warp, and orders their accesses to memory.
 __device__ __forceinline__ void warp_barrier() { __syncwarp(); }
 
+/// Returns `(masked & mask) | (rest & ~mask)` in one instruction, even if the mask is a constant.
+__device__ __forceinline__ uint32_t blend_bits(uint32_t mask, uint32_t masked, uint32_t rest) {
+  uint32_t result;
+  // The truth table 0xca is (0xcc & 0xf0) | (0xaa & ~0xf0).
+  asm("lop3.b32 %0, %1, %2, %3, 0xca;" : "=r"(result) : "r"(mask), "r"(masked), "r"(rest));
+  return result;
+}
+
 /// Returns the value that lane `from` of this warp gives. Only the lowest five bits of `from`
 /// count.
 template <class T>
@@ -72,6 +80,26 @@ __device__ __forceinline__ void atomic_max(uint64_t* to, uint64_t value) {
 // The functions below take addresses in shared memory.
 __device__ __forceinline__ void shared_add(uint32_t* to, uint32_t value) { atomicAdd(to, value); }
 __device__ __forceinline__ void shared_or(uint32_t* to, uint32_t value) { atomicOr(to, value); }
+
+/// Gives each lane its own float from each of four lines of 32, which lie `stride` floats apart and
+/// are aligned to 16 bytes. All lanes of the warp must reach this with the same arguments.
+__device__ __forceinline__ void read_four_lines(const float* first, int stride, float* to) {
+  const unsigned lane = threadIdx.x % 32;
+#if __CUDA_ARCH__ >= 750
+  // A line is a matrix of eight rows of 16 bytes. Lane i names row i % 8 of matrix i / 8, and gets
+  // word i % 4 of row i / 4 of each matrix.
+  const auto row =
+      static_cast<uint32_t>(__cvta_generic_to_shared(first + lane / 8 * stride + lane % 8 * 4));
+  uint32_t words[4];
+  asm volatile("ldmatrix.sync.aligned.m8n8.x4.shared.b16 {%0, %1, %2, %3}, [%4];"
+               : "=r"(words[0]), "=r"(words[1]), "=r"(words[2]), "=r"(words[3])
+               : "r"(row)
+               : "memory");
+  for (int line = 0; line < 4; ++line) to[line] = __uint_as_float(words[line]);
+#else
+  for (int line = 0; line < 4; ++line) to[line] = first[line * stride + lane];
+#endif
+}
 
 template <class Kernel>
 __global__ void __launch_bounds__(Kernel::kThreads, Kernel::kLeastBlocks)

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <cstdlib>
 #include <cstring>
 #include <type_traits>
 
@@ -16,6 +17,10 @@ inline int thread_index() { return shim::place.thread; }
 inline int block_index() { return shim::place.block; }
 inline void barrier() { shim::barrier(); }
 inline void warp_barrier() { shim::exchange(); }
+
+inline uint32_t blend_bits(uint32_t mask, uint32_t masked, uint32_t rest) {
+  return (masked & mask) | (rest & ~mask);
+}
 
 template <class T>
 T shuffle(T value, int from) {
@@ -60,6 +65,11 @@ inline void atomic_max(uint64_t* to, uint64_t value) { store(to, std::max(load(t
 
 inline void shared_add(uint32_t* to, uint32_t value) { *to += value; }
 inline void shared_or(uint32_t* to, uint32_t value) { *to |= value; }
+
+inline void read_four_lines(const float* first, int stride, float* to) {
+  if (reinterpret_cast<uintptr_t>(first) % 16 != 0 || stride % 4 != 0) std::abort();
+  for (int line = 0; line < 4; ++line) to[line] = first[line * stride + thread_index() % 32];
+}
 
 template <class Kernel>
 cudaError_t start(Kernel kernel, int blocks, cudaStream_t stream) {

@@ -220,8 +220,11 @@ TEST_F(CudaCosts, AStepOnlyQueuesAFixedNumberOfLaunches) {
     const auto one = measure(method, shape, 1, 5);
     const auto many = measure(method, shape, 4, 5);
     EXPECT_EQ(many.first.counts.launches, one.first.counts.launches);
-    // The biases take one launch, and `tight` has one on either side of its product.
-    EXPECT_EQ(many.second.counts.launches, std::string_view(method).starts_with("tight") ? 3 : 2);
+    // The biases take one launch. `tight` has one on either side of its product, and a flat layer
+    // under `hadamard` has one for its whole tiles and one for its tail.
+    const std::string_view name = method;
+    const bool takes_two = name.starts_with("tight") || (name == "hadamard" && shape.size() == 1);
+    EXPECT_EQ(many.second.counts.launches, takes_two ? 3 : 2);
     const bool svd = Method(method).options().solver == Solver::kSvd;
     EXPECT_EQ(many.first.solver_calls, svd ? 4 : one.first.solver_calls);
     for (const shim::Counts& counts : {many.first.counts, many.second.counts}) {
@@ -251,7 +254,7 @@ TEST_F(CudaCosts, TheGradientIsReadFewTimesAndWrittenOnce) {
                                            {"terngrad", {128, 64, 3, 3}, 2},
                                            {"lq", {128, 64, 3, 3}, 3},
                                            {"entry", {128, 64, 3, 3}, 6},
-                                           {"hadamard", {128, 64, 3, 3}, 2},
+                                           {"hadamard", {128, 64, 3, 3}, 1},
                                            {"fourier", {128, 64, 3, 3}, 2},
                                            {"rows:s=8", {128, 64, 3, 3}, 2.1},
                                            {"lowrank", {128, 64, 3, 3}, 5},

@@ -1,21 +1,14 @@
-// A block keeps its tile in shared memory, and a thread takes three or four stages of butterflies
-// at a time in registers.
+// These kernels code any tile of any piece. A block keeps its tile in shared memory, and a thread
+// takes three or four stages of butterflies at a time in registers.
 #pragma once
 
 #include "kernels/cuda/peak.h"
 #include "kernels/cuda/random.h"
+#include "methods/hadamard/cuda_kernels/butterflies.h"
+#include "methods/hadamard/cuda_kernels/job.h"
 #include "methods/hadamard/cuda_kernels/rows.h"
-#include "methods/hadamard/layout.h"
-#include "methods/hadamard/normal_levels.h"
 
 namespace atomo::cuda {
-
-struct HadamardJob {
-  PieceLocation location;
-  HadamardLayout layout;
-  const NormalLevels* levels;
-  uint64_t* peak;  ///< The peak starts each step at zero.
-};
 
 /// A strip is entry j of each of a group's eight rows. One byte of a plane stands for it.
 struct Strip {
@@ -31,10 +24,6 @@ struct Strip {
   ATOMO_DEVICE int place(int row) const { return group() * kGroup + row * kRow + j(); }
   ATOMO_DEVICE int group_first() const { return tile_first + group() * kGroup; }
 };
-
-ATOMO_DEVICE float flip(float value, uint32_t plane, int row) {
-  return bit_cast<float>(bit_cast<uint32_t>(value) ^ (plane >> row << 31));
-}
 
 /// This holds one tile in shared memory. Its butterflies go in the order of cpu::RotationKernels.
 struct RotatedTile {
@@ -83,12 +72,6 @@ struct RotatedTile {
   }
 
  private:
-  ATOMO_DEVICE static void butterfly(float& low, float& high) {
-    const float sum = low + high;
-    high = low - high;
-    low = sum;
-  }
-
   // A butterfly lies within a block just if the aligned run that it spans lies within the piece.
   template <int kCount, int kStride>
   ATOMO_DEVICE void mix_apart(int first, int padded) {
@@ -117,19 +100,15 @@ struct RotatedTile {
       float v[8];
       ATOMO_UNROLL
       for (int k = 0; k < 8; ++k) v[k] = flip((*this)[strip.place(k)], kFlipAfter ? 0 : plane, k);
-      ATOMO_UNROLL
-      for (int distance = 1; distance < 8; distance *= 2) {
-        ATOMO_UNROLL
-        for (int k = 0; k < 8; ++k) {
-          if ((k & distance) == 0) butterfly(v[k], v[k | distance]);
-        }
-      }
+      mix<1, 2, 4>(v);
       ATOMO_UNROLL
       for (int k = 0; k < 8; ++k) (*this)[strip.place(k)] = flip(v[k], kFlipAfter ? plane : 0, k);
     });
   }
 };
 
+/// Finishes each piece once its peak is known. That leaves the header and the tail, unless the
+/// whole tiles were coded with the wrong exponent.
 struct EncodeRotated : KernelBase {
   using Fit = HadamardLayout::Fit;
   struct Shared {
@@ -140,12 +119,13 @@ struct EncodeRotated : KernelBase {
   };
   Grid<HadamardJob> grid;
   EncodeArgs call;
+  const uint64_t* peaks;
 
   ATOMO_DEVICE void operator()(Shared& shared) const {
     const Task task = own_task(grid);
     const HadamardJob job = grid.jobs[task.job];
     const HadamardLayout& layout = job.layout;
-    const Peak peak = Peak::at(job.peak);
+    const Peak peak = Peak::at(peaks + task.job);
     const PieceHeader header =
         HadamardLayout::with_key(peak.header(HadamardLayout::kSlack), call.rng(job.location));
     auto* scales = call.at<uint32_t>(job.location, HadamardLayout::scales_offset());
@@ -162,33 +142,45 @@ struct EncodeRotated : KernelBase {
       return zero_words(call.at<uint32_t>(job.location, 0), sizeof(PieceHeader) / 4,
                         static_cast<int64_t>(layout.num_bytes() / 4), task);
     }
+    const int first = header.exponent == 0 ? job.whole_tiles : 0;
+    ATOMO_NO_UNROLL
+    for (int tile = first + task.index; tile * kTile < layout.entries; tile += task.count) {
+      code_tile(job, header, tile, shared);
+    }
+  }
 
-    const ThreadEntries share = ThreadEntries::coalesced(task.index);
+  // One tile may follow another at once, since its first barrier comes before it writes any sums
+  // or steps.
+  ATOMO_DEVICE void code_tile(const HadamardJob& job, const PieceHeader& header, int tile,
+                              Shared& shared) const {
+    const HadamardLayout& layout = job.layout;
+    auto* scales = call.at<uint32_t>(job.location, HadamardLayout::scales_offset());
+    const ThreadEntries share = ThreadEntries::coalesced(tile);
     Quad<float> values[kRuns];
     EntryReader::of(call, job.location, header.exponent).read(share, values);
     for_each_entry(
         [&](int run, int j) { shared.tile[share.entry(run, j) % kTile] = values[run][j]; });
     if (layout.size_bytes > 0) {
       barrier();
-      shared.rows.equalise(layout, task.index, shared.tile,
+      shared.rows.equalise(layout, tile, shared.tile,
                            call.at<uint8_t>(job.location, layout.sizes_offset()));
     }
-    shared.tile.draw_signs(layout, header, task.index);
+    shared.tile.draw_signs(layout, header, tile);
     for (int round = 0; round < layout.rounds(); ++round) {
-      shared.tile.rotate<false>(layout, task.index, round);
+      shared.tile.rotate<false>(layout, tile, round);
     }
     barrier();
 
-    RotatedTile::for_each_strip(layout, task.index, [&](Strip strip) {
+    RotatedTile::for_each_strip(layout, tile, [&](Strip strip) {
       float yy = 0;
       for (int k = 0; k < 8; ++k)
         yy = fmaf(shared.tile[strip.place(k)], shared.tile[strip.place(k)], yy);
       shared.of_strip[strip.index] = {yy, 0, 0};
     });
-    sum_groups(layout, task.index, shared);
-    RotatedTile::for_each_strip(layout, task.index, [&](Strip strip) { code(job, strip, shared); });
-    sum_groups(layout, task.index, shared);
-    RotatedTile::for_each_strip(layout, task.index, [&](Strip strip) {
+    sum_groups(layout, tile, shared);
+    RotatedTile::for_each_strip(layout, tile, [&](Strip strip) { code(job, strip, shared); });
+    sum_groups(layout, tile, shared);
+    RotatedTile::for_each_strip(layout, tile, [&](Strip strip) {
       const int size = layout.block_size(strip.group_first());
       if (strip.j() != 0 || strip.group_first() % size != 0) return;
       const uint32_t step =
@@ -256,22 +248,23 @@ struct DecodeRotated : KernelBase {
     const Task task = own_task(grid);
     const HadamardJob job = grid.jobs[task.job];
     const HadamardLayout& layout = job.layout;
-    const ThreadEntries share = ThreadEntries::coalesced(task.index);
+    const int tile = job.whole_tiles + task.index;
+    const ThreadEntries share = ThreadEntries::coalesced(tile);
     const PayloadSum summation(call, job.location);
     Quad<float> sums[kRuns];
     for_each_entry([&](int run, int j) { sums[run][j] = summation.start(); });
     for (int rank = 0; rank < summation.ranks(); ++rank) {
       const PieceHeader header = summation.header(rank);
       if (rank > 0) barrier();
-      shared.draw_signs(layout, header, task.index);
-      RotatedTile::for_each_strip(layout, task.index, [&](Strip strip) {
+      shared.draw_signs(layout, header, tile);
+      RotatedTile::for_each_strip(layout, tile, [&](Strip strip) {
         expand(job, rank, summation.weight(header), strip, shared);
       });
       for (int round = layout.rounds() - 1; round >= 0; --round) {
-        shared.rotate<true>(layout, task.index, round);
+        shared.rotate<true>(layout, tile, round);
       }
       barrier();
-      if (layout.size_bytes > 0) restore_sizes(job, rank, task.index, shared);
+      if (layout.size_bytes > 0) restore_sizes(job, rank, tile, shared);
       for_each_entry([&](int run, int j) {
         if (share.entry(run) < job.location.entries)
           sums[run][j] += shared[share.entry(run, j) % kTile];

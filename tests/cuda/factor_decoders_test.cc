@@ -113,5 +113,22 @@ TEST_F(CudaFactorDecoders, BandsGiveTheCpusBits) {
   expect_the_cpus_bits("spectral:s=33", {35, 41});
 }
 
+TEST_F(CudaFactorDecoders, ABalancedPayloadGivesTheCpusBits) {
+  Piece piece = cut_layer(Method("spectral:bits=4").options(), DType::kFloat32, {70, 133}, 1)[0];
+  auto& layout = std::get<SpectralLayout>(piece.layout);
+  layout.balanced = true;
+  const Bytes bytes = PayloadDrawer(layout).draw(layout.slots, 0);
+  const auto decode = [&](Engine& own) {
+    const std::unique_ptr<Batch> batch = own.prepare({piece});
+    Memory payload(own, bytes.size());
+    const Memory entries(own, piece.dense_bytes());
+    payload.write(bytes);
+    batch->decode({payload.data()}, Combine::mean(1), entries.data());
+    return entries.read();
+  };
+  CpuEngine cpu;
+  EXPECT_TRUE(decode(engine()) == decode(cpu));
+}
+
 }  // namespace
 }  // namespace atomo::test

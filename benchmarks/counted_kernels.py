@@ -16,8 +16,9 @@ class Pass:
 
 
 FACTORS = "codec/cuda/factors.cu"
+HADAMARD = "methods/hadamard/cuda.cu"
 # Each block of this kernel finds that its 16 tiles need not be coded again, and leaves.
-HADAMARD_CHECK = Pass("methods/hadamard/cuda.cu", "EncodeRotated", 16 * 16, trips=0)
+HADAMARD_CHECK = Pass(HADAMARD, "EncodeRotated", 16 * 16, trips=0)
 
 # A row of the table is the sum of its passes.
 ROWS: dict[str, list[Pass]] = {
@@ -32,22 +33,25 @@ ROWS: dict[str, list[Pass]] = {
     # The rotations, with rows. The encoder's loop takes each bit after the second, and the longest
     # path of the decoder is that of 4 bits.
     "hadamard:bits=2, encode": [
-        Pass("methods/hadamard/cuda.cu", "EncodeWholeTiles<float, 2>", 32, trips=0),
+        Pass(HADAMARD, "EncodeWholeTiles<float, 2>", 32, trips=0),
         HADAMARD_CHECK,
     ],
     "hadamard:bits=4, encode": [
-        Pass("methods/hadamard/cuda.cu", "EncodeWholeTiles<float, 2>", 32, trips=2),
+        Pass(HADAMARD, "EncodeWholeTiles<float, 2>", 32, trips=2),
         HADAMARD_CHECK,
     ],
     "hadamard, decode each of two ranks": [
-        Pass("methods/hadamard/cuda.cu", "DecodeWholeTiles<float, 2>", 2 * 32, trips=2)
+        Pass(HADAMARD, "DecodeWholeTiles<Overwrite<float>, 2>", 2 * 32, trips=2)
     ],
     "hadamard:bits=2,feedback=on, encode": [
-        Pass("methods/hadamard/cuda.cu", "EncodeWholeTiles<float, 1>", 32, trips=0),
+        Pass(HADAMARD, "EncodeWholeTiles<float, 1>", 32, trips=0),
         HADAMARD_CHECK,
     ],
     "hadamard:feedback=on, decode each of two ranks": [
-        Pass("methods/hadamard/cuda.cu", "DecodeWholeTiles<float, 1>", 2 * 32, trips=2)
+        Pass(HADAMARD, "DecodeWholeTiles<Overwrite<float>, 1>", 2 * 32, trips=2)
+    ],
+    "hadamard:feedback=on, subtract the own payload": [
+        Pass(HADAMARD, "DecodeWholeTiles<Subtract, 1>", 32)
     ],
     # The factors' decoders. Their loops go over the headers, the ranks, and the steps of the search
     # for a remainder row; the tiles' next one unpacks. Then each patch has one over the atoms after

@@ -173,5 +173,36 @@ TEST_F(CudaHadamard, ABucketMayMixKernelsAndLieAnywhere) {
   for (const size_t shift : {0, 8}) expect_as_on_cpu(pieces, {gradient, gradient}, shift);
 }
 
+TEST_F(CudaHadamard, SubtractingTakesOffWhatDecodingGives) {
+  const Shape shape = {13, 576};
+  const char* method = "hadamard:feedback=on";
+  const Values values =
+      round_to(DType::kFloat32, with_row_sizes(noise(13 * 576, 1), 576, {1, 0, 0.1}));
+  Rig rig(engine(), method, DType::kFloat32, shape);
+  rig.load(values);
+  const Values decoded = rig.estimate({1});
+  const std::unique_ptr<Batch> batch = engine().prepare(cut(method, DType::kFloat32, shape));
+  ASSERT_TRUE(batch->can_subtract());
+  // An infinity lies nowhere, in the whole tile, or in the tail.
+  for (const int spoiled : {-1, 1500, 7000}) {
+    for (const size_t shift : {0, 4}) {
+      Values expected = values;
+      if (spoiled >= 0) expected[spoiled] = HUGE_VAL;
+      Memory residual(engine(), 4 * values.size(), shift);
+      Memory overflow(engine(), sizeof(uint64_t));
+      residual.write(to_bytes(expected, DType::kFloat32));
+      overflow.fill(0);
+      batch->subtract(rig.payload().data(), residual.data(),
+                      reinterpret_cast<uint64_t*>(overflow.data()));
+      for (size_t i = 0; i < expected.size(); ++i) expected[i] -= decoded[i];
+      EXPECT_TRUE(residual.read() == to_bytes(expected, DType::kFloat32))
+          << spoiled << ", " << shift;
+      EXPECT_EQ(overflow.read() != Bytes(sizeof(uint64_t)), spoiled >= 0)
+          << spoiled << ", " << shift;
+    }
+  }
+  EXPECT_FALSE(engine().prepare(cut("hadamard", DType::kFloat32, shape))->can_subtract());
+}
+
 }  // namespace
 }  // namespace atomo::test

@@ -15,7 +15,7 @@ struct TailJob {
 /// These are the whole tiles that share a dtype and a number of rounds, with their kernels.
 struct WholeTiles {
   Grid<HadamardJob> grid;
-  void (*encode)(cudaStream_t, const Grid<HadamardJob>&, const EncodeArgs&, uint64_t* const& peaks);
+  void (*encode)(cudaStream_t, const Grid<HadamardJob>&, const EncodeArgs&, uint64_t* peaks);
   void (*decode)(cudaStream_t, const Grid<HadamardJob>&, const DecodeArgs&);
 };
 
@@ -61,7 +61,15 @@ class RotationGrids {
 
   void decode(const DecodeArgs& call) const {
     for (const WholeTiles& own : whole_tiles_) own.decode(stream_, own.grid, call);
-    launch<DecodeRotated>(stream_, tails_, call);
+    launch<DecodeRotated<Overwrite<>>>(stream_, tails_, call, Overwrite<>());
+  }
+
+  /// All pieces must be float32, and have one round.
+  void subtract(const DecodeArgs& call, Subtract output) const {
+    for (const WholeTiles& own : whole_tiles_) {
+      launch<DecodeWholeTiles<Subtract, 1>>(stream_, own.grid, call, output);
+    }
+    launch<DecodeRotated<Subtract>>(stream_, tails_, call, output);
   }
 
  private:
@@ -74,9 +82,15 @@ class RotationGrids {
     const Grid<HadamardJob> grid = builder.grid(1, [dtype](const HadamardJob& job) {
       return job.location.dtype == dtype && job.layout.rounds() == kRounds ? job.whole_tiles : 0;
     });
-    whole_tiles_.push_back(
-        {grid, launch<EncodeWholeTiles<T, kRounds>, HadamardJob, EncodeArgs, uint64_t*>,
-         launch<DecodeWholeTiles<T, kRounds>, HadamardJob, DecodeArgs>});
+    const auto encode = [](cudaStream_t stream, const Grid<HadamardJob>& tiles,
+                           const EncodeArgs& call, uint64_t* peaks) {
+      launch<EncodeWholeTiles<T, kRounds>>(stream, tiles, call, peaks);
+    };
+    const auto decode = [](cudaStream_t stream, const Grid<HadamardJob>& tiles,
+                           const DecodeArgs& call) {
+      launch<DecodeWholeTiles<Overwrite<T>, kRounds>>(stream, tiles, call, Overwrite<T>());
+    };
+    if (grid.blocks > 0) whole_tiles_.push_back({grid, encode, decode});
     if constexpr (kRounds > 1) add_whole_tiles<T, kRounds - 1>(builder, dtype);
   }
 
@@ -97,6 +111,7 @@ class HadamardLauncher final : public Launcher {
     std::vector<HadamardJob> jobs;
     jobs.reserve(pieces.size());
     for (const auto& [location, layout] : pieces) {
+      all_with_feedback_ &= layout.feedback;
       const NormalLevels*& levels = by_bits.at(layout.bits);
       if (levels == nullptr) levels = space.upload(std::vector{normal_levels(layout.bits)});
       jobs.push_back({location, layout, levels, static_cast<uint32_t>(layout.codes_offset()),
@@ -113,12 +128,17 @@ class HadamardLauncher final : public Launcher {
 
   void encode(const EncodeArgs& call) const override { grids_for(call.base).encode(call); }
   void decode(const DecodeArgs& call) const override { grids_for(call.base).decode(call); }
+  bool can_subtract() const override { return all_with_feedback_; }
+  void subtract(const DecodeArgs& call, uint64_t* overflow) const override {
+    grids_for(call.base).subtract(call, Subtract{overflow});
+  }
 
  private:
   const RotationGrids& grids_for(const std::byte* base) const {
     return reinterpret_cast<uintptr_t>(base) % alignof(Quad<float>) == 0 ? aligned_ : misaligned_;
   }
 
+  bool all_with_feedback_ = true;
   RotationGrids aligned_;
   RotationGrids misaligned_;  // These take no tile as whole.
 };

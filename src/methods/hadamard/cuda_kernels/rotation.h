@@ -2,6 +2,7 @@
 // takes three or four stages of butterflies at a time in registers.
 #pragma once
 
+#include "kernels/cuda/output.h"
 #include "kernels/cuda/peak.h"
 #include "kernels/cuda/random.h"
 #include "methods/hadamard/cuda_kernels/butterflies.h"
@@ -237,12 +238,35 @@ struct EncodeRotated : KernelBase {
   }
 };
 
-/// Undoes each rank's own rotation, adds in registers, and writes a tile once.
+/// This is a thread's place in a tile, for an output.
+struct TilePlace {
+  ThreadEntries share;
+  int count;  ///< The piece has this many entries.
+
+  ATOMO_DEVICE bool holds(int run, int j) const { return share.entry(run, j) < count; }
+
+  template <class T>
+  ATOMO_DEVICE void read(const T* entries, Run<T, 4> (&runs)[kRuns]) const {
+    Quad<T> quads[kRuns];
+    load_share(entries, count, share, quads);
+    repeat<kRuns>([&](int run) { runs[run] = bit_cast<Run<T, 4>>(quads[run]); });
+  }
+  template <class T>
+  ATOMO_DEVICE void write(T* entries, const Run<T, 4> (&runs)[kRuns]) const {
+    Quad<T> quads[kRuns];
+    repeat<kRuns>([&](int run) { quads[run] = bit_cast<Quad<T>>(runs[run]); });
+    store_share(entries, count, share, quads);
+  }
+};
+
+/// Undoes each rank's own rotation, adds in registers, and gives a tile to the output once.
+template <class Output>
 struct DecodeRotated : KernelBase {
   static constexpr int kLeastBlocks = 2;
   using Shared = RotatedTile;
   Grid<HadamardJob> grid;
   DecodeArgs call;
+  Output output;
 
   ATOMO_DEVICE void operator()(Shared& shared) const {
     const Task task = own_task(grid);
@@ -251,7 +275,7 @@ struct DecodeRotated : KernelBase {
     const int tile = job.whole_tiles + task.index;
     const ThreadEntries share = ThreadEntries::coalesced(tile);
     const PayloadSum summation(call, job.location);
-    Quad<float> sums[kRuns];
+    Run<float, 4> sums[kRuns];
     for_each_entry([&](int run, int j) { sums[run][j] = summation.start(); });
     for (int rank = 0; rank < summation.ranks(); ++rank) {
       const PieceHeader header = summation.header(rank);
@@ -270,7 +294,7 @@ struct DecodeRotated : KernelBase {
           sums[run][j] += shared[share.entry(run, j) % kTile];
       });
     }
-    summation.write(share, sums);
+    output(summation, TilePlace{share, job.location.entries}, sums);
   }
 
   ATOMO_DEVICE void restore_sizes(const HadamardJob& job, int rank, int tile,

@@ -7,7 +7,7 @@
 // All lanes of a warp call these functions together.
 #pragma once
 
-#include "kernels/cuda/dtype.h"
+#include "kernels/cuda/output.h"
 #include "kernels/cuda/random.h"
 #include "methods/hadamard/cuda_kernels/butterflies.h"
 #include "methods/hadamard/layout.h"
@@ -22,39 +22,45 @@ using LaneValues = float[kLanes];
 /// Calls `body(r)` for each of a lane's registers.
 template <class Body>
 ATOMO_DEVICE void for_each_register(const Body& body) {
-  ATOMO_UNROLL
-  for (int r = 0; r < kLanes; ++r) body(r);
+  repeat<kLanes>(body);
 }
 
 ATOMO_DEVICE int own_group() { return static_cast<int>(lane_index() / unsigned{kPlaneWords}); }
 ATOMO_DEVICE int own_word() { return static_cast<int>(lane_index() % unsigned{kPlaneWords}); }
 
-/// Returns the place in its block of a lane's first quad, in plane order.
-ATOMO_DEVICE int own_quad() { return own_group() * HadamardLayout::kGroup + own_word() * 4; }
+/// Returns the register that holds a byte of a row, in plane order.
+ATOMO_DEVICE int register_of(int row, int byte) { return byte * kGroupRows + row; }
 
-/// Reads a block, which is aligned to quads, in plane order.
-template <class T>
-ATOMO_DEVICE void load_block(const T* block, LaneValues& values) {
-  const T* own = block + own_quad();
-  ATOMO_UNROLL
-  for (int row = 0; row < kGroupRows; ++row) {
-    const Quad<T> quad = load(reinterpret_cast<const Quad<T>*>(own + row * HadamardLayout::kRow));
-    ATOMO_UNROLL
-    for (int byte = 0; byte < 4; ++byte) values[byte * kGroupRows + row] = widen(quad[byte]);
-  }
-}
+/// This is a lane's place in a whole block, in plane order: a run of four entries in each row of
+/// its group. The piece must be aligned to such runs.
+class BlockPlace {
+ public:
+  ATOMO_DEVICE explicit BlockPlace(int block)
+      : first_(block * HadamardLayout::kBlock + own_group() * HadamardLayout::kGroup +
+               own_word() * 4) {}
 
-template <class T, class Convert>
-ATOMO_DEVICE void store_block(T* block, const LaneValues& values, const Convert& convert) {
-  T* own = block + own_quad();
-  ATOMO_UNROLL
-  for (int row = 0; row < kGroupRows; ++row) {
-    Quad<T> quad;
-    ATOMO_UNROLL
-    for (int byte = 0; byte < 4; ++byte) quad[byte] = convert(values[byte * kGroupRows + row]);
-    store(reinterpret_cast<Quad<T>*>(own + row * HadamardLayout::kRow), quad);
+  ATOMO_DEVICE static bool holds(int /*row*/, int /*byte*/) { return true; }
+
+  template <class T>
+  ATOMO_DEVICE void read(const T* entries, Run<T, 4> (&runs)[kGroupRows]) const {
+    repeat<kGroupRows>([&](int row) {
+      runs[row] = load(reinterpret_cast<const Run<T, 4>*>(start(entries, row)));
+    });
   }
-}
+  template <class T>
+  ATOMO_DEVICE void write(T* entries, const Run<T, 4> (&runs)[kGroupRows]) const {
+    repeat<kGroupRows>(
+        [&](int row) { store(reinterpret_cast<Run<T, 4>*>(start(entries, row)), runs[row]); });
+  }
+
+ private:
+  template <class T>
+  ATOMO_DEVICE T* start(T* entries, int row) const {
+    return entries + first_ + row * HadamardLayout::kRow;
+  }
+
+  int first_;
+};
 
 /// Returns the bits whose index has none of `distance`, which is a power of two up to 16.
 ATOMO_HD constexpr uint32_t lower_bits_of_pairs(int distance) {

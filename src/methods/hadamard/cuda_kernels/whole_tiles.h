@@ -56,11 +56,13 @@ struct EncodeWholeTiles : WholeTileKernel {
     const HadamardJob job = grid.jobs[task.job];
     const HadamardLayout& layout = job.layout;
     const int block = task.index * kWarps + warp_index();
-    const int first = block * HadamardLayout::kBlock;
     WarpRotation& rotation = shared.of_warp[warp_index()];
 
+    Run<T, 4> runs[kGroupRows];
+    BlockPlace(block).read(reinterpret_cast<const T*>(call.base + job.location.offset), runs);
     LaneValues values;
-    load_block(reinterpret_cast<const T*>(call.base + job.location.offset) + first, values);
+    for_each_value<kGroupRows, 4>(
+        [&](int row, int byte) { values[register_of(row, byte)] = widen(runs[row][byte]); });
     const WarpRotation::Signs signs =
         rotation.draw_signs(load_header(call.at<std::byte>(job.location, 0)), block);
     raise_peak(values, peaks + task.job);
@@ -85,25 +87,25 @@ struct EncodeWholeTiles : WholeTileKernel {
   }
 };
 
-/// Undoes each rank's own rotation, adds in registers, and writes a block once.
-template <class T, int kRounds>
+/// Undoes each rank's own rotation, adds in registers, and gives a block to the output once.
+template <class Output, int kRounds>
 struct DecodeWholeTiles : WholeTileKernel {
   Grid<HadamardJob> grid;
   DecodeArgs call;
+  Output output;
 
   ATOMO_DEVICE void operator()(Shared& shared) const {
     const Task task = own_task(grid);
     const HadamardJob job = grid.jobs[task.job];
     const HadamardLayout& layout = job.layout;
     const int block = task.index * kWarps + warp_index();
-    const int first = block * HadamardLayout::kBlock;
     WarpRotation& rotation = shared.of_warp[warp_index()];
     const int part = layout.size_bytes > 0 ? WarpRows(layout.row_grid, block).own_part() : 0;
     const float level = level_of_lane(job.levels, layout.bits);
     const PayloadSum summation(call, job.location);
 
-    LaneValues sums;
-    for_each_register([&](int r) { sums[r] = summation.start(); });
+    Run<float, 4> sums[kGroupRows];
+    for_each_value<kGroupRows, 4>([&](int row, int byte) { sums[row][byte] = summation.start(); });
     ATOMO_NO_UNROLL
     for (int rank = 0; rank < summation.ranks(); ++rank) {
       const PieceHeader header = summation.header(rank);
@@ -119,10 +121,10 @@ struct DecodeWholeTiles : WholeTileKernel {
         const uint32_t size_step = HadamardLayout::step_in(scale_word);
         WarpRows::scale(RowSizes::size(load(sizes + part / 2), part, size_step), values);
       }
-      for_each_register([&](int r) { sums[r] += values[r]; });
+      for_each_value<kGroupRows, 4>(
+          [&](int row, int byte) { sums[row][byte] += values[register_of(row, byte)]; });
     }
-    store_block(reinterpret_cast<T*>(call.base + job.location.offset) + first, sums,
-                summation.converter<T>());
+    output(summation, BlockPlace(block), sums);
   }
 };
 

@@ -71,5 +71,21 @@ ROWS: dict[str, list[Pass]] = {
     "spectral:s=3, decode two ranks of a matrix, 2 triplets and one row in 16": [
         Pass(FACTORS, "DecodeTiles<Overwrite<float>", 64, (2, 2, 9, 1, 1, 0, 1, 1, 0, 0))
     ],
-    # The factors' encoders.
+    # The factors' encoders. Their loops for misaligned pieces get no trips, and the longest path
+    # is through whichever of float32, float16 and bfloat16 costs most. A product has a span of 256.
+    "lowrank:rank=4, products of a warm encode": [
+        Pass("methods/lowrank/cuda.cu", "run<MultiplyRows>", 128, (4, 0, 2, 7)),
+        Pass("methods/lowrank/cuda.cu", "run<MultiplyColumns>", 128, (4, 0, 2)),
+    ],
+    "spectral:s=3, passes of the subspace route": [
+        Pass("methods/spectral/cuda.cu", "run<SketchRows>", 96, (3, 0, 7)),
+        Pass("methods/spectral/cuda.cu", "run<MultiplyBasis<(Along)1>", 128, (4, 0, 8)),
+        Pass("methods/spectral/cuda.cu", "run<MultiplyBasis<(Along)0>", 128, (4, 0, 8)),
+    ],
+    "spectral:s=3, passes over a 3x3 convolution": [
+        Pass(
+            "methods/spectral/cuda.cu", "run<GramParts<6>", 72, (1, 2, 0, 0, 0, 0, 0, 13, 7, 1, 42)
+        ),
+        Pass("methods/spectral/cuda.cu", "run<Project>", 36, (1, 0, 1, 0, 0, 0, 0, 0, 1, 9)),
+    ],
 }

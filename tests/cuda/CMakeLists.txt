@@ -5,7 +5,8 @@ endif()
 
 # The same tests, on a device.
 if(ATOMO_WITH_CUDA)
-  atomo_test(codec_gpu_test SOURCES main.cc hadamard_test.cc factor_decoders_test.cc parity_test.cc whole_blocks_test.cc
+  atomo_test(codec_gpu_test SOURCES main.cc factor_decoders_test.cc factor_encoders_test.cc
+                                    hadamard_test.cc parity_test.cc whole_blocks_test.cc
                             LINK atomo_codec_suite atomo_codec_cuda LABELS gpu OWN_MAIN)
   target_compile_definitions(codec_gpu_test PRIVATE ATOMO_TRIALS=600)
   set_tests_properties(codec_gpu_test PROPERTIES SKIP_RETURN_CODE 77)
@@ -20,7 +21,8 @@ if(NOT TARGET Boost::context)
 endif()
 add_subdirectory(shim)
 
-atomo_test(codec_cuda_on_host_test SOURCES main.cc hadamard_test.cc factor_decoders_test.cc parity_test.cc
+atomo_test(codec_cuda_on_host_test SOURCES main.cc factor_costs_test.cc factor_decoders_test.cc
+                                           factor_encoders_test.cc hadamard_test.cc parity_test.cc
                                            shim_test.cc whole_blocks_test.cc
                                    LINK atomo_codec_suite atomo_codec_cuda_on_host OWN_MAIN)
 target_compile_definitions(codec_cuda_on_host_test PRIVATE ATOMO_TRIALS=48)

@@ -257,7 +257,7 @@ TEST_F(CudaCosts, TheGradientIsReadFewTimesAndWrittenOnce) {
                                            {"hadamard", {128, 64, 3, 3}, 1},
                                            {"fourier", {128, 64, 3, 3}, 2},
                                            {"rows:s=8", {128, 64, 3, 3}, 2.1},
-                                           {"lowrank", {128, 64, 3, 3}, 5},
+                                           {"lowrank", {128, 64, 3, 3}, 4},
                                            {"tight", {128, 64, 3, 3}, 4.1},
                                            {"spectral:bits=4", {128, 64, 3, 3}, 2.2},
                                            {"spectral", {128, 64, 3, 3}, 2.2},

@@ -43,8 +43,8 @@ class SpectralLauncher final : public FactorLauncher {
 
     launch<DrawAtoms>(stream_, pieces_, call);
     launch<Project>(stream_, panels_, call);
+    subspace_.write(call);
     launch<RoundTriplets>(stream_, stretches_, call);
-    subspace_.write_remainder(call);
   }
 
  private:
@@ -59,35 +59,37 @@ class SpectralLauncher final : public FactorLauncher {
 
   static int64_t counter_words(const std::vector<Placed<SpectralLayout>>& pieces) {
     int64_t words = 0;
-    for (const auto& piece : pieces) words += 2 + ceil_div<int64_t>(piece.layout.basis, 2);
+    for (const auto& [location, layout] : pieces) {
+      words += 1 + ceil_div<int64_t>(layout.basis, 2) + SubspaceSteps::most_rows(layout);
+    }
     return words;
   }
 
   static bool uses_svd(const Job& job) { return job.layout.route == SpectralRoute::kSvd; }
+  static bool uses_subspace(const Job& job) { return job.layout.route == SpectralRoute::kSubspace; }
 
   Job make_job(const PieceLocation& location, const SpectralLayout& layout, Workspace& space) {
     Job job = {};
     job.location = location;
     job.layout = layout;
     const auto side = static_cast<int>(layout.basis);
-    job.view = {nullptr, static_cast<int>(layout.long_side()), side, layout.rows >= layout.columns};
-    job.peak = job.view_peak = counters_.take(1);
+    job.view = {static_cast<int>(layout.long_side()), side, layout.rows >= layout.columns};
+    job.peak = counters_.take(1);
     job.lines_in_use = counters_.take<uint32_t>(side);
-    if (layout.route == SpectralRoute::kSubspace) {
-      job.subspace = SubspaceSteps::allocate(job, space);
-      job.view = {job.subspace.p, static_cast<int>(layout.rows), side, true};
-      job.view_peak = counters_.take(1);
-    }
-    if (uses_svd(job)) {
+    if (uses_subspace(job)) {
+      job.subspace = SubspaceSteps::allocate(job, space, counters_);
+      job.view = {job.subspace.p.length, side, true};
+      job.gram_tasks = job.subspace.p.strips();
+    } else if (uses_svd(job)) {
       job.staged = space.take<float>(location.entries);
     } else {
       job.gram_span = round_up(std::max({kLeastGramEntries / side, kLeastSpanInSides * side,
                                          ceil_div(job.view.length, kMostGramTasks)}),
-                               kLanes);
+                               kBlockThreads);
       job.gram_tasks = ceil_div(job.view.length, job.gram_span);
-      job.gram_parts = space.take<float>(job.gram_tasks * side * side);
-      job.gram_exponents = space.take<int>(job.gram_tasks);
     }
+    job.gram_parts = space.take<float>(int64_t{job.gram_tasks} * side * side);
+    job.gram_exponents = space.take<int>(job.gram_tasks);
     job.chosen = space.take<float>(side * job.chosen_stride());
     if (layout.left().rounded())
       job.unrounded = space.take<float>(layout.slots * layout.triplet_floats());
@@ -146,10 +148,14 @@ class SpectralLauncher final : public FactorLauncher {
     surveyed_ = grids.grid(kTile, [](const Job& job) {
       return uses_svd(job) || job.location.dtype == DType::kFloat64 ? job.location.entries : 0;
     });
-    small_grams_ = grids.grid(
-        1, [](const Job& job) { return SmallGramParts::fits(job.side()) ? job.gram_tasks : 0; });
-    large_grams_ = grids.grid(
-        1, [](const Job& job) { return SmallGramParts::fits(job.side()) ? 0 : job.gram_tasks; });
+    const auto grams = [&](bool small) {
+      return grids.grid(1, [&](const Job& job) {
+        return !uses_subspace(job) && SmallGramParts::fits(job.side()) == small ? job.gram_tasks
+                                                                                : 0;
+      });
+    };
+    small_grams_ = grams(true);
+    large_grams_ = grams(false);
     gram_entries_ = grids.grid(
         kBlockThreads, [](const Job& job) { return uses_svd(job) ? 0 : job.side() * job.side(); });
     const auto problems = [&](int above, int most) {
@@ -164,9 +170,7 @@ class SpectralLauncher final : public FactorLauncher {
         grids.grid(kTile, [](const Job& job) { return uses_svd(job) ? job.location.entries : 0; });
     pieces_ = grids.grid(1, [](const Job& /*job*/) { return 1; });
     panels_ = grids.grid(1, [](const Job& job) {
-      const bool has_v = job.layout.route == SpectralRoute::kSubspace;
-      return Project::blocks(job.view.length, job.side()) +
-             Project::blocks(has_v ? job.layout.columns : 0, job.side());
+      return uses_subspace(job) ? 0 : ceil_div(job.view.length, Panel::height(job.side()));
     });
     stretches_ = grids.grid(kBlockThreads, [](const Job& job) {
       return job.unrounded == nullptr ? 0 : job.layout.slots * RoundTriplets::stretches(job.layout);

@@ -1,8 +1,8 @@
 // These kernels draw a payload's atoms from a spectrum, with one block for each piece.
 #pragma once
 
-#include "kernels/cuda/tickets.h"
 #include "methods/spectral/cuda_kernels/project.h"
+#include "methods/spectral/cuda_kernels/row_draw.h"
 
 namespace atomo::cuda {
 
@@ -10,7 +10,6 @@ struct DrawAtoms : KernelBase {
   static constexpr int kLeastBlocks = 1;
   static constexpr int kMostCandidates = kMaxBasis;
   static constexpr double kRefinedFloor = 0x1p-24;
-  static constexpr int kMostSteps = 64;
 
   struct Shared {
     double coefficients[kMostCandidates];
@@ -19,8 +18,7 @@ struct DrawAtoms : KernelBase {
     SpectralDraw draw;
     Collector<float> floats;
     Collector<double> doubles;
-    Collector<uint64_t> words;
-    Collector<TicketCount> tallies;
+    RowDrawer rows;
   };
   Grid<SpectralJob> grid;
   EncodeArgs call;
@@ -40,14 +38,8 @@ struct DrawAtoms : KernelBase {
     uint32_t* drawn = is_short ? shared.drawn : job.drawn;
     const bool solved = find_coefficients(job, shared, coefficients);
 
-    double sum_of_norms = 0;
     const bool has_rows = job.layout.route == SpectralRoute::kSubspace;
-    if (has_rows) {
-      for (int i = thread_index(); i < job.layout.rows; i += kThreads) {
-        sum_of_norms += load(job.subspace.row_norms + i);
-      }
-      sum_of_norms = shared.doubles.reduce(sum_of_norms, Add());
-    }
+    const double sum_of_norms = has_rows ? shared.rows.totals(job.subspace).norms : 0;
     barrier();
     if (thread_index() == 0) {
       shared.draw = draw_triplets(job.layout, sum_of_norms, call.rng(job.location), coefficients,
@@ -76,7 +68,11 @@ struct DrawAtoms : KernelBase {
       }
       store(job.chosen + d * job.chosen_stride() + atom, value);
     }
-    if (shared.draw.row_budget > 0) header.rows = draw_rows(job, shared, header, sum_of_norms);
+    if (has_rows && RowDrawer::is_tall(job)) {
+      if (thread_index() == 0) store(job.subspace.draw, shared.draw);
+    } else if (shared.draw.row_budget > 0) {
+      header.rows = shared.rows.draw_alone(job, call, shared.draw);
+    }
   }
 
   // Returns true if cuSOLVER claims success, and its vectors' squares add up as unit vectors' do.
@@ -96,7 +92,6 @@ struct DrawAtoms : KernelBase {
                                              double* coefficients) {
     const bool exact = job.layout.route == SpectralRoute::kSvd;
     const bool refined = needs_refining(job, shared.floats);
-    const int exponent = job.view.workspace == nullptr ? 0 : Peak::at(job.view_peak).exponent();
     const double failure = bit_cast<float>(kInfinityBits);
     double largest = job.spectrum.info == nullptr || library_succeeded(job, shared) ? 0 : failure;
     for (int k = thread_index(); k < job.side(); k += kThreads) {
@@ -107,7 +102,7 @@ struct DrawAtoms : KernelBase {
         }
       } else {
         const double value = load(job.spectrum.values + k);
-        square = exact ? value * value : value * power_of_two<double>(2 * exponent);
+        square = exact ? value * value : value;
       }
       coefficients[k] = square;
       largest = larger(largest, square == square ? square : failure);
@@ -119,49 +114,6 @@ struct DrawAtoms : KernelBase {
       coefficients[k] = solved ? sqrt(larger(coefficients[k], largest * floor * floor)) : 1;
     }
     return solved;
-  }
-
-  // Runs Algorithm 1 and the fixed draw on the remainder's rows. Returns how many it keeps.
-  ATOMO_DEVICE uint32_t draw_rows(const SpectralJob& job, Shared& shared, const PieceHeader& header,
-                                  double sum_of_norms) const {
-    const auto rows = static_cast<int>(job.layout.rows);
-    const float* norms = job.subspace.row_norms;
-    const auto tally_at = [&](float rate) {
-      TicketCount tally = {};
-      for (int i = thread_index(); i < rows; i += kThreads) {
-        tally.count(tickets_at(rate, load(norms + i)));
-      }
-      return shared.tallies.reduce(tally, Add());
-    };
-    float rate = kMostRate;
-    if (static_cast<double>(tally_at(rate).certain) > shared.draw.row_budget) {
-      const double target = ticket_target(shared.draw.row_budget, rows);
-      rate = bounded_rate(target / sum_of_norms);
-      for (int step = 0; step < kMostSteps; ++step) {
-        const float next = next_rate(rate, tally_at(rate), target);
-        if (next == rate) break;
-        rate = next;
-      }
-    }
-
-    const int begin = smaller(rows, thread_index() * ceil_div(rows, kThreads));
-    const int end = smaller(rows, begin + ceil_div(rows, kThreads));
-    uint64_t own = 0;
-    for (int i = begin; i < end; ++i) own += tickets_at(rate, load(norms + i));
-    const RandomWords words = call.rng(job.location).words(RngStream::kRows);
-    FixedDraw whole;
-    FixedDraw draw =
-        split_among_threads(whole, own, words[kGroupWords + thread_index()], shared.words);
-    auto* indices = reinterpret_cast<uint32_t*>(job.body(call) + job.layout.row_indices(header));
-    for (int i = begin; i < end; ++i) {
-      const uint32_t tickets = tickets_at(rate, load(norms + i));
-      const uint32_t slot = draw.drawn();
-      if (draw.pass(tickets, words[i]) == 0) continue;
-      store(indices + slot, static_cast<uint32_t>(i));
-      store(job.subspace.row_gains + slot,
-            static_cast<float>(shared.draw.row_gain) * inverse_probability(tickets));
-    }
-    return whole.drawn();
   }
 };
 

@@ -1,7 +1,7 @@
 // These kernels build Gram matrices, in one pass that also finds the peak.
 #pragma once
 
-#include "methods/spectral/cuda_kernels/job.h"
+#include "methods/spectral/cuda_kernels/panel.h"
 
 namespace atomo::cuda {
 
@@ -12,11 +12,9 @@ namespace atomo::cuda {
 /// in float32 is it read again, scaled.
 template <int kEdge>
 struct GramParts : KernelBase {
-  static constexpr int kLeastBlocks = kEdge == 4 ? 2 : 1;
-  static constexpr int kQuads = kEdge / 4;
-  static constexpr int kPanelFloats = 6144;
+  static constexpr int kLeastBlocks = kEdge == 6 ? 2 : 1;
   static constexpr int kSlack = 40;
-  static_assert(kThreads * kEdge <= kPanelFloats);
+  static_assert(kEdge % 2 == 0 && kEdge <= Panel::kSpareFloats);
 
   ATOMO_HD static constexpr int patches(int side) {
     return ceil_div(side, kEdge) * (ceil_div(side, kEdge) + 1) / 2;
@@ -24,10 +22,10 @@ struct GramParts : KernelBase {
   static constexpr bool fits(int side) { return patches(side) <= kThreads; }
 
   struct Shared {
-    Quad<float> panel[kPanelFloats / 4];
+    Panel panel;
     Collector<uint32_t> collector;
   };
-  using Patch = Quad<float>[kEdge][kQuads];
+  using Patch = float[kEdge][kEdge];
 
   Grid<SpectralJob> grid;
   EncodeArgs call;
@@ -35,15 +33,14 @@ struct GramParts : KernelBase {
   ATOMO_DEVICE void operator()(Shared& shared) const {
     const Task task = own_task(grid);
     const SpectralJob& job = grid.jobs[task.job];
-    if (job.view.workspace != nullptr && Peak::at(job.peak).nothing_to_code()) return;
-    EntryReader reader = job.first_reader(call, job.view);
+    EntryReader reader = job.first_reader(call);
     Patch sums;
     ATOMO_NO_UNROLL
-    for (bool scaled = job.peak_is_known(job.view);; scaled = true) {
+    for (bool scaled = job.peak_is_known();; scaled = true) {
       const uint32_t own = accumulate(job, reader, task.index, shared, sums);
       if (scaled) break;
       const Peak peak = Peak::of(bit_cast<float>(shared.collector.reduce(own, Max())));
-      if (thread_index() == 0) atomic_max(job.view_peak, peak.bits);
+      if (thread_index() == 0) atomic_max(job.peak, peak.bits);
       reader.exponent = peak.exponent(kSlack);
       if (peak.nothing_to_code() || reader.exponent == 0) break;
     }
@@ -67,70 +64,82 @@ struct GramParts : KernelBase {
     const int pools = kThreads / count;
     const int pool = thread_index() / count;
     const Corner corner = corner_of(thread_index() % count);
-    // An odd number of quads spreads the vectors over the banks. What lies past `depth` in each is
-    // never set, and reaches only sums that are never written.
-    const int stride = ceil_div(view.depth, kEdge) * kQuads | 1;
-    const int height = kPanelFloats / 4 / stride / 8 * 8;
+    const int stride = Panel::stride(view.depth) / 2;
+    const int height = Panel::height(view.depth);
     const int end = smaller(view.length, (index + 1) * job.gram_span);
     ATOMO_UNROLL
-    for (int i = 0; i < kEdge * kQuads; ++i) sums[i / kQuads][i % kQuads] = {};
+    for (int i = 0; i < kEdge * kEdge; ++i) sums[i / kEdge][i % kEdge] = 0;
     uint32_t largest = 0;
+    ATOMO_NO_UNROLL
     for (int first = index * job.gram_span; first < end; first += height) {
       const Window window = {first, smaller(height, end - first), 0, view.depth};
       barrier();
-      largest = larger(largest, load_panel(reader, view, window,
-                                           reinterpret_cast<float*>(shared.panel), 4 * stride));
+      largest = larger(largest, shared.panel.fill(reader, view, window));
       barrier();
       if (pool >= pools) continue;
+      const int last = window.count * stride;
       ATOMO_NO_UNROLL
-      for (int vector = pool; vector < window.count; vector += pools) {
-        const Quad<float>* entries = shared.panel + vector * stride;
-        ATOMO_UNROLL
-        for (int down = 0; down < kQuads; ++down) {
-          const Quad<float> left = entries[corner.row / 4 + down];
-          ATOMO_UNROLL
-          for (int across = 0; across < kQuads; ++across) {
-            const Quad<float> right = entries[corner.column / 4 + across];
-            ATOMO_UNROLL
-            for (int i = 0; i < 4; ++i) add_product(sums[4 * down + i][across], left[i], right);
-          }
-        }
+      for (int place = pool * stride; place < last; place += pools * stride) {
+        // What lies past a vector's depth reaches only sums that are never written.
+        const EntryPair* vector = shared.panel.pairs() + place;
+        add_outer_product(vector + corner.row / 2, vector + corner.column / 2, sums);
       }
     }
     return largest;
   }
 
-  // Adds up the groups' sums, one row of every patch at a time.
-  ATOMO_DEVICE static void write(int side, const Patch& sums, Shared& shared, float* part) {
-    const int count = patches(side);
-    const auto* staged = reinterpret_cast<const float*>(shared.panel);
+  ATOMO_DEVICE static void add_outer_product(const EntryPair* lefts, const EntryPair* rights,
+                                             Patch& sums) {
     ATOMO_UNROLL
-    for (int i = 0; i < kEdge; ++i) {
+    for (int i = 0; i < kEdge; i += 2) {
+      const EntryPair left = lefts[i / 2];
+      ATOMO_UNROLL
+      for (int j = 0; j < kEdge; j += 2) {
+        const EntryPair right = rights[j / 2];
+        sums[i][j] = fmaf(left.first, right.first, sums[i][j]);
+        sums[i][j + 1] = fmaf(left.first, right.second, sums[i][j + 1]);
+        sums[i + 1][j] = fmaf(left.second, right.first, sums[i + 1][j]);
+        sums[i + 1][j + 1] = fmaf(left.second, right.second, sums[i + 1][j + 1]);
+      }
+    }
+  }
+
+  // Adds up the groups' sums, with as many rows of every patch at a time as the panel holds.
+  ATOMO_DEVICE static void write(int side, const Patch& sums, Shared& shared, float* part) {
+    constexpr int kRows = Panel::kFloats / kThreads / kEdge;
+    constexpr int kStaged = kRows * kEdge;
+    static_assert(kEdge % kRows == 0);
+    const int count = patches(side);
+    const int pools = kThreads / count;
+    float* staged = shared.panel.entries;
+    ATOMO_UNROLL
+    for (int top = 0; top < kEdge; top += kRows) {
       barrier();
       ATOMO_UNROLL
-      for (int j = 0; j < kQuads; ++j) shared.panel[thread_index() * kQuads + j] = sums[i][j];
+      for (int i = 0; i < kStaged; ++i) {
+        staged[thread_index() * kStaged + i] = sums[top + i / kEdge][i % kEdge];
+      }
       barrier();
       ATOMO_NO_UNROLL
-      for (int item = thread_index(); item < count * kEdge; item += kThreads) {
-        const Corner corner = corner_of(item / kEdge);
-        const int row = corner.row + i;
+      for (int item = thread_index(); item < count * kStaged; item += kThreads) {
+        const Corner corner = corner_of(item / kStaged);
+        const int row = corner.row + top + item % kStaged / kEdge;
         const int column = corner.column + item % kEdge;
         if (row >= side || column > row) continue;
         float sum = 0;
-        for (int pool = 0; pool < kThreads / count; ++pool) {
-          sum += staged[pool * count * kEdge + item];
-        }
+        ATOMO_NO_UNROLL
+        for (int pool = 0; pool < pools; ++pool) sum += staged[pool * count * kStaged + item];
         store(part + row * side + column, sum);
       }
     }
   }
 };
 
-using SmallGramParts = GramParts<4>;
+using SmallGramParts = GramParts<6>;
 using LargeGramParts = GramParts<12>;
 static_assert(LargeGramParts::fits(kMaxBasis));
 
-/// Adds the parts into `spectrum.vectors`, on the scale where the view's peak lies in [1, 2). A
+/// Adds the parts into `spectrum.vectors`, on the scale where the piece's peak lies in [1, 2). A
 /// zero or non-finite piece gives zeros, so that no solver ever sees a NaN.
 struct SumGram : KernelBase {
   Grid<SpectralJob> grid;
@@ -143,7 +152,7 @@ struct SumGram : KernelBase {
     const int row = item / side;
     const int column = item % side;
     if (row >= side || column > row) return;
-    const Peak peak = Peak::at(job.view_peak);
+    const Peak peak = Peak::at(job.peak);
     const int parts = peak.nothing_to_code() ? 0 : job.gram_tasks;
     double sum = 0;
     for (int part = 0; part < parts; ++part) {
@@ -167,7 +176,7 @@ struct StageMatrix : KernelBase {
     const View view = job.view;
     const ThreadEntries share = ThreadEntries::coalesced(task.index);
     Quad<float> values[kRuns] = {};
-    if (!Peak::at(job.peak).nothing_to_code()) job.reader(call, view).read(share, values);
+    if (!Peak::at(job.peak).nothing_to_code()) job.reader(call).read(share, values);
     for_each_entry([&](int run, int j) {
       const int i = share.entry(run, j);
       if (i >= job.location.entries) return;

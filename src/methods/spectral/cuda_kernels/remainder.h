@@ -2,103 +2,135 @@
 #pragma once
 
 #include "kernels/cuda/factor.h"
-#include "methods/spectral/cuda_kernels/products.h"
+#include "methods/spectral/cuda_kernels/job.h"
 
 namespace atomo::cuda {
 
-/// Each thread computes the norm of one row of R.
+/// Over one strip of P, a block computes the norms of R's rows, and its part of P's Gram matrix.
 struct MeasureRemainder : KernelBase {
+  static constexpr int kLeastBlocks = 2;
+  using Shared = Collector<RowTotals>;
   Grid<SpectralJob> grid;
-
-  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
-    const Task task = own_task(grid);
-    const SpectralJob& job = grid.jobs[task.job];
-    const Product product = Product::of(job, Stage::kProject);
-    const int row = task.index * kThreads + thread_index();
-    if (row >= product.view.length || Peak::at(job.peak).nothing_to_code()) return;
-    float whole = 0;
-    for (int span = 0; span < product.spans(); ++span) {
-      whole += load(job.subspace.row_squares + span * product.view.length + row);
-    }
-    const auto* p = reinterpret_cast<const Quad<float>*>(job.subspace.p + row * product.rank);
-    float within = 0;
-    for (int quad = 0; quad < product.rank / 4; ++quad) {
-      const Quad<float> values = load(p + quad);
-      ATOMO_UNROLL
-      for (int j = 0; j < 4; ++j) within = fmaf(values[j], values[j], within);
-    }
-    store(job.subspace.row_norms + row,
-          sqrtf(larger(whole - within, whole * static_cast<float>(kRemainderFloor))));
-  }
-};
-
-/// A block computes one drawn row, and rounds it into the payload.
-struct WriteRemainder : KernelBase {
-  static constexpr int kLeastBlocks = 1;
-  struct Shared {
-    Quad<float> p[kMaxBasis / 4];
-    Collector<uint32_t> collector;
-  };
-  Grid<SpectralJob> grid;
-  EncodeArgs call;
 
   ATOMO_DEVICE void operator()(Shared& shared) const {
     const Task task = own_task(grid);
     const SpectralJob& job = grid.jobs[task.job];
+    const Peak peak = Peak::at(job.peak);
+    if (peak.nothing_to_code()) return;
+    const Subspace& own = job.subspace;
+    const ThinMatrix p = own.p;
+    RowTotals totals = {};
+    const int end = p.strip_end(task.index);
+    for (int row = p.strip_begin(task.index) + thread_index(); row < end; row += kThreads) {
+      float whole = 0;
+      for (int span = 0; span < own.projection.sums.spans; ++span) {
+        whole += load(own.projection.squares + span * p.length + row);
+      }
+      float within = 0;
+      for (int plane = 0; plane < p.planes; ++plane) {
+        const Quad<float> values = load(p.at(plane, row));
+        ATOMO_UNROLL
+        for (int j = 0; j < 4; ++j) within = fmaf(values[j], values[j], within);
+      }
+      const float norm = sqrtf(larger(whole - within, whole * static_cast<float>(kRemainderFloor)));
+      store(own.row_norms + row, norm);
+      totals = totals + RowTotals{norm, norm > 0 ? 1.0 : 0.0};
+    }
+    totals = shared.reduce(totals, Add());
+    if (thread_index() == 0) {
+      store(own.row_totals + task.index, totals);
+      store(job.gram_exponents + task.index, peak.exponent());
+    }
+    write_overlaps(p, task.index, job.gram_parts);
+  }
+};
+
+/// Computes the drawn rows and their peaks, with one entry for each thread.
+struct ComputeRemainder : KernelBase {
+  static constexpr int kLeastBlocks = 2;
+  using Shared = Collector<uint32_t>;
+  Grid<SpectralJob> grid;
+  EncodeArgs call;
+
+  ATOMO_HD static int blocks_a_row(const SpectralJob& job) {
+    return ceil_div(job.subspace.v.length, kThreads);
+  }
+
+  ATOMO_DEVICE void operator()(Shared& shared) const {
+    const Task task = own_task(grid);
+    const SpectralJob& job = grid.jobs[task.job];
+    const PieceHeader header = load_header(call.at<std::byte>(job.location, 0));
+    const int slot = task.index / blocks_a_row(job);
+    if (slot >= static_cast<int>(header.rows)) return;
+    const Subspace& own = job.subspace;
+    const auto* words = call.at<uint32_t>(job.location, sizeof(PieceHeader));
+    const auto row = static_cast<int>(load(words + job.layout.row_indices(header) + slot));
+    const int columns = own.v.length;
+    const int column = task.index % blocks_a_row(job) * kThreads + thread_index();
+    float value = 0;
+    if (column < columns) {
+      job.reader(call).open([&](const auto* from, auto convert) {
+        value = convert(load(from + row * columns + column));
+      });
+      for (int plane = 0; plane < own.v.planes; ++plane) {
+        const Quad<float> along = load(own.p.at(plane, row));
+        const Quad<float> basis = load(own.v.at(plane, column));
+        ATOMO_UNROLL
+        for (int j = 0; j < 4; ++j) value = fmaf(-along[j], basis[j], value);
+      }
+      const float gain = job.layout.right().rounded() ? load(own.row_gains + slot) : 1;
+      store(own.remainder + slot * columns + column, value * gain);
+    }
+    const uint32_t largest = shared.reduce(magnitude_bits(value), Max());
+    if (thread_index() == 0) atomic_max(own.row_peaks + slot, largest);
+  }
+};
+
+/// Rounds the drawn rows into the payload. A thread takes a stretch of a row that is a rounded
+/// factor, and a quad of any other.
+struct RoundRemainder : KernelBase {
+  Grid<SpectralJob> grid;
+  EncodeArgs call;
+
+  ATOMO_HD static int blocks_a_row(const SpectralJob& job) {
+    return ceil_div(job.subspace.v.length,
+                    kThreads * (job.layout.right().rounded() ? kStretch : 4));
+  }
+
+  ATOMO_DEVICE void operator()(Shared& /*shared*/) const {
+    const Task task = own_task(grid);
+    const SpectralJob& job = grid.jobs[task.job];
     const SpectralLayout layout = job.layout;
     const PieceHeader header = load_header(call.at<std::byte>(job.location, 0));
-    const int slot = task.index;
+    const int slot = task.index / blocks_a_row(job);
     if (slot >= static_cast<int>(header.rows)) return;
-    auto* words = call.at<uint32_t>(job.location, sizeof(PieceHeader));
-    const auto row = static_cast<int>(load(words + layout.row_indices(header) + slot));
+    const int item = task.index % blocks_a_row(job) * kThreads + thread_index();
     const auto columns = static_cast<int>(layout.columns);
-    const int quads = job.side() / 4;
-    if (thread_index() < quads) {
-      shared.p[thread_index()] =
-          load(reinterpret_cast<const Quad<float>*>(job.subspace.p) + row * quads + thread_index());
-    }
-    barrier();
-
-    float* remainder = job.subspace.remainder + slot * columns;
-    const auto* v = reinterpret_cast<const Quad<float>*>(job.subspace.v);
-    const float gain = load(job.subspace.row_gains + slot);
-    uint32_t largest = 0;
-    job.reader(call, View{}).open([&](const auto* from, auto convert) {
-      for (int column = thread_index(); column < columns; column += kThreads) {
-        float value = convert(load(from + row * columns + column));
-        for (int quad = 0; quad < quads; ++quad) {
-          const Quad<float> basis = load(v + column * quads + quad);
-          ATOMO_UNROLL
-          for (int j = 0; j < 4; ++j) value = fmaf(-shared.p[quad][j], basis[j], value);
-        }
-        store(remainder + column, layout.right().rounded() ? value * gain : value);
-        largest = larger(largest, magnitude_bits(value));
-      }
-    });
+    const float* remainder = job.subspace.remainder + slot * columns;
     const FactorNoise noise = {call.rng(job.location).words(RngStream::kRounding),
                                slot * layout.row_noise_stride()};
     if (layout.right().rounded()) {
-      return round_factor(layout.right(), remainder, noise,
-                          job.body(call) + layout.row_factor(header, slot), nullptr);
+      return round_stretch(layout.right(), item, remainder, noise,
+                           job.body(call) + layout.row_factor(header, slot), nullptr);
     }
-    // The reduction's barriers also let each thread read what the others stored.
-    const auto scale = bit_cast<float>(shared.collector.reduce(largest, Max()));
 
+    const int first = 4 * item;
+    if (first >= columns) return;
+    const auto scale = bit_cast<float>(static_cast<uint32_t>(load(job.subspace.row_peaks + slot)));
     const QuantisedLayout quantiser = layout.row_quantiser();
     const Normaliser to_fixed = quantiser.to_fixed_point(scale);
-    for (int first = 4 * thread_index(); first < columns; first += 4 * kThreads) {
-      const Quad<uint32_t> dither = noise(first);
-      uint32_t codes = 0;
-      ATOMO_UNROLL
-      for (int j = 0; j < 4; ++j) {
-        if (first + j >= columns) break;
-        const float value = load(remainder + first + j);
-        codes |= quantiser.code(value, to_fixed, dither[j]) << (8 * j);
-      }
-      store(words + layout.row_codes(header, slot) + first / 4, codes);
+    const Quad<uint32_t> dither = noise(first);
+    uint32_t codes = 0;
+    ATOMO_UNROLL
+    for (int j = 0; j < 4; ++j) {
+      if (first + j >= columns) break;
+      codes |= quantiser.code(load(remainder + first + j), to_fixed, dither[j]) << (8 * j);
     }
-    if (thread_index() == 0) {
-      store(job.body(call) + layout.row_scales(header) + slot, scale * gain);
+    auto* words = call.at<uint32_t>(job.location, sizeof(PieceHeader));
+    store(words + layout.row_codes(header, slot) + item, codes);
+    if (item == 0) {
+      store(job.body(call) + layout.row_scales(header) + slot,
+            scale * load(job.subspace.row_gains + slot));
     }
   }
 };

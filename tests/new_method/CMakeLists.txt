@@ -23,7 +23,7 @@ endif()
 
 # Of the methods, all.h lists two. The other files that are left out never see a Piece.
 set(unlisted ${sources})
-list(FILTER unlisted INCLUDE REGEX "/src/methods/|/(blas|factors|hash|solver)\\.c[cu]$")
+list(FILTER unlisted INCLUDE REGEX "/src/methods/|/(blas|factors|hash|hash_avx2|solver)\\.c[cu]$")
 list(FILTER unlisted EXCLUDE REGEX "/src/methods/(dense|quantised)/")
 list(REMOVE_ITEM sources ${unlisted})
 

@@ -12,24 +12,28 @@ HWY_BEFORE_NAMESPACE();
 namespace atomo::cpu::HWY_NAMESPACE {
 namespace {
 
-// Joins neighbouring codes of kBits into one, in place.
+// A payload is unpacked a tile at a time, so its next tiles are prefetched, this many bytes ahead.
+constexpr int64_t kPrefetchDistance = 2048;
+
+// Joins neighbouring codes of kBits into one, in place. A pair is one 16-bit lane.
 template <int kBits>
 void join_pairs(const uint8_t* from, int64_t pairs, uint8_t* to) {
-  for_each_vector<uint8_t>(pairs, [=](auto d, int64_t i) HWY_ATTR {
-    auto low = hn::Zero(d);
-    auto high = hn::Zero(d);
-    hn::LoadInterleaved2(d, from + 2 * i, low, high);
-    hn::StoreU(hn::Or(low, hn::ShiftLeft<kBits>(high)), d, to + i);
+  for_each_vector<uint16_t>(pairs, [=](auto d, int64_t i) HWY_ATTR {
+    const auto pair = hn::LoadU(d, reinterpret_cast<const uint16_t*>(from) + i);
+    const auto joined = hn::Or(pair, hn::ShiftRight<8 - kBits>(pair));
+    hn::StoreU(hn::TruncateTo(as<uint8_t>(d), joined), as<uint8_t>(d), to + i);
   });
 }
 
 // Splits each code into two of kBits. `from` may be the upper half of `to`.
 template <int kBits>
 void split_pairs(const uint8_t* from, int64_t pairs, uint8_t* to) {
-  for_each_vector<uint8_t>(pairs, [=](auto d, int64_t i) HWY_ATTR {
-    const auto pair = hn::LoadU(d, from + i);
-    hn::StoreInterleaved2(hn::And(pair, hn::Set(d, (1 << kBits) - 1)), hn::ShiftRight<kBits>(pair),
-                          d, to + 2 * i);
+  for_each_vector<uint16_t>(pairs, [=](auto d, int64_t i) HWY_ATTR {
+    if (i % 64 == 0) hwy::Prefetch(from + i + kPrefetchDistance);
+    const auto joined = hn::PromoteTo(d, hn::LoadU(as<uint8_t>(d), from + i));
+    const auto pair = hn::Or(joined, hn::ShiftLeft<8 - kBits>(joined));
+    hn::StoreU(hn::And(pair, hn::Set(d, ((1 << kBits) - 1) * 0x0101)), d,
+               reinterpret_cast<uint16_t*>(to) + i);
   });
 }
 

@@ -77,30 +77,48 @@ HWY_INLINE auto truncate(V value) {
   if constexpr (sizeof(V) == 32) {
     return hn::Vec<decltype(di)>{_mm256_cvttps_epi32(value.raw)};
   } else
+#elif HWY_TARGET <= HWY_AVX3
+  if constexpr (sizeof(V) == 64) {
+    return hn::Vec<decltype(di)>{_mm512_maskz_cvttps_epi32(0xffff, value.raw)};
+  } else
 #endif
     return hn::ConvertTo(di, value);
 }
 
-// Stores level + levels, within 0 to 2 * levels, for as many whole cache lines of values as
-// `level_at(tag, i)` covers, and returns their count. AVX2 narrows four vectors for the price of
-// one.
+// Narrows four vectors of int32 to one of bytes, with saturation, for the price of narrowing one.
+#if HWY_TARGET == HWY_AVX2
+HWY_INLINE hn::Vec256<int8_t> narrow(const hn::Vec256<int32_t> (&four)[4]) {
+  const __m256i bytes = _mm256_packs_epi16(_mm256_packs_epi32(four[0].raw, four[1].raw),
+                                           _mm256_packs_epi32(four[2].raw, four[3].raw));
+  return {_mm256_permutevar8x32_epi32(bytes, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7))};
+}
+#elif HWY_TARGET <= HWY_AVX3
+HWY_INLINE hn::Vec512<int8_t> narrow(const hn::Vec512<int32_t> (&four)[4]) {
+  const __m512i bytes = _mm512_packs_epi16(_mm512_packs_epi32(four[0].raw, four[1].raw),
+                                           _mm512_packs_epi32(four[2].raw, four[3].raw));
+  const __m512i order = _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);
+  return {_mm512_maskz_permutexvar_epi32(0xffff, order, bytes)};
+}
+#endif
+
+// Stores level + levels, within 0 to 2 * levels, for as many whole vectors of codes as the target
+// can narrow from `level_at(tag, i)`, and returns their count.
 template <class Code, class LevelAt>
 HWY_INLINE int64_t store_codes_in_bulk([[maybe_unused]] int64_t count, [[maybe_unused]] int levels,
                                        [[maybe_unused]] Code* codes,
                                        [[maybe_unused]] const LevelAt& level_at) {
   int64_t i = 0;
-#if HWY_TARGET == HWY_AVX2
+#if HWY_TARGET <= HWY_AVX2
   if constexpr (sizeof(Code) == 1) {
     const Wide<float> d;
-    const __m256i most = _mm256_set1_epi8(static_cast<char>(levels));
-    const __m256i least = _mm256_set1_epi8(static_cast<char>(-levels));
-    const __m256i order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
-    for (; i + 32 <= count; i += 32) {
-      const __m256i low = _mm256_packs_epi32(level_at(d, i).raw, level_at(d, i + 8).raw);
-      const __m256i high = _mm256_packs_epi32(level_at(d, i + 16).raw, level_at(d, i + 24).raw);
-      const __m256i bytes = _mm256_permutevar8x32_epi32(_mm256_packs_epi16(low, high), order);
-      const __m256i bounded = _mm256_max_epi8(_mm256_min_epi8(bytes, most), least);
-      _mm256_storeu_si256(reinterpret_cast<__m256i*>(codes + i), _mm256_add_epi8(bounded, most));
+    const Wide<int8_t> bytes;
+    constexpr int64_t kLanes = hn::MaxLanes(d);
+    const auto most = hn::Set(bytes, static_cast<int8_t>(levels));
+    for (; i + 4 * kLanes <= count; i += 4 * kLanes) {
+      const auto level = narrow({level_at(d, i), level_at(d, i + kLanes),
+                                 level_at(d, i + 2 * kLanes), level_at(d, i + 3 * kLanes)});
+      hn::StoreU(hn::Add(hn::Clamp(level, hn::Neg(most), most), most), bytes,
+                 reinterpret_cast<int8_t*>(codes + i));
     }
   }
 #endif
@@ -123,6 +141,7 @@ HWY_INLINE void round_block(const QuantisedLayout& layout, Normaliser to_fixed, 
   };
   const int levels = layout.levels;
   const int64_t done = store_codes_in_bulk(count, levels, codes, level_at);
+  if (done == count) return;
   for_each_vector<float>(count - done, [=](auto d, int64_t i) HWY_ATTR {
     const auto most = hn::Set(as<int32_t>(d), levels);
     const auto code = hn::Add(hn::Min(level_at(d, done + i), most), most);

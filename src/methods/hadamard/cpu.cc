@@ -89,9 +89,17 @@ class HadamardCoder final : public LossyCoder {
     }
   }
 
+  // Returns false where the RowSizes are sure to be 1. That holds for a lone part unless its level
+  // is 0, which one entry mostly rules out.
+  bool needs_sizes(const float* values, int64_t first) const {
+    if (layout_.size_bytes == 0) return false;
+    return !(layout_.row_grid.within_one_row(first, kBlock) && std::abs(values[0]) > 0x1p-50F);
+  }
+
   // Writes the RowSizes of the kBlock entries from `first` on, and returns their step.
   uint32_t write_sizes(const float* values, int64_t first, std::byte* payload) const {
     const RowParts parts = layout_.row_parts(first / kBlock);
+    std::byte* out = payload + layout_.sizes_offset(first / kBlock);
     uint32_t room[kBlock];
     const std::span levels(room, parts.count());
     cpu::rotation_kernels().measure_rows(values, parts, levels.data());
@@ -102,7 +110,6 @@ class HadamardCoder final : public LossyCoder {
     const auto code = [&](size_t part) {
       return part < levels.size() ? RowSizes::code(levels[part], highest, step) : 0;
     };
-    std::byte* out = payload + layout_.sizes_offset(first / kBlock);
     for (int byte = 0; byte < layout_.size_bytes; ++byte) {
       out[byte] = static_cast<std::byte>(code(2 * byte) | code(2 * byte + 1) << 4);
     }
@@ -125,8 +132,11 @@ class HadamardCoder final : public LossyCoder {
       std::fill(room + count, room + kBlock, 0.0F);
     }
     Gains gains;
-    const uint32_t step = layout_.size_bytes > 0 ? write_sizes(values, first, payload) : 0;
-    gains.read(layout_, first, payload, step, true);
+    uint32_t step = 0;
+    if (needs_sizes(values, first)) {
+      step = write_sizes(values, first, payload);
+      gains.read(layout_, first, payload, step, true);
+    }
     uint32_t largest = 0;
     for_each_block({first, count}, [&](Range range, int size) {
       float* block = room + (range.first - first);
@@ -149,6 +159,7 @@ class HadamardCoder final : public LossyCoder {
     // A rotated block's squared norm is from 2^7 to 2^30 times the square of its peak.
     const float least = std::ldexp(1.0F, 30 - 2 * HadamardLayout::kSlack);
     const float most = std::ldexp(1.0F, 7 + 2 * HadamardLayout::kSlack);
+    std::memset(payload + layout_.sizes_offset(), 0, layout_.used_bytes() - layout_.sizes_offset());
     std::atomic<bool> large_enough = false;
     std::atomic<bool> too_large = false;
     pool.run(ceil_div(layout_.entries, kTaskEntries), [&](int64_t task, Arena& /*arena*/) {
@@ -182,8 +193,10 @@ class HadamardCoder final : public LossyCoder {
     const cpu::RotationKernels& kernels = cpu::rotation_kernels();
     const auto* scales =
         reinterpret_cast<const uint32_t*>(payload + HadamardLayout::scales_offset());
+    // These are read so slowly that the processor does not prefetch them.
+    __builtin_prefetch(scales + tile.first / kBlock + 16);
+    __builtin_prefetch(payload + layout_.sizes_offset(tile.first / kBlock) + 64);
     const Signs signs(layout_, header_of(payload), tile.first);
-    alignas(64) float block[kBlock];
     Gains gains;
     for_each_block(tile, [&](Range range, int size) {
       const auto* codes =
@@ -192,19 +205,19 @@ class HadamardCoder final : public LossyCoder {
       if (range.first % kBlock == 0) {
         gains.read(layout_, range.first, payload, HadamardLayout::step_in(word), false);
       }
-      kernels.expand(levels_, layout_.bits, codes, layout_.scale_in(word) * weight, size, block);
-      if (layout_.rounds() > 1) kernels.unrotate(block, signs.at(1, range.first), size);
+      const cpu::CodedBlock coded = {
+          .size = size,
+          .bits = layout_.bits,
+          .codes = codes,
+          .step = layout_.scale_in(word) * weight,
+          .signs = {signs.at(0, range.first),
+                    layout_.rounds() > 1 ? signs.at(1, range.first) : nullptr},
+          .gains = gains.at(range.first)};
       float* out = sum + (range.first - tile.first);
-      const uint8_t* first_signs = signs.at(0, range.first);
-      const float* sizes = gains.at(range.first);
-      if (range.count == size) {
-        const auto finish = from_zero ? kernels.start_unrotated : kernels.add_unrotated;
-        return finish(block, sizes, first_signs, size, out);
-      }
-      kernels.unrotate(block, first_signs, size);
-      for (int64_t i = 0; i < range.count; ++i) {
-        out[i] = (from_zero ? 0 : out[i]) + block[i] * (sizes != nullptr ? sizes[i] : 1);
-      }
+      if (range.count == size) return kernels.decode(levels_, coded, from_zero, out);
+      alignas(64) float padded[kBlock];
+      kernels.decode(levels_, coded, true, padded);
+      for (int64_t i = 0; i < range.count; ++i) out[i] = (from_zero ? 0 : out[i]) + padded[i];
     });
   }
 

@@ -1,297 +1,190 @@
 #include "methods/hadamard/cpu_kernels/rotation.h"
 
-#include <algorithm>
+#include <array>
+#include <type_traits>
 
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "methods/hadamard/cpu_kernels/rotation.cc"
 #include <hwy/foreach_target.h>
 
-#include "kernels/cpu/lanes-inl.h"
+#include "methods/hadamard/cpu_kernels/butterflies-inl.h"
+#include "methods/hadamard/cpu_kernels/rounding-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace atomo::cpu::HWY_NAMESPACE {
+namespace hadamard {
 namespace {
 
-using D = Wide<float>;
-using DI = hn::Rebind<int32_t, D>;
-using DB = hn::Rebind<uint8_t, D>;
-using V = hn::Vec<D>;
-using VI = hn::Vec<DI>;
-constexpr int kLanes = hn::MaxLanes(D());
-constexpr int kRow = HadamardLayout::kRow;
-constexpr int kGroup = HadamardLayout::kGroup;
-// Prefetching this many floats ahead loads the next blocks while this one is worked on.
+// Prefetching this many floats or bytes of codes ahead loads the next blocks while this one is
+// worked on.
 constexpr int kPrefetchDistance = 2048;
 
-// A strip is the same lanes of a group's eight rows. Calls `body(group, lane)` for each.
-template <class Body>
-HWY_INLINE void for_each_strip(int size, const Body& body) {
-  for (int group = 0; group < size / kGroup; ++group) {
-    HWY_UNROLL(1)
-    for (int lane = 0; lane < kRow; lane += kLanes) body(group, lane);
-  }
+// Negates the lanes in which `signs` is negative.
+HWY_INLINE V flip(V value, VI signs) {
+  const VI sign = hn::And(signs, hn::Set(DI(), INT32_MIN));
+  return hn::BitCast(D(), hn::Xor(hn::BitCast(DI(), value), sign));
 }
 
-HWY_INLINE VI load_plane(const uint8_t* bytes) {
-  return hn::PromoteTo(DI(), hn::LoadU(DB(), bytes));
-}
-HWY_INLINE void store_plane(VI bits, uint8_t* bytes) {
-  hn::StoreU(hn::DemoteTo(DB(), bits), DB(), bytes);
-}
-HWY_INLINE V flip(V value, VI plane, int row) {
-  const V top = hn::BitCast(D(), hn::ShiftLeftSame(plane, 31 - row));
-  return hn::Xor(value, hn::And(top, hn::SignBit(D())));
+// Returns -1 where the plane has the row's bit, and 1 elsewhere.
+HWY_INLINE V sign_of_row(VI plane, int row) {
+  const V one = hn::Set(D(), 1);
+  if constexpr (kLanes < 8) return flip(one, hn::ShiftLeftSame(plane, 31 - row));
+  // Three rows share a shift, since each picks by another bit of the index.
+  const V by_bit = flip(one, hn::ShiftLeftSame(hn::Iota(DI(), 0), 31 - row % 3));
+  return pick_lanes(by_bit, hn::ShiftRightSame(plane, row / 3 * 3));
 }
 
-// A product with 1 or -1 is exact, so it does not matter whether it is fused.
-template <int kDistance>
-HWY_INLINE V butterfly(V value, V partner) {
-  alignas(64) static constexpr auto kSigns = [] {
-    std::array<float, kRow> signs{};
-    for (int i = 0; i < kRow; ++i) signs[i] = (i & kDistance) == 0 ? 1 : -1;
-    return signs;
-  }();
-  return hn::MulAdd(value, hn::Load(D(), kSigns.data()), partner);
-}
-
-template <class Vector>
-HWY_INLINE Vector mix_lanes(Vector v) {
-#if HWY_TARGET != HWY_SCALAR
-  if constexpr (kLanes > 8) v = butterfly<8>(v, hn::ConcatLowerUpper(D(), v, v));
-  if constexpr (kLanes > 4) v = butterfly<4>(v, SwapAdjacentBlocks(v));
-  v = butterfly<2>(v, hn::Shuffle1032(v));
-  v = butterfly<1>(v, hn::Shuffle2301(v));
-#endif
-  return v;
-}
-
-template <int kCount>
-HWY_INLINE void mix_pairs(V (&v)[kCount], int distance) {
+// Only on AVX2 does the product take fewer instructions than the shift.
+HWY_INLINE void flip(Strip& strip, VI plane) {
   HWY_UNROLL(8)
-  for (int i = 0; i < kCount; ++i) {
-    if ((i & distance) != 0 || i + distance >= kCount) continue;
-    const V low = v[i];
-    v[i] = hn::Add(low, v[i + distance]);
-    v[i + distance] = hn::Sub(low, v[i + distance]);
+  for (int k = 0; k < 8; ++k) {
+    strip[k] = kLanes == 8 ? hn::Mul(strip[k], sign_of_row(plane, k))
+                           : flip(strip[k], hn::ShiftLeftSame(plane, 31 - k));
   }
 }
 
-HWY_INLINE void mix_strip(V (&v)[8]) {
-  HWY_UNROLL(8)
-  for (V& row : v) row = mix_lanes(row);
-  mix_pairs(v, 1);
-  mix_pairs(v, 2);
-  mix_pairs(v, 4);
-}
-
-// Applies the butterflies among kCount entries that lie kStride apart, from the widest down.
-template <int kCount, int kStride>
-HWY_INLINE void mix_apart(float* block, int size) {
-  for (float* first = block; first < block + size; first += kCount * kStride) {
-    HWY_UNROLL(1)
-    for (int i = 0; i < kStride; i += kLanes) {
-      V v[kCount];
-      HWY_UNROLL(8)
-      for (int k = 0; k < kCount; ++k) v[k] = hn::LoadU(D(), first + k * kStride + i);
-      mix_pairs(v, 4);
-      mix_pairs(v, 2);
-      mix_pairs(v, 1);
-      HWY_UNROLL(8)
-      for (int k = 0; k < kCount; ++k) hn::StoreU(v[k], D(), first + k * kStride + i);
-    }
-  }
-}
-
-// Applies all the butterflies that reach from one strip into another.
-HWY_NOINLINE void mix_strips(float* block, int size) {
-  if (size == 8 * kGroup) mix_apart<8, kGroup>(block, size);
-  if (size == 4 * kGroup) mix_apart<4, kGroup>(block, size);
-  if (size == 2 * kGroup) mix_apart<2, kGroup>(block, size);
-  if constexpr (kLanes <= 8) mix_apart<kLanes == 8 ? 2 : 4, kLanes == 8 ? 8 : 4>(block, size);
-  if constexpr (kLanes == 1) mix_apart<4, 1>(block, size);
-}
-
-HWY_INLINE void apply_gains(V (&v)[8], const float* gains, int first) {
+HWY_INLINE void apply_gains(Strip& strip, const float* gains, int first) {
   if (gains == nullptr) return;
   HWY_UNROLL(8)
-  for (int k = 0; k < 8; ++k) v[k] = hn::Mul(v[k], hn::LoadU(D(), gains + first + k * kRow));
-}
-
-void rotate(const float* from, const float* gains, const uint8_t* signs, int size, float* to) {
-  for_each_strip(size, [=](int group, int lane) HWY_ATTR {
-    const int first = group * kGroup + lane;
-    const VI plane = load_plane(signs + group * kRow + lane);
-    V v[8];
-    HWY_UNROLL(8)
-    for (int k = 0; k < 8; ++k) {
-      if (lane == 0 && from != to) hwy::Prefetch(from + first + k * kRow + kPrefetchDistance);
-      v[k] = flip(hn::LoadU(D(), from + first + k * kRow), plane, k);
-    }
-    apply_gains(v, gains, first);
-    mix_strip(v);
-    HWY_UNROLL(8)
-    for (int k = 0; k < 8; ++k) hn::StoreU(v[k], D(), to + first + k * kRow);
-  });
-  mix_strips(to, size);
-}
-
-enum class Into { kBlock, kZeros, kSum };
-
-template <Into kInto>
-void unrotate_into(float* block, const float* gains, const uint8_t* signs, int size, float* to) {
-  mix_strips(block, size);
-  for_each_strip(size, [=](int group, int lane) HWY_ATTR {
-    const int first = group * kGroup + lane;
-    const VI plane = load_plane(signs + group * kRow + lane);
-    V v[8];
-    HWY_UNROLL(8)
-    for (int k = 0; k < 8; ++k) v[k] = hn::LoadU(D(), block + first + k * kRow);
-    mix_strip(v);
-    apply_gains(v, gains, first);
-    HWY_UNROLL(8)
-    for (int k = 0; k < 8; ++k) {
-      float* out = to + first + k * kRow;
-      if (kInto == Into::kZeros && lane == 0) hwy::Prefetch(out + kPrefetchDistance);
-      const V value = flip(v[k], plane, k);
-      const V before = kInto == Into::kSum ? hn::LoadU(D(), out) : hn::Zero(D());
-      hn::StoreU(kInto == Into::kBlock ? value : hn::Add(before, value), D(), out);
-    }
-  });
-}
-
-void unrotate(float* block, const uint8_t* signs, int size) {
-  unrotate_into<Into::kBlock>(block, nullptr, signs, size, block);
-}
-
-HWY_INLINE float total(const V (&sums)[4]) {
-  const V all = hn::Add(hn::Add(sums[0], sums[1]), hn::Add(sums[2], sums[3]));
-  return hn::GetLane(hn::SumOfLanes(D(), all));
-}
-
-// Returns table[index] for a table of `count` values. A whole vector may be read from the table.
-HWY_INLINE V look_up(const float* table, int count, VI index) {
-  if (count == 1) return hn::Set(D(), *table);
-  if (count > kLanes) return hn::GatherIndex(D(), table, index);
-  return hn::TableLookupLanes(hn::LoadU(D(), table), hn::IndicesFromVec(D(), index));
-}
-
-HWY_INLINE float squared_norm(const float* block, int size) {
-  V sums[4] = {hn::Zero(D()), hn::Zero(D()), hn::Zero(D()), hn::Zero(D())};
-  for (int i = 0; i < size; i += 4 * kLanes) {
-    HWY_UNROLL(4)
-    for (int k = 0; k < 4; ++k) {
-      const V value = hn::LoadU(D(), block + i + k * kLanes);
-      sums[k] = hn::MulAdd(value, value, sums[k]);
-    }
+  for (int k = 0; k < 8; ++k) {
+    strip[k] = hn::Mul(strip[k], hn::LoadU(D(), gains + first + k * kRow));
   }
-  return total(sums);
 }
 
-// If kBits is 0, the number of bits is taken at run time.
-template <int kBits>
-HadamardLayout::Fit round_to(const NormalLevels& levels, int any_bits, const float* block, int size,
-                             uint8_t* codes) {
-  const int bits = kBits > 0 ? kBits : any_bits;
-  const float yy = squared_norm(block, size);
-  const V unit = hn::Set(D(), std::sqrt(yy / static_cast<float>(size)));
-  const V low = hn::Set(D(), levels.level[0]);
-  const V high = hn::Set(D(), levels.level[1]);
-  const V middle = hn::Mul(hn::Set(D(), levels.threshold[1]), unit);
-  V yq[4] = {hn::Zero(D()), hn::Zero(D()), hn::Zero(D()), hn::Zero(D())};
-  V qq[4] = {hn::Zero(D()), hn::Zero(D()), hn::Zero(D()), hn::Zero(D())};
-  for_each_strip(size, [&](int group, int lane) HWY_ATTR {
-    uint8_t* planes = codes + group * kRow * bits + lane;
-    V magnitudes[8];
-    VI indices[8];
-    VI plane = hn::Zero(DI());
-    const auto note = [&](VI all_ones, int row) HWY_ATTR {
-      plane = hn::Or(plane, hn::And(all_ones, hn::Set(DI(), 1 << row)));
-    };
+HWY_INLINE void store_strip(const Strip& strip, float* to) {
+  HWY_UNROLL(8)
+  for (int k = 0; k < 8; ++k) hn::StoreU(strip[k], D(), to + k * kRow);
+}
+
+// The strips of a group share out its eight cache lines.
+HWY_INLINE void prefetch_ahead(const float* group, int lane) {
+  HWY_UNROLL(8)
+  for (int i = 0; i < 8 * kLanes; i += kRow) {
+    hwy::Prefetch(group + 8 * lane + i + kPrefetchDistance);
+  }
+}
+
+HWY_FLATTEN void rotate(const float* from, const float* gains, const uint8_t* signs, int size,
+                        float* to) {
+  const auto load = [=](int group, int lane, Strip& strip) HWY_ATTR {
+    const int first = group * kGroup + lane;
+    if (from != to) prefetch_ahead(from + group * kGroup, lane);
     HWY_UNROLL(8)
-    for (int k = 0; k < 8; ++k) {
-      const V value = hn::LoadU(D(), block + group * kGroup + k * kRow + lane);
-      note(hn::BroadcastSignBit(hn::BitCast(DI(), value)), k);
-      magnitudes[k] = hn::Abs(value);
-      indices[k] = hn::Zero(DI());
-    }
-    store_plane(plane, planes);
-    for (int depth = 0; depth < bits - 1; ++depth) {
-      plane = hn::Zero(DI());
-      HWY_UNROLL(8)
-      for (int k = 0; k < 8; ++k) {
-        const V bound =
-            hn::Mul(look_up(levels.threshold + (1 << depth), 1 << depth, indices[k]), unit);
-        const V excess = hn::Sub(kBits == 2 ? middle : bound, magnitudes[k]);
-        const VI above = hn::BroadcastSignBit(hn::BitCast(DI(), excess));
-        note(above, k);
-        indices[k] = hn::Sub(hn::Add(indices[k], indices[k]), above);
-      }
-      store_plane(plane, planes + (depth + 1) * kRow);
-    }
-    HWY_UNROLL(8)
-    for (int k = 0; k < 8; ++k) {
-      const V level = kBits == 1   ? low
-                      : kBits == 2 ? hn::IfThenElse(hn::Gt(magnitudes[k], middle), high, low)
-                                   : look_up(levels.level, 1 << (bits - 1), indices[k]);
-      yq[k % 4] = hn::MulAdd(magnitudes[k], level, yq[k % 4]);
-      if constexpr (kBits != 1) qq[k % 4] = hn::MulAdd(level, level, qq[k % 4]);
-    }
+    for (int k = 0; k < 8; ++k) strip[k] = hn::LoadU(D(), from + first + k * kRow);
+    apply_gains(strip, gains, first);
+    flip(strip, load_plane(signs + group * kRow + lane));
+    mix_lanes<kHalf>(strip);
+  };
+  mix_within_strips(size, load, [=](int group, int lane, Strip& strip) HWY_ATTR {
+    store_strip(strip, to + group * kGroup + lane);
   });
-  return {yy, total(yq),
-          kBits == 1 ? static_cast<float>(size) * levels.level[0] * levels.level[0] : total(qq)};
+  mix_across_strips(to, size);
+}
+
+// Calls `body` with the bits as a constant if they are at most 4 and their levels fit in a vector,
+// and with the constant 0 otherwise.
+template <int kBits = 4, class Body>
+HWY_INLINE auto with_constant(int bits, const Body& body) {
+  if constexpr (kBits == 0) {
+    return body(std::integral_constant<int, 0>());
+  } else {
+    if constexpr (1 << (kBits - 1) <= kLanes) {
+      if (bits == kBits) return body(std::integral_constant<int, kBits>());
+    }
+    return with_constant<kBits - 1>(bits, body);
+  }
 }
 
 HadamardLayout::Fit round(const NormalLevels& levels, int bits, const float* block, int size,
                           uint8_t* codes) {
-  const auto own = bits == 1 ? round_to<1> : bits == 2 ? round_to<2> : round_to<0>;
-  return own(levels, bits, block, size, codes);
+  const auto kernel = with_constant(bits, [](auto own) { return &round_to<own()>; });
+  return kernel(levels, bits, block, size, codes);
 }
 
-template <int kBits>
-void expand_from(const NormalLevels& levels, int any_bits, const uint8_t* codes, float step,
-                 int size, float* block) {
-  const int bits = kBits > 0 ? kBits : any_bits;
-  const V low = hn::Set(D(), levels.level[0] * step);
-  const V high = hn::Set(D(), levels.level[1] * step);
-  for_each_strip(size, [&](int group, int lane) HWY_ATTR {
-    const uint8_t* planes = codes + group * kRow * bits + lane;
-    V magnitudes[8];
-    if constexpr (kBits == 0) {
-      VI indices[8];
-      std::fill_n(indices, 8, hn::Zero(DI()));
-      for (int depth = 1; depth < bits; ++depth) {
-        const VI plane = load_plane(planes + depth * kRow);
-        HWY_UNROLL(8)
-        for (int k = 0; k < 8; ++k) {
-          const VI bit = hn::And(hn::ShiftRightSame(plane, k), hn::Set(DI(), 1));
-          indices[k] = hn::Or(hn::Add(indices[k], indices[k]), bit);
-        }
+// Gives each entry a byte with its magnitude's index, and with `sign_bit` if it is negative.
+HWY_INLINE void join_planes(const uint8_t* planes, int bits, int sign_bit, int size,
+                            int8_t* codes) {
+  const Wide<int8_t> d;
+  constexpr int kBytes = hn::MaxLanes(d);
+  alignas(64) static constexpr auto kRowBits = [] {
+    std::array<int8_t, kGroup> row_bits{};
+    for (int i = 0; i < kGroup; ++i) row_bits[i] = static_cast<int8_t>(1 << i / kRow);
+    return row_bits;
+  }();
+  for (int group = 0; group < size / kGroup; ++group) {
+    const auto* own = reinterpret_cast<const int8_t*>(planes) + group * bits * kRow;
+    hwy::Prefetch(own + kPrefetchDistance);
+    HWY_UNROLL(4)
+    for (int i = 0; i < kGroup; i += kBytes) {
+      auto code = hn::Zero(d);
+      for (int plane = 0; plane < bits; ++plane) {
+        const auto bytes = hn::LoadDup128(d, own + plane * kRow + i % kRow);
+        const auto bit = static_cast<int8_t>(plane == 0 ? sign_bit : 1 << (bits - 1 - plane));
+        code = add_where(hn::TestBit(bytes, hn::Load(d, &kRowBits[i])), code, hn::Set(d, bit));
       }
-      HWY_UNROLL(8)
-      for (int k = 0; k < 8; ++k) {
-        magnitudes[k] =
-            hn::Mul(look_up(levels.level, 1 << (bits - 1), indices[k]), hn::Set(D(), step));
-      }
-    } else {
-      const VI plane = kBits == 2 ? load_plane(planes + kRow) : hn::Zero(DI());
-      HWY_UNROLL(8)
-      for (int k = 0; k < 8; ++k) {
-        const auto above = hn::RebindMask(D(), hn::TestBit(plane, hn::Set(DI(), 1 << k)));
-        magnitudes[k] = kBits == 2 ? hn::IfThenElse(above, high, low) : low;
-      }
+      hn::Store(code, d, codes + group * kGroup + i);
     }
-    const VI signs = load_plane(planes);
+  }
+}
+
+// Sets `block` to the levels that the codes stand for, mixed across strips.
+template <int kBits>
+HWY_NOINLINE HWY_FLATTEN void expand(const NormalLevels& HWY_RESTRICT levels,
+                                     const CodedBlock& coded, float* HWY_RESTRICT block) {
+  const int bits = kBits > 0 ? kBits : coded.bits;
+  const int count = 1 << (bits - 1);
+  const V step = hn::Set(D(), coded.step);
+  // Where the levels of both signs fit in a vector, a code is one index into it.
+  constexpr bool kBothSigns = kBits > 0 && 1 << kBits <= kLanes;
+  const VI lane = hn::Iota(DI(), 0);
+  const V both_signs =
+      flip(look_up(levels.level, count, step, hn::And(lane, hn::Set(DI(), count - 1))),
+           hn::ShiftLeftSame(lane, 32 - bits));
+  alignas(64) int8_t codes[kBlock];
+  join_planes(coded.codes, bits, kBothSigns ? count : 0x80, coded.size, codes);
+  const auto value_at = [&](int entry) HWY_ATTR {
+    const VI code = hn::PromoteTo(DI(), hn::LoadU(as<int8_t>(D()), codes + entry));
+    if constexpr (kBothSigns) return pick_lanes(both_signs, code);
+    const VI index = count > kLanes ? hn::And(code, hn::Set(DI(), 0x7f)) : code;
+    return flip(look_up(levels.level, count, step, index), code);
+  };
+  if (kBits > 0 && coded.size == kBlock) return mix_across_strips<8>(value_at, block);
+  for (int i = 0; i < coded.size; i += kLanes) hn::StoreU(value_at(i), D(), block + i);
+  mix_across_strips(block, coded.size);
+}
+
+template <bool kFromZero>
+HWY_NOINLINE HWY_FLATTEN void add_unrotated(const float* block, const CodedBlock& coded,
+                                            float* sum) {
+  const float* gains = coded.gains;
+  const uint8_t* signs = coded.signs[0];
+  mix_within_strips(block, coded.size, [=](int group, int lane, Strip& strip) HWY_ATTR {
+    const int first = group * kGroup + lane;
+    if (kFromZero) prefetch_ahead(sum + group * kGroup, lane);
+    apply_gains(strip, gains, first);
+    const VI plane = load_plane(signs + group * kRow + lane);
     HWY_UNROLL(8)
     for (int k = 0; k < 8; ++k) {
-      hn::StoreU(flip(magnitudes[k], signs, k), D(), block + group * kGroup + k * kRow + lane);
+      float* out = sum + first + k * kRow;
+      const V before = kFromZero ? hn::Zero(D()) : hn::LoadU(D(), out);
+      hn::StoreU(hn::MulAdd(strip[k], sign_of_row(plane, k), before), D(), out);
     }
   });
 }
 
-void expand(const NormalLevels& levels, int bits, const uint8_t* codes, float step, int size,
-            float* block) {
-  const auto own = bits == 1 ? expand_from<1> : bits == 2 ? expand_from<2> : expand_from<0>;
-  own(levels, bits, codes, step, size, block);
+// A round's transpose mixes across strips, mixes within them, and flips the signs.
+HWY_FLATTEN void decode(const NormalLevels& levels, const CodedBlock& coded, bool from_zero,
+                        float* sum) {
+  alignas(64) float block[kBlock];
+  with_constant(coded.bits, [](auto own) { return &expand<own()>; })(levels, coded, block);
+  if (const uint8_t* signs = coded.signs[1]) {
+    mix_within_strips(block, coded.size, [&](int group, int lane, Strip& strip) HWY_ATTR {
+      flip(strip, load_plane(signs + group * kRow + lane));
+      store_strip(strip, block + group * kGroup + lane);
+    });
+    mix_across_strips(block, coded.size);
+  }
+  (from_zero ? add_unrotated<true> : add_unrotated<false>)(block, coded, sum);
 }
 
 void measure_rows(const float* block, RowParts parts, uint32_t* levels) {
@@ -327,11 +220,11 @@ void spread(const float* factors, RowParts parts, float* gains) {
 }
 
 }  // namespace
+}  // namespace hadamard
 
 const RotationKernels* rotation_table() {
-  static constexpr RotationKernels kTable = {
-      rotate,       unrotate, unrotate_into<Into::kSum>, unrotate_into<Into::kZeros>, round, expand,
-      measure_rows, spread};
+  static constexpr RotationKernels kTable = {hadamard::rotate, hadamard::round, hadamard::decode,
+                                             hadamard::measure_rows, hadamard::spread};
   return &kTable;
 }
 

@@ -7,6 +7,16 @@
 
 namespace atomo::cpu {
 
+/// A block's entries are `step` times the levels of its codes, rotated back, times any `gains`.
+struct CodedBlock {
+  int size;
+  int bits;
+  const uint8_t* codes;
+  float step;
+  const uint8_t* signs[2];  ///< These are each round's. The second is null if there is one round.
+  const float* gains;
+};
+
 /// Each kernel takes one block of a HadamardLayout, of `size` entries. `signs` and `codes` start at
 /// its first group. `gains` is null, or has a factor for each entry.
 ///
@@ -15,19 +25,11 @@ namespace atomo::cpu {
 struct RotationKernels {
   /// Applies one round of the rotation, to `from` times any `gains`. `to` may be `from`.
   void (*rotate)(const float* from, const float* gains, const uint8_t* signs, int size, float* to);
-  /// Applies the transpose of one round, in place.
-  void (*unrotate)(float* block, const uint8_t* signs, int size);
-  /// Adds the transpose of `rotate` to `sum`, and overwrites `block`.
-  void (*add_unrotated)(float* block, const float* gains, const uint8_t* signs, int size,
-                        float* sum);
-  /// Does what `add_unrotated` does, as if `sum` held zeros.
-  decltype(add_unrotated) start_unrotated;
   /// Codes each entry by the nearest level, in units of the block's root mean square.
   HadamardLayout::Fit (*round)(const NormalLevels& levels, int bits, const float* block, int size,
                                uint8_t* codes);
-  /// Sets block = step * the levels that the codes stand for.
-  void (*expand)(const NormalLevels& levels, int bits, const uint8_t* codes, float step, int size,
-                 float* block);
+  /// Adds the block's entries to `sum`. With `from_zero`, it does so as if `sum` held zeros.
+  void (*decode)(const NormalLevels& levels, const CodedBlock& coded, bool from_zero, float* sum);
 
   /// Writes the RowSizes level of each part.
   void (*measure_rows)(const float* block, RowParts parts, uint32_t* levels);

@@ -1,4 +1,7 @@
-"""Time the codecs on one thread, beside a memcpy and beside torch.linalg.svd."""
+"""Time the codecs on one thread, beside a memcpy and beside torch.linalg.svd.
+
+To time another vector target than the processor's best, set ATOMO_VECTOR_TARGET, as to AVX2.
+"""
 
 import argparse
 import statistics
@@ -10,6 +13,7 @@ import torch
 
 import atomo
 import resnet
+from atomo._loader import native
 from report import print_machine, print_table
 
 METHODS = [
@@ -107,7 +111,8 @@ def against_memcpy(gradients: list[torch.Tensor]) -> None:
         variance = sum(layers.variances(draws=6)) / squared_norm(gradients)
         times = [f"{encode * 1e3:.1f}", f"{decode * 1e3:.1f}", f"{(encode + decode) / copy:.1f}"]
         rows.append([f"`{method}`", f"{ratio:.1f}", f"{variance:.3g}", *times])
-    header = ["ResNet-18", "Compression", "Variance", "Encode, ms", "Decode, ms", "Both / memcpy"]
+    title = f"ResNet-18, {native.vector_target()}"
+    header = [title, "Compression", "Variance", "Encode, ms", "Decode, ms", "Both / memcpy"]
     print_table(header, rows)
 
 

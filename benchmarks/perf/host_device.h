@@ -6,7 +6,7 @@
 
 #include "codec/cpu_engine.h"
 #include "core/text.h"
-#include "kernels/cpu/convert.h"
+#include "kernels/cpu/target.h"
 #include "perf/device.h"
 
 namespace atomo::perf {

@@ -4,7 +4,9 @@
 #include <chrono>
 #include <cstring>
 
+#include "codec/coder.h"
 #include "codec/lossy_coder.h"
+#include "kernels/cpu/target.h"
 
 namespace atomo {
 namespace {
@@ -77,6 +79,8 @@ struct HostEvent final : TimingEvent {
 };
 
 }  // namespace
+
+CpuEngine::CpuEngine() { cpu::apply_vector_target_setting(); }
 
 std::unique_ptr<Batch> CpuEngine::prepare(std::vector<Piece> pieces) {
   return std::make_unique<CpuBatch>(pieces, pool_);

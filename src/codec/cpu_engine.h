@@ -8,6 +8,9 @@ namespace atomo {
 /// Codes host memory, with the vector kernels.
 class CpuEngine final : public Engine {
  public:
+  /// Throws InvalidArgument if ATOMO_VECTOR_TARGET names no target of this processor.
+  CpuEngine();
+
   void set_threads(int threads) { pool_.resize(threads); }
 
   std::unique_ptr<Batch> prepare(std::vector<Piece> pieces) override;

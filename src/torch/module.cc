@@ -1,5 +1,5 @@
 #include "atomo/version.h"
-#include "kernels/cpu/convert.h"
+#include "kernels/cpu/target.h"
 #include "torch/bindings.h"
 #include "torch/devices.h"
 #include "torch/wait_watchdog.h"

@@ -18,9 +18,13 @@ atomo_test(codec_cpu_test SOURCES support/cpu_engine.cc LINK atomo_codec_suite a
 atomo_test(collective_local_test SOURCES support/local_ranks.cc LINK atomo_collective_suite)
 
 atomo_test(cpu_test
-  SOURCES auto_test.cc core_test.cc in_flight_test.cc kernels_test.cc runtime_test.cc
-          scaling_test.cc started_calls_test.cc stored_test.cc support/local_ranks.cc
-  LINK atomo_test_support atomo_communicator hwy::hwy)
+  SOURCES auto_test.cc core_test.cc in_flight_test.cc runtime_test.cc scaling_test.cc
+          started_calls_test.cc support/local_ranks.cc
+  LINK atomo_test_support atomo_communicator)
+
+# All that depends on the vector target. scripts/test-neon runs this program for Arm.
+atomo_test(kernels_test SOURCES kernels_test.cc rotation_test.cc stored_test.cc target_test.cc
+                        LINK atomo_test_support atomo_codec hwy::hwy)
 set_source_files_properties(stored_test.cc PROPERTIES
   COMPILE_DEFINITIONS "ATOMO_TEST_DATA=\"${PROJECT_SOURCE_DIR}/tests/data\"")
 

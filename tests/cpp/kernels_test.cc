@@ -5,6 +5,7 @@
 
 #include "core/sampling.h"
 #include "kernels/cpu/bitpack.h"
+#include "kernels/cpu/convert.h"
 #include "kernels/cpu/matrix.h"
 #include "kernels/cpu/quantise.h"
 #include "kernels/cpu/random.h"

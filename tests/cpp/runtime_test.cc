@@ -4,10 +4,13 @@
 #include <set>
 
 #include "codec/cpu_engine.h"
+#include "collective/link.h"
+#include "core/ranks.h"
 #include "core/worker.h"
 #include "reducer/unnamed_tensors.h"
 #include "support/fork.h"
 #include "support/job.h"
+#include "support/values.h"
 #include "transport/local.h"
 
 namespace atomo::test {
@@ -276,6 +279,20 @@ TEST(UnnamedTensors, ShapesThatNeverRepeatReuseNumbersAndStillReduce) {
     }
     EXPECT_LE(table.size(), 256U);
   });
+}
+
+TEST(Limits, AGroupOfTooManyRanksIsRefused) {
+  EXPECT_EQ(checked_ranks(kMaxRanks), 1 << 20);
+  struct Crowd final : Transport {
+    int rank() const override { return 0; }
+    int size() const override { return std::numeric_limits<int>::max(); }
+    void start_exchange(int, std::span<const Slice>, std::span<const Slice>) override {}
+    void wait(int) override {}
+    void abandon() noexcept override {}
+  } crowd;
+  CpuEngine engine;
+  EXPECT_PRED_FORMAT2(testing::IsSubstring, "2147483647 ranks; from 1 to 1048576",
+                      message_of<InvalidArgument>([&] { const Link link(engine, crowd); }));
 }
 
 }  // namespace

@@ -7,10 +7,7 @@
 
 #include "../fuzz/reseal.h"
 #include "atomo/atomo.h"
-#include "codec/cpu_engine.h"
-#include "collective/link.h"
 #include "core/layout/header.h"
-#include "core/ranks.h"
 #include "core/text.h"
 #include "support/paper.h"
 #include "support/targets.h"
@@ -272,20 +269,6 @@ TEST(Limits, TheLargestTensorHasAPayloadInProportion) {
     EXPECT_THROW(codec.max_payload_bytes(DType::kFloat64, {(1 << 26) + 1, 1 << 14}),
                  InvalidArgument);
   }
-}
-
-TEST(Limits, AGroupOfTooManyRanksIsRefused) {
-  EXPECT_EQ(checked_ranks(kMaxRanks), 1 << 20);
-  struct Crowd final : Transport {
-    int rank() const override { return 0; }
-    int size() const override { return std::numeric_limits<int>::max(); }
-    void start_exchange(int, std::span<const Slice>, std::span<const Slice>) override {}
-    void wait(int) override {}
-    void abandon() noexcept override {}
-  } crowd;
-  CpuEngine engine;
-  EXPECT_PRED_FORMAT2(IsSubstring, "2147483647 ranks; from 1 to 1048576",
-                      message_of<InvalidArgument>([&] { const Link link(engine, crowd); }));
 }
 
 TEST(Codec, RefusesBadArgumentsAndLeavesTheOutputAlone) {

@@ -2,6 +2,7 @@
 
 #include "codec/coder.h"
 #include "codec/cuda/device_batch.h"
+#include "kernels/cpu/target.h"
 
 namespace atomo::cuda {
 namespace {
@@ -12,6 +13,7 @@ class HostBatch final : public Batch {
  public:
   HostBatch(Engine& engine, ThreadPool& pool, std::vector<Piece> pieces)
       : engine_(engine), pool_(pool), pieces_(std::move(pieces)), sizes_(pieces_.size()) {
+    cpu::apply_vector_target_setting();
     std::vector<Piece> on_device;
     for (Piece piece : pieces_) {
       if (runs_on_device(piece)) {

@@ -1,5 +1,5 @@
 atomo_layer(kernels_cpu
-  SOURCES bitpack.cc convert.cc feedback.cc matrix.cc quantise.cc random.cc thin.cc
+  SOURCES bitpack.cc convert.cc feedback.cc matrix.cc quantise.cc random.cc target.cc thin.cc
   PUBLIC atomo_core
   PRIVATE hwy::hwy)
 

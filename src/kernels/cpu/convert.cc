@@ -203,8 +203,6 @@ const ConvertKernels* convert_table() {
   return &kTable;
 }
 
-const char* target_name() { return hwy::TargetName(HWY_TARGET); }
-
 }  // namespace atomo::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
@@ -212,11 +210,8 @@ HWY_AFTER_NAMESPACE();
 namespace atomo::cpu {
 
 HWY_EXPORT(convert_table);
-HWY_EXPORT(target_name);
 
 const ConvertKernels& convert_kernels() { return *HWY_DYNAMIC_DISPATCH(convert_table)(); }
-
-const char* vector_target() { return HWY_DYNAMIC_DISPATCH(target_name)(); }
 
 }  // namespace atomo::cpu
 #endif

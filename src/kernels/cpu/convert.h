@@ -26,6 +26,4 @@ struct ConvertKernels {
 /// Returns the kernels for the best vector target of this machine.
 const ConvertKernels& convert_kernels();
 
-const char* vector_target();
-
 }  // namespace atomo::cpu

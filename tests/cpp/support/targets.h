@@ -3,7 +3,7 @@
 #include <gtest/gtest.h>
 #include <hwy/highway.h>
 
-#include "kernels/cpu/convert.h"
+#include "kernels/cpu/target.h"
 
 namespace atomo::test {
 

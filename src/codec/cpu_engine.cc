@@ -4,7 +4,6 @@
 #include <chrono>
 #include <cstring>
 
-#include "codec/coder.h"
 #include "codec/lossy_coder.h"
 #include "kernels/cpu/target.h"
 

@@ -322,6 +322,19 @@ TEST(Codec, GivesTheSameBytesOnEveryTarget) {
   }
 }
 
+// Blocks 0 and 1 lie within the first row, and blocks 3 to 5 within the second, which is all zero.
+TEST(Codec, HadamardGivesARowSizeToABlockWithinOneRow) {
+  Values values = noise(3000, 1);
+  values.resize(6000);
+  Bytes bytes = to_bytes(values, DType::kFloat32);
+  Codec codec{Method("hadamard")};
+  Bytes payload(codec.max_payload_bytes(DType::kFloat32, {2, 3000}), std::byte{0x55});
+  codec.encode({bytes.data(), DType::kFloat32, {2, 3000}}, 1, payload);
+  std::array<uint8_t, kPayloadAlignment> sizes{};
+  std::memcpy(sizes.data(), &payload[payload.size() - sizes.size()], sizes.size());
+  EXPECT_EQ(sizes, (decltype(sizes){0x00, 0x00, 0xf0, 0x0f, 0x0f, 0x0f}));
+}
+
 // Over so many entries, one draw's error is close to the variance.
 TEST(Codec, IsRightOnLongTensors) {
   for (const Case& own : long_cases()) {

@@ -78,7 +78,7 @@ class Pretrained(nn.Module):
 class FineTune(Source):
     title = "Fine-tuning distilgpt2, AdamW"
     name = "distilbert/distilgpt2"
-    steps = 200
+    steps = 100
     global_batch_size = 8
     context = 64
     learning_rate = 2e-4

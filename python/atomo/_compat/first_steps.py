@@ -23,7 +23,7 @@ def _call_before(owner: object, name: str, listen: Callable[..., None]) -> None:
         return original(*arguments, **keywords)
 
     # Unlike torch.compiler.disable, this does not import the compiler until it is called.
-    setattr(owner, name, torch._disable_dynamo(wrapper))
+    setattr(owner, name, torch._disable_dynamo(wrapper))  # type: ignore[attr-defined]
 
 
 @RUN_REPLICATED.guard

@@ -71,8 +71,10 @@ class Pretrained(nn.Module):
         )
 
     def forward(self, tokens: torch.Tensor) -> torch.Tensor:
-        logits: torch.Tensor = self.body(input_ids=tokens, use_cache=False).logits
-        return logits
+        # Training is in mixed precision, as is usual. The gradients and the score are float32.
+        with torch.autocast("cpu", torch.bfloat16, enabled=self.training):
+            logits: torch.Tensor = self.body(input_ids=tokens, use_cache=False).logits
+        return logits.float()
 
 
 class FineTune(Source):

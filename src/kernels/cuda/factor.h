@@ -31,12 +31,12 @@ struct FactorNoise {
   }
 };
 
-/// Rounds one stretch into the factor's `words`, with `noise(entry)` for each quad, and writes what
-/// a decoder will see to `seen` unless that is null. Whole warps call this: neighbouring lanes take
-/// a block's stretches, and one with nothing to do gives stretches_of(layout) or more.
+/// Rounds one stretch into the factor's `words`, with `noise(entry)` for each quad. Whole warps
+/// call this: neighbouring lanes take a block's stretches, and one with nothing to do gives
+/// stretches_of(layout) or more.
 template <class Noise>
 ATOMO_DEVICE void round_stretch(const FactorLayout& layout, int stretch, const float* values,
-                                const Noise& noise, float* words, float* seen) {
+                                const Noise& noise, float* words) {
   const int first = stretch * kStretch;
   const int count = smaller(kStretch, static_cast<int>(layout.length) - first);
   uint32_t largest = 0;
@@ -60,9 +60,6 @@ ATOMO_DEVICE void round_stretch(const FactorLayout& layout, int stretch, const f
     for (int j = 0; j < 4; ++j, held += layout.bits) {
       if (quad + j >= count) continue;
       const uint32_t code = quantiser.code(load(values + first + quad + j), to_fixed, dither[j]);
-      if (seen != nullptr) {
-        store(seen + first + quad + j, LevelStep::of(quantiser, scale, 1).value(quantiser, code));
-      }
       pending |= uint64_t{code} << held;
     }
     if (held < 32) continue;
@@ -71,17 +68,6 @@ ATOMO_DEVICE void round_stretch(const FactorLayout& layout, int stretch, const f
     held -= 32;
   }
   if (held > 0) store(out, static_cast<uint32_t>(pending));
-}
-
-/// One block rounds a whole factor, with a barrier before and after.
-template <class Noise>
-ATOMO_DEVICE void round_factor(const FactorLayout& layout, const float* values, const Noise& noise,
-                               float* words, float* seen) {
-  barrier();
-  for (int first = warp_index() * kLanes; first < stretches_of(layout); first += kBlockThreads) {
-    round_stretch(layout, first + lane_index(), values, noise, words, seen);
-  }
-  barrier();
 }
 
 /// This decodes the eight entries of a rounded factor from a multiple of eight.

@@ -108,7 +108,7 @@ struct WriteCoefficients : KernelBase {
     }
     round_stretch(layout.values(), item, job.values,
                   FactorNoise{call.rng(job.location).words(RngStream::kFactors), 0},
-                  call.at<float>(job.location, layout.values_offset()), nullptr);
+                  call.at<float>(job.location, layout.values_offset()));
   }
 };
 

@@ -111,7 +111,7 @@ struct RoundRemainder : KernelBase {
                                slot * layout.row_noise_stride()};
     if (layout.right().rounded()) {
       return round_stretch(layout.right(), item, remainder, noise,
-                           job.body(call) + layout.row_factor(header, slot), nullptr);
+                           job.body(call) + layout.row_factor(header, slot));
     }
 
     const int first = 4 * item;

@@ -28,8 +28,7 @@ struct RoundTriplets : KernelBase {
                                left ? layout.left_noise(atom) : layout.right_noise(atom)};
     round_stretch(left ? layout.left() : layout.right(), stretch,
                   job.unrounded + atom * layout.triplet_floats() + (left ? 0 : layout.rows), noise,
-                  job.body(call) + (left ? layout.left_factor(atom) : layout.right_factor(atom)),
-                  nullptr);
+                  job.body(call) + (left ? layout.left_factor(atom) : layout.right_factor(atom)));
   }
 };
 

@@ -47,7 +47,6 @@ void Link::find_hosts(const std::string& report) {
     is_long &= Clock::now() - start >= kLongRoundTrip;
   }
   is_long_ = std::ranges::min(gather_number(is_long ? 1 : 0)) == 1;
-  if (!is_long_) return;
   Tracks* const tracks = transport_.open_tracks();
   if (std::ranges::min(gather_number(tracks != nullptr && !engine_.queues_work() ? 1 : 0)) == 0)
     return;
@@ -61,6 +60,8 @@ void Link::begin_call() {
 
 void Link::wait_for_earlier_calls(this_job::Milestone milestone) {
   const int own = track_;
+  // Two calls keep a short link busy, and each further one would only hold more buffers.
+  if (!is_long_) this_job::wait_for_earlier(this_job::Milestone::kDone, 1);
   this_job::wait_for_earlier(milestone);
   track_ = own;
 }

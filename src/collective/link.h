@@ -69,11 +69,12 @@ class Link {
   /// Returns whether `find_hosts` met a round trip so long that much must be in flight to fill the
   /// link. All ranks agree on it.
   bool is_long() const { return is_long_; }
-  /// Returns whether calls may overlap, each on a track of its own. Only a long link has tracks.
+  /// Returns whether calls may overlap, each on a track of its own. One host has no tracks.
   bool has_tracks() const { return tracks_ != nullptr; }
   /// Moves to the next track. All ranks do this at the start of every call.
   void begin_call();
-  /// Waits as `this_job::wait_for_earlier` does, and then is on the caller's track again.
+  /// Waits as `this_job::wait_for_earlier` does, and until the link has room for this call. Then it
+  /// is on the caller's track again.
   void wait_for_earlier_calls(this_job::Milestone milestone);
   Lane make_lane(int channel) const;
 

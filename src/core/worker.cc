@@ -1,5 +1,6 @@
 #include "core/worker.h"
 
+#include <algorithm>
 #include <array>
 #include <atomic>
 #include <condition_variable>
@@ -199,11 +200,12 @@ int this_job::count_earlier() {
   return static_cast<int>(current->number - queue->ended);
 }
 
-void this_job::wait_for_earlier(Milestone milestone) {
+void this_job::wait_for_earlier(Milestone milestone, int but_last) {
   Worker::Queue* const queue = current_queue();
   if (queue == nullptr) return;
   Lock lock(queue->mutex);
-  queue->wait_for_earlier(lock, current->number, milestone);
+  const uint64_t end = current->number - std::min<uint64_t>(but_last, current->number);
+  queue->wait_for_earlier(lock, end, milestone);
 }
 
 void this_job::while_blocked(FunctionRef<void()> wait) {

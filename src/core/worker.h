@@ -10,7 +10,7 @@ namespace atomo {
 /// Runs jobs in the order they were posted, beside the caller. Collectives match by order, so all
 /// of a group's are issued from here.
 ///
-/// A job may let the next one start early, so that their waits for a long link overlap. Each then
+/// A job may let the next one start early, so that their waits for the link overlap. Each then
 /// has a thread, but they take turns: only one runs at a time, until it calls a function of
 /// `this_job` that waits. So jobs share state without locks. They still end in order.
 class Worker {
@@ -56,8 +56,8 @@ void allow_overlap();
 void reach(Milestone milestone);
 /// Returns how many earlier jobs have not ended.
 int count_earlier();
-/// Gives up the turn until all earlier jobs have come so far.
-void wait_for_earlier(Milestone milestone);
+/// Gives up the turn until all earlier jobs, but the `but_last` latest, have come so far.
+void wait_for_earlier(Milestone milestone, int but_last = 0);
 /// Gives up the turn while `wait` runs, which must touch nothing that jobs share.
 void while_blocked(FunctionRef<void()> wait);
 

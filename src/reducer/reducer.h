@@ -48,7 +48,7 @@ struct ReducerOptions {
 /// the caller orders those whose tensors do. A bucket is planned again whenever it changes its
 /// stream.
 ///
-/// On a long link, a worker's job that allows overlap lets the next job's call begin while its own
+/// Between hosts, a worker's job that allows overlap lets the next job's call begin while its own
 /// payloads travel. The results are those of one call after another.
 class Reducer {
  public:

@@ -10,7 +10,7 @@ struct Slice {
   size_t num_bytes = 0;
 };
 
-/// A transport over host memory may offer these, which save round trips on a long link.
+/// A transport over host memory may offer these, which keep the link between hosts busy.
 ///
 /// Channel `c` lies on track `c / Transport::kChannels`. Operations match by their order within a
 /// track, so that a worker's jobs can each use one, at whatever pace. `wait` gives up the job's

@@ -51,6 +51,14 @@ std::string text_of(const Bytes& bytes) {
   return {reinterpret_cast<const char*>(bytes.data()), bytes.size()};
 }
 
+// These ranks make one call at a time, and exchange the sizes of payloads that vary.
+Rank without_tracks(const Rank& rank) {
+  const auto link = std::make_shared<LongLink>(rank.transport);
+  link->delay = {};
+  link->offers_tracks = false;
+  return {rank.engine, link};
+}
+
 class LongLinks : public testing::Test {
  protected:
   void SetUp() override {
@@ -88,7 +96,7 @@ TEST_F(Overlap, VaryingSizesTravelWithTheirPayloads) {
         const auto link = std::make_shared<LongLink>(rank.transport);
         const Layers layers = over(exchange, mixed_layers());
         Job far(Rank{rank.engine, link}.with_rounds_of(16000), layers, on_hosts(list, rank));
-        Job near(rank.with_rounds_of(16000), layers, on_hosts(list, rank));
+        Job near(without_tracks(rank).with_rounds_of(16000), layers, on_hosts(list, rank));
         EXPECT_TRUE(far.step() == near.step());
         link->swaps = 0;
         EXPECT_TRUE(far.step() == near.step());
@@ -115,7 +123,7 @@ TEST_F(Overlap, GivesTheBitsOfOneCallAfterAnotherWhicheverRanksUseIt) {
         const Layers own = over(compare ? "scatter" : "allgather", layers);
         const auto link = std::make_shared<LongLink>(rank.transport);
         Job far(Rank{rank.engine, link}.with_rounds_of(4000), own, on_hosts(list, rank, compare));
-        Job near(rank.with_rounds_of(4000), own, on_hosts(list, rank, compare));
+        Job near(without_tracks(rank).with_rounds_of(4000), own, on_hosts(list, rank, compare));
         EXPECT_TRUE(run_calls(far, calls, true) == run_calls(near, calls, false));
         link->delay = std::chrono::milliseconds(1);
         EXPECT_TRUE(run_calls(far, calls, rank.index() != 1) == run_calls(near, calls, false));
@@ -123,6 +131,28 @@ TEST_F(Overlap, GivesTheBitsOfOneCallAfterAnotherWhicheverRanksUseIt) {
         EXPECT_EQ(far.table.stats().payload_bytes, near.table.stats().payload_bytes);
       }
     }
+  });
+}
+
+TEST_F(Overlap, AShortLinkHasTwoCallsInFlight) {
+  const Layers layers(6, {"qsgd", {300}});
+  const std::vector<Call> calls = {{0}, {1}, {2}, {3}, {4}, {5}};
+  each_rank(2, [&](const Rank& rank) {
+    Job plain(without_tracks(rank), layers, on_hosts("a,b", rank));
+    const std::vector<Bytes> first = run_calls(plain, calls, false);
+    const std::vector<Bytes> second = run_calls(plain, calls, false);
+    // On a busy machine, a short link is now and then taken for a long one.
+    bool had_two = false;
+    for (int attempt = 0; attempt < 6; ++attempt) {
+      const auto link = std::make_shared<LongLink>(rank.transport);
+      link->delay = {};
+      Job job(Rank{rank.engine, link}, layers, on_hosts("a,b", rank));
+      EXPECT_TRUE(run_calls(job, calls, true) == first);
+      link->delay = std::chrono::milliseconds(10);
+      EXPECT_TRUE(run_calls(job, calls, true) == second);
+      had_two |= link->most_tracks == 2;
+    }
+    EXPECT_TRUE(had_two);
   });
 }
 

@@ -21,7 +21,7 @@ class LongLink final : public Transport, private Tracks {
   int rank() const override { return inner_->rank(); }
   int size() const override { return inner_->size(); }
   Tracks* open_tracks() override {
-    tracks_ = inner_->open_tracks();
+    tracks_ = offers_tracks ? inner_->open_tracks() : nullptr;
     delay = later_delay;  // The link has been found long by now.
     return tracks_ != nullptr ? this : nullptr;
   }
@@ -40,6 +40,7 @@ class LongLink final : public Transport, private Tracks {
 
   std::chrono::microseconds delay = std::chrono::milliseconds(3);
   std::chrono::microseconds later_delay = {};
+  bool offers_tracks = true;
   int sound_waits = -1;
   int swaps = 0;  // Counts the exchanges that carry no payload.
   size_t most_in_flight = 0;

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -17,7 +18,7 @@ TORCHRUN = ["-m", "torch.distributed.run", "--standalone", "--nproc-per-node", "
 RUN = ["-m", "atomo", "run"]
 LOOPS = ["ddp", "compiled", "flat_fsdp", *([] if REPLICATE.missing() else ["replicated"])]
 SHARDED = [] if FULLY_SHARD.missing() else ["fully_shard"]
-COMPRESSED = [*LOOPS, "rescaled", "uneven", "trainer"]
+COMPRESSED = [*LOOPS, "rescaled", "in_evaluation_mode", "uneven", "trainer"]
 
 
 def python(*arguments, folder, **variables):
@@ -39,7 +40,7 @@ def seen(folder, script, rank=0):
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
-    scripts = [*SHARDED, "own_hook", "late_hook", *COMPRESSED]
+    scripts = [*SHARDED, "own_hook", "own_backend", "late_hook", *COMPRESSED]
     result = python(*TORCHRUN, *RUN, "--method", "tight", SCRIPT, *scripts, folder, folder=folder)
     assert result.returncode == 0, result.stderr
     return folder, result.stderr
@@ -53,6 +54,7 @@ def test_few_bytes_reach_the_sockets(job, script):
 @pytest.mark.parametrize("script", SHARDED)
 def test_a_sharded_models_weights_travel_exact_and_its_gradients_do_not(job, script):
     assert 1 / 2 + 1 / 80 < seen(job[0], script)["of_dense"] < 1 / 2 + 1 / 20
+    assert seen(job[0], "freed")
 
 
 @pytest.mark.parametrize("script", LOOPS + SHARDED)
@@ -67,6 +69,11 @@ def test_a_model_with_its_own_hook_is_left_alone(job):
     assert seen(job[0], "own_hook")["of_dense"] == pytest.approx(1 / 2, rel=0.1)
     assert job[1].count("Atomo leaves Net as it is: the model already has a communication") == 1
     assert "add it before that step" in seen(job[0], "late_hook")
+
+
+def test_a_script_with_atomos_backend_keeps_its_method(job):
+    assert seen(job[0], "own_backend")["of_dense"] == pytest.approx(1 / 7.5, rel=0.1)
+    assert job[1].count('Atomo leaves Net as it is: its process group has the "atomo"') == 1
 
 
 def test_one_rank_speaks_at_the_start_and_the_end_of_each_model(job):
@@ -118,6 +125,12 @@ def test_a_script_sees_what_it_would_under_python(tmp_path, target):
     assert under_atomo.stdout == "customised\n" + plain.stdout  # The command ran it once itself.
     assert "compressed nothing" in under_atomo.stderr
     assert not [*tmp_path.glob("atomo-run-*")]
+
+
+def test_a_python_that_ignores_its_environment_is_refused(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "flags", SimpleNamespace(ignore_environment=1))
+    assert main(["run", "train.py"]) == 2
+    assert "without -E" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ Each rank writes what it saw there. Its bytes are those that the kernel says its
 """
 
 import contextlib
+import gc
 import json
 import os
 import socket
@@ -12,6 +13,7 @@ import struct
 import sys
 import time
 import warnings
+import weakref
 from pathlib import Path
 
 import torch
@@ -87,6 +89,21 @@ def ddp():
     train("ddp", model, model.forward)
 
 
+def in_evaluation_mode():
+    model = DistributedDataParallel(Net()).eval()
+    if dist.get_rank() == 0:
+        model(data()[0])
+    dist.barrier()
+    train("in_evaluation_mode", model)
+
+
+def own_backend():
+    import atomo  # noqa: F401
+
+    group = dist.new_group(backend="atomo")
+    train("own_backend", DistributedDataParallel(Net(), process_group=group))
+
+
 def rescaled():
     scaler = torch.amp.GradScaler("cpu", init_scale=1, growth_factor=16, growth_interval=1)
     train("rescaled", DistributedDataParallel(Net()), scaler=scaler)
@@ -142,6 +159,10 @@ def fully_shard():
     for module in (model.first, model.second, model):
         fsdp.fully_shard(module, mesh=mesh, reshard_after_forward=False)
     train("fully_shard", model)
+    freed = weakref.ref(model)
+    del model, module
+    gc.collect()
+    (FOLDER / f"freed.{dist.get_rank()}").write_text(json.dumps(freed() is None))
 
 
 def flat_fsdp():

@@ -54,6 +54,8 @@ def run(options: argparse.Namespace) -> int:
     }
     try:
         Settings.checked(**arguments)
+        if sys.flags.ignore_environment or sys.flags.no_site:
+            raise ValueError("it works through PYTHONPATH, so run Python without -E, -I and -S")
         if not script:
             raise ValueError("name a script, or a module after -m, as in: atomo run train.py")
     except ValueError as error:

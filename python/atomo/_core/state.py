@@ -91,6 +91,10 @@ class State:
     def __str__(self) -> str:
         return table_of(self.stats())
 
+    def _sessions(self) -> list[native.Session]:
+        """These have the statistics, and unlike the state they never keep the model alive."""
+        return [self._session]
+
     def _own_seed(self, seed: int) -> int:
         """The session's seed, given the user's."""
         return seed or self._default_seed

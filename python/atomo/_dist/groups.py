@@ -123,6 +123,11 @@ def backend_for(group: dist.ProcessGroup, device: torch.device) -> Any:
     return private_gloo(rendezvous_in(group).store, group.rank(), group.size(), timeout_of(group))
 
 
+def has_atomo_backend(group: dist.ProcessGroup) -> bool:
+    backends = map(without_debug_wrapper, backends_of(group).values())
+    return any(isinstance(backend, native.Backend) for backend in backends)
+
+
 def _uncompressed(backend: Any, device: torch.device) -> Any:
     """The Gloo or NCCL backend inside an "atomo" backend. Any other is returned as it is."""
     outer = without_debug_wrapper(backend)

@@ -166,6 +166,9 @@ class ShardedState(Stage):
     def stats(self) -> Stats:
         return merged(super().stats(), self.between_replicas.stats())
 
+    def _sessions(self) -> list[native.Session]:
+        return [self._session, self.between_replicas._session]
+
     def choice(self) -> dict[str, str] | None:
         """Under hybrid sharding, the replicas' choice, unless they share a host."""
         second = self.between_replicas

@@ -1,15 +1,14 @@
 """What `atomo run` says of one model, on the first of that model's ranks."""
 
+import functools
 import logging
 
 import torch.distributed as dist
-from torch import nn
-from torch.nn.parallel import DistributedDataParallel
 
 from atomo._core.hosts import host_report
 from atomo._core.settings import parse_method
 from atomo._core.state import State
-from atomo._core.stats import saving_between_hosts
+from atomo._core.stats import merged, saving_between_hosts
 from atomo._dist.groups import gather_across
 from atomo._loader import native
 
@@ -17,9 +16,8 @@ _logger = logging.getLogger("atomo")
 
 
 class Report:
-    def __init__(self, model: nn.Module, name: str, quiet: bool) -> None:
+    def __init__(self, groups: list[dist.ProcessGroup], name: str, quiet: bool) -> None:
         """Every rank of the model makes one."""
-        groups = _groups_of(model)
         hosts = gather_across(groups, host_report())
         self._ranks, self._hosts = len(hosts), native.count_hosts(hosts)
         self._speaks = all(group.rank() == 0 for group in groups)
@@ -45,10 +43,10 @@ class Report:
             text += " The script's checkpoints will not hold the residuals of error feedback."
         self._say(logging.INFO, text)
 
-    def ended(self, state: State) -> None:
+    def ended(self, sessions: list[native.Session]) -> None:
         if not self._speaks:
             return
-        stats = state.stats()
+        stats = functools.reduce(merged, (session.stats() for session in sessions))
         saving = saving_between_hosts(stats) or "Nothing crossed between hosts"
         self._say(
             logging.INFO,
@@ -60,16 +58,3 @@ class Report:
     def _say(self, level: int, text: str) -> None:
         if self._speaks:
             _logger.log(level, text)
-
-
-def _groups_of(model: nn.Module) -> list[dist.ProcessGroup]:
-    """The model's one group, or under hybrid sharding its two."""
-    if isinstance(model, DistributedDataParallel):
-        return [model.process_group]
-    from atomo._compat import flat_fsdp, fully_shard  # FSDP is slow to import.
-
-    pairs = [(unit.shard_group, unit.replica_group) for unit in fully_shard.units_of(model)]
-    pairs += [
-        (unit.wrapper.process_group, unit.replica_group) for unit in flat_fsdp.units_of(model)
-    ]
-    return [group for pair in pairs[:1] for group in pair if group is not None]

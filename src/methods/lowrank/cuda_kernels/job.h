@@ -1,5 +1,6 @@
-// The host cannot see whether a start is cold, so it always queues two steps of the iteration, and
-// the blocks of the first leave at once where the start is warm. That first step is called `extra`.
+// The host cannot see whether a start is cold, so it always queues two steps of the iteration. The
+// first is called `extra`. Where the start is warm, it stops after P = X Q, and the second goes on
+// from there.
 #pragma once
 
 #include "kernels/cuda/peak.h"

@@ -6,7 +6,7 @@
 namespace atomo::cuda {
 
 /// Sums the Gram matrix of a span of vectors. A thread keeps one kEdge x kEdge patch of the lower
-/// triangle in registers. Where there are few patches, several groups of threads share the vectors.
+/// triangle in registers. Where there are few patches, several pools of threads share the vectors.
 ///
 /// The span is read as it is. Only if its own peak then proves too small or too large for squares
 /// in float32 is it read again, scaled.
@@ -104,7 +104,7 @@ struct GramParts : KernelBase {
     }
   }
 
-  // Adds up the groups' sums, with as many rows of every patch at a time as the panel holds.
+  // Adds up the pools' sums, with as many rows of every patch at a time as the panel holds.
   ATOMO_DEVICE static void write(int side, const Patch& sums, Shared& shared, float* part) {
     constexpr int kRows = Panel::kFloats / kThreads / kEdge;
     constexpr int kStaged = kRows * kEdge;

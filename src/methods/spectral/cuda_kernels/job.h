@@ -88,7 +88,7 @@ struct SpectralJob {
   ATOMO_DEVICE EntryReader reader(const EncodeArgs& call) const {
     return EntryReader::of(call, location, Peak::at(peak).exponent());
   }
-  /// Only a float64 piece has its peak measured before the first pass over it.
+  /// Outside the SVD route, only a float64 piece has its peak measured before the first pass.
   ATOMO_DEVICE bool peak_is_known() const { return location.dtype == DType::kFloat64; }
   ATOMO_DEVICE EntryReader first_reader(const EncodeArgs& call) const {
     return peak_is_known() ? reader(call) : EntryReader::of(call, location, 0);

@@ -16,6 +16,7 @@ namespace atomo::cuda {
 inline int thread_index() { return shim::place.thread; }
 inline int block_index() { return shim::place.block; }
 inline void barrier() { shim::barrier(); }
+// Here a shuffle orders memory too, unlike on a device. So a missing warp barrier may go unseen.
 inline void warp_barrier() { shim::exchange(); }
 
 inline uint32_t blend_bits(uint32_t mask, uint32_t masked, uint32_t rest) {

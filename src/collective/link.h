@@ -34,7 +34,7 @@ struct Lane {
 
   bool is_bounded = false;  ///< The sizes in `receives` are rooms, until the transfer has ended.
   std::optional<uint64_t> host_bytes = std::nullopt;
-  /// Holds this rank's sums while they travel: coded in a scatter, or exact within a host.
+  /// Holds this rank's sums while they travel: coded in a fused scatter, or exact within a host.
   Buffer sums = {};
 
   // Only two-level rounds use the members below.

@@ -78,20 +78,23 @@ class Round {
     std::byte* scratch;  ///< This has room for the decoded pieces.
   };
 
-  /// Codes a sum of `batch`'s payloads again, into `payload`, which lies apart from them. Pieces
-  /// with feedback have a `reconstructor`. Returns the size of each piece's payload.
+  /// Codes a sum of `batch`'s payloads again, into `room`. That may hold them, unless the batch
+  /// fuses recoding. Pieces with feedback have a `reconstructor`. Returns each piece's payload's
+  /// size.
   std::span<const size_t> encode_sum(Batch& batch, std::optional<Reconstructor>& reconstructor,
-                                     const Sum& sum, const Step& step, std::byte* payload) {
+                                     const Sum& sum, const Step& step, Buffer& room) {
     const RngContext rng_context = {step.seed, kSumRank, step.steps_taken};
     std::span<const size_t> sizes;
-    if (!reconstructor && batch.fuses_recoding()) {
+    const bool is_fused = !reconstructor && batch.fuses_recoding();
+    if (!is_fused) link_.decode(batch, sum.payloads, sum.combine, sum.scratch);
+    std::byte* payload = room.reserve(link_.engine(), batch.capacity());
+    if (is_fused) {
       // One pass cannot be timed in two parts, so all of it counts as encoding.
       link_.encode([&] {
         sizes = batch.recode(sum.payloads, sum.combine, sum.scratch, rng_context, payload);
       });
       return sizes;
     }
-    link_.decode(batch, sum.payloads, sum.combine, sum.scratch);
     link_.encode([&] {
       const double senders = 1 / sum.combine.weight;
       if (reconstructor) reconstructor->residual_ops()->release(sum.scratch, senders);

@@ -76,10 +76,10 @@ class ScatterRound final : public Round {
   }
 
   Slice coded_reply(const Step& step, Lane& lane) {
-    std::byte* payload = lane.sums.reserve(link().engine(), own_->capacity());
-    const std::span<const size_t> sizes = encode_sum(
-        *own_, reply_reconstructor_, {arrived_, step.combine, step.output}, step, payload);
-    return {payload, std::accumulate(sizes.begin(), sizes.end(), size_t{0})};
+    Buffer& room = own_->fuses_recoding() ? lane.sums : lane.second;
+    const std::span<const size_t> sizes =
+        encode_sum(*own_, reply_reconstructor_, {arrived_, step.combine, step.output}, step, room);
+    return {room.data(), std::accumulate(sizes.begin(), sizes.end(), size_t{0})};
   }
 
   // The reply takes the place of the payloads, once they are decoded.

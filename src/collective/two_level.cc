@@ -227,10 +227,9 @@ class TwoLevelRound final : public Round {
 
   void send_sums(const Step& step, const Combine& between, Lane& lane) {
     std::byte* sums = lane.dense->totals.reserve(link().engine(), summed_bytes_);
-    std::byte* payload = lane.first.reserve(link().engine(), summed_->capacity());
     const std::span<const size_t> sizes =
-        encode_sum(*summed_, sum_reconstructor_, {arrived_, between, sums}, step, payload);
-    address(lane, payload, sizes, &Peer::codes, &Peer::sums);
+        encode_sum(*summed_, sum_reconstructor_, {arrived_, between, sums}, step, lane.first);
+    address(lane, lane.first.data(), sizes, &Peer::codes, &Peer::sums);
     size_t total = 0;
     for (const Slice& slice : lane.receives) total += slice.num_bytes;
     std::byte* to = lane.second.reserve(link().engine(), total);

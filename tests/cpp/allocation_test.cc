@@ -89,10 +89,11 @@ uint64_t allocations_in(const Action& action) {
 }
 
 // The first step builds the plan and sizes the buffers. Scratch memory may still grow once when a
-// draw first takes another path, such as a spectral remainder's.
+// draw first takes another path, such as a spectral remainder's. Between hosts, each track sizes
+// its lists of transfers at its first turn.
 template <class Step>
 uint64_t steady_allocations(const Step& step) {
-  for (int i = 0; i < 6; ++i) step();
+  for (int i = 0; i < Tracks::kCount; ++i) step();
   return allocations_in([&] {
     for (int i = 0; i < 4; ++i) step();
   });

@@ -102,9 +102,9 @@ class Layers:
         return [error / draws for error in errors]
 
 
-def against_memcpy(gradients: list[torch.Tensor]) -> None:
+def against_memcpy(gradients: list[torch.Tensor], methods: list[str]) -> None:
     rows = []
-    for method in METHODS:
+    for method in methods:
         layers = Layers(method, gradients)
         copy, encode, decode = seconds(layers.copy, layers.encode, layers.decode, repeats=15)
         ratio = sum(t.nbytes for t in gradients) / sum(p.nbytes for p in layers.payloads)
@@ -154,12 +154,15 @@ def gpt2_gradients() -> list[torch.Tensor]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--no-gpt2", action="store_true", help="skip the 550 MB download")
+    parser.add_argument("--methods", nargs="+", help="time only these, and no SVD")
     options = parser.parse_args()
     print_machine()
     matrices = [gradient for gradient in resnet.gradients(seed=0) if gradient.dim() > 1]
-    large = [] if options.no_gpt2 else gpt2_gradients()
+    large = [] if options.no_gpt2 or options.methods else gpt2_gradients()
     torch.set_num_threads(1)
-    against_memcpy(matrices)
+    against_memcpy(matrices, options.methods or METHODS)
+    if options.methods:
+        return
     rows = [against_svd("ResNet-18", 3, [paper_fold(matrix) for matrix in matrices], draws=40)]
     if large:
         rows.append(against_svd("GPT-2", 16, large, draws=8))

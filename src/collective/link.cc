@@ -47,6 +47,8 @@ void Link::find_hosts(const std::string& report) {
     is_long &= Clock::now() - start >= kLongRoundTrip;
   }
   is_long_ = std::ranges::min(gather_number(is_long ? 1 : 0)) == 1;
+  // With two levels, a second call's buffers are large, and only a long link is worth them.
+  if (!is_long_ && hosts_.has_two_levels()) return;
   Tracks* const tracks = transport_.open_tracks();
   if (std::ranges::min(gather_number(tracks != nullptr && !engine_.queues_work() ? 1 : 0)) == 0)
     return;

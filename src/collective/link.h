@@ -69,7 +69,8 @@ class Link {
   /// Returns whether `find_hosts` met a round trip so long that much must be in flight to fill the
   /// link. All ranks agree on it.
   bool is_long() const { return is_long_; }
-  /// Returns whether calls may overlap, each on a track of its own. One host has no tracks.
+  /// Returns whether calls may overlap, each on a track of its own. That is so on a long link,
+  /// and between hosts of one rank each.
   bool has_tracks() const { return tracks_ != nullptr; }
   /// Moves to the next track. All ranks do this at the start of every call.
   void begin_call();

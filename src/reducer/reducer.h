@@ -48,8 +48,8 @@ struct ReducerOptions {
 /// the caller orders those whose tensors do. A bucket is planned again whenever it changes its
 /// stream.
 ///
-/// Between hosts, a worker's job that allows overlap lets the next job's call begin while its own
-/// payloads travel. The results are those of one call after another.
+/// If the link has tracks, a worker's job that allows overlap lets the next job's call begin while
+/// its own payloads travel. The results are those of one call after another.
 class Reducer {
  public:
   Reducer(ParameterTable& table, std::shared_ptr<Engine> engine,

@@ -1,4 +1,4 @@
-"""Builds Atomo for this machine's GPU, then tests and times it there. See docs/gpu-report.md.
+"""Builds Atomo for this machine's GPU, then tests and times it there.
 
 The modules here only start programs and keep their results, so they run without torch or a built
 Atomo. The programs that measure are in `workers`.

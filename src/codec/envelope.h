@@ -1,4 +1,5 @@
-// A stored payload has this envelope before its pieces. docs/payload-format.md gives the bytes.
+// A stored payload has this envelope before its pieces.
+// docs/internals/payload-format.md gives the bytes.
 #pragma once
 
 #include <span>

@@ -1,4 +1,4 @@
-// Reads and writes a Communicator's saved state, whose format docs/cpp.md describes.
+// Reads and writes a Communicator's saved state, whose format docs/reference/cpp.md describes.
 #pragma once
 
 #include <span>

@@ -22,7 +22,8 @@ class CodecTight : public EngineTest {
   }
 };
 
-// Follows docs/payload-format.md, with whole numbers, and takes only the rank from the product.
+// Follows docs/internals/payload-format.md, with whole numbers, and takes only the rank from the
+// product.
 Values decode_by_the_manual(const Bytes& payload, const Shape& shape, int64_t rank, int bits) {
   const auto field = [&](int64_t byte, int64_t index, int width) {
     int value = 0;

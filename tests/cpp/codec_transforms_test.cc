@@ -30,7 +30,7 @@ class CodecTransforms : public EngineTest {
   }
 };
 
-// docs/payload-format.md, to the letter.
+// docs/internals/payload-format.md, to the letter.
 Values decode_hadamard(const Bytes& payload, int64_t entries, int bits, int rounds) {
   std::vector<int64_t> sizes;
   for (int64_t left = round_up<int64_t>(entries, 128); left > 0; left -= sizes.back()) {

@@ -240,7 +240,7 @@ TEST_F(CudaCosts, AStepOnlyQueuesAFixedNumberOfLaunches) {
   EXPECT_GT(elias.counts.copies_to_host, 0);
 }
 
-// Prints the table of docs/gpu.md.
+// Prints the table of docs/internals/gpu.md.
 TEST_F(CudaCosts, TheGradientIsReadFewTimesAndWrittenOnce) {
   struct Case {
     const char* method;

@@ -183,7 +183,7 @@ def test_the_manuals_tables_are_those_of_the_stored_results():
     def cells(text):
         return re.sub(r"[- ]+", "", text)
 
-    page = cells((ROOT / "docs/paper.md").read_text())
+    page = cells((ROOT / "docs/internals/paper.md").read_text())
     made = tables.all_of(outcomes.load(ROOT / "benchmarks/results"))
     assert len(made) == 5
     for title, table in made.items():

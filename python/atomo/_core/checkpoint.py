@@ -1,4 +1,4 @@
-"""The format of `state_dict`, which docs/checkpoints.md describes."""
+"""The format of `state_dict`, which docs/reference/checkpoints.md describes."""
 
 import math
 import warnings

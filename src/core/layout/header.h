@@ -1,6 +1,7 @@
 // A piece is a run of a layer's entries that is coded on its own. Each method has one layout type,
 // which says where everything lies in a piece's payload, for host and device code alike. Numbers
-// are little-endian. docs/payload-format.md describes the same for readers in other languages.
+// are little-endian. docs/internals/payload-format.md describes the same for readers in other
+// languages.
 #pragma once
 
 #include <bit>

@@ -19,7 +19,7 @@ import torch
 import torch.distributed as dist
 
 import atomo.horovod as hvd
-from atomo.horovod._launch import read_launch
+from atomo._dist.launch import read_launch
 from ranks import run_ranks
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -20,10 +20,11 @@ from atomo._dist.groups import (
     rendezvous_in,
     timeout_of,
 )
+from atomo._dist.launch import Launch, check_alone, read_launch
 from atomo.horovod._built import nccl_built
 from atomo.horovod._coordinator import Coordinator
 from atomo.horovod._handles import Handle, HorovodInternalError
-from atomo.horovod._launch import Launch, check_alone, open_store, read_launch
+from atomo.horovod._launch import open_store
 from atomo.horovod._process_set import ProcessSet, check_process_set, global_process_set
 from atomo.horovod._transport import Transport
 from atomo.horovod._unsupported import refuse

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 from atomo import __version__
 from atomo._cli import doctor, run
 from atomo._cli.advise import command as advise
+from atomo._cli.link import command as link
 
 # A command is a module with `add_arguments(parser)` and `run(options) -> int`, the exit status.
 # Its docstring is its help.
 _COMMANDS = {
     "run": run,
+    "link": link,
     "advise": advise,
     "doctor": doctor,
 }

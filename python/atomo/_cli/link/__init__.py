@@ -1,0 +1,1 @@
+"""`atomo link`: whether the ranks reach each other, and how fast."""

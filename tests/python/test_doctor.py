@@ -27,7 +27,15 @@ def test_doctor_describes_the_installation_and_passes():
     assert facts["Vector target"] == native.vector_target()
     assert ("built with it" in facts["CUDA"]) == native.built_with_cuda()
     assert "mpi" in facts["MPI"].lower()
-    assert facts["qsgd:bits=4"].startswith("ratio 7.")
+    checked = re.findall(r"^(\S+) +ratio .* error (\S+), expected (\S+)$", done.stdout, re.M)
+    assert [own[0] for own in checked] == [
+        "dense",
+        "qsgd:bits=4",
+        "hadamard:bits=2",
+        "spectral:s=16",
+    ]
+    for _, measured, expected in checked:
+        assert float(measured) == pytest.approx(float(expected), rel=0.05, abs=1e-12)
     assert re.search(r"^  fully_shard +yes$", done.stdout, re.MULTILINE)
     assert done.stdout.endswith("The self-check passed.\n")
 
@@ -58,11 +66,24 @@ def test_a_failed_rank_is_reported_and_none_is_left(monkeypatch, capsys, rank_1,
     assert [process.returncode is None for process in started[-2:]] == [False, False]
 
 
+GRADIENTS = torch.randn(2, 64, 96, generator=torch.Generator().manual_seed(0))
+STATS = {"dense_bytes": 7, "payload_bytes": 1}
+
+
+def estimates_by(method):
+    codec = atomo.Codec(method)
+    means = [
+        sum(codec.decode(codec.encode(own, 2 * step + rank)) for rank, own in enumerate(GRADIENTS))
+        for step in range(64)
+    ]
+    return torch.stack(means).div(2).repeat(2, 1, 1, 1)
+
+
 @pytest.mark.parametrize(
     ("fault", "payload_bytes", "message"),
     [
-        (lambda estimates: estimates.mul_(2), 1, "the squared error is"),
-        (lambda estimates: estimates[:, 3, 0, 0].fill_(torch.nan), 1, "the squared error is nan"),
+        (lambda estimates: estimates.mul_(2), 1, "must agree within 5%"),
+        (lambda estimates: estimates[:, 3, 0, 0].fill_(torch.nan), 1, "squared error nan"),
         (lambda estimates: estimates[1, 3, 0, 0].add_(1e-3), 1, "the ranks' gradients differ"),
         (lambda estimates: estimates.mul_(0.97), 1, "biased"),
         (lambda estimates: None, 7, "ratio is only 1.00"),
@@ -70,15 +91,42 @@ def test_a_failed_rank_is_reported_and_none_is_left(monkeypatch, capsys, rank_1,
 )
 def test_the_check_catches_planted_faults(fault, payload_bytes, message):
     method = "qsgd:bits=4"
-    codec = atomo.Codec(method)
-    exact = torch.randn(64, 96, generator=torch.Generator().manual_seed(0))
-    own = torch.stack([codec.decode(codec.encode(exact, seed)) for seed in range(64)])
-    estimates = torch.stack([own, own])
-    stats = {"dense_bytes": 7, "payload_bytes": 1}
-    assert "ratio 7.0" in self_check.verify(method, estimates, exact, stats)
+    estimates = estimates_by(method)
+    assert "ratio  7.0" in self_check.verify(method, estimates, GRADIENTS, STATS)
     fault(estimates)
     with pytest.raises(RuntimeError, match=message):
-        self_check.verify(method, estimates, exact, {**stats, "payload_bytes": payload_bytes})
+        self_check.verify(method, estimates, GRADIENTS, {**STATS, "payload_bytes": payload_bytes})
+
+
+@pytest.mark.parametrize(
+    ("method", "in_truth"),
+    [
+        ("qsgd:bits=4", "qsgd:levels=6"),
+        ("qsgd:bits=4", "qsgd:levels=8"),
+        ("qsgd:bits=4", "qsgd:block=256"),
+        ("hadamard:bits=2", "hadamard:bits=3"),
+        ("spectral:s=16", "spectral:s=15"),
+        ("spectral:s=16", "spectral:s=17"),
+        ("dense", "qsgd:levels=32767"),
+    ],
+)
+def test_an_unbiased_coder_with_another_variance_is_caught(method, in_truth):
+    self_check.verify(method, estimates_by(method), GRADIENTS, STATS)
+    with pytest.raises(RuntimeError, match=r"squared error \S+, expected \S+; they must agree"):
+        self_check.verify(method, estimates_by(in_truth), GRADIENTS, STATS)
+
+
+@pytest.mark.soak
+def test_doctor_fails_if_the_hook_codes_with_a_level_too_few(monkeypatch, capsys):
+    script = (
+        "import sys, atomo; from atomo._cli import self_check; register = atomo.register\n"
+        "atomo.register = lambda model, own: register(model, own.replace('bits=4', 'levels=6'))\n"
+        "self_check._main(*sys.argv[1:])"
+    )
+    monkeypatch.setattr(doctor, "_RANK_COMMAND", (sys.executable, "-c", script))
+    monkeypatch.setattr(doctor, "FEATURES", [])
+    assert main(["doctor"]) == 1
+    assert re.search(r"qsgd:bits=4: squared error 0.03\d+, expected 0.02", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize(

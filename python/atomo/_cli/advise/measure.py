@@ -1,28 +1,33 @@
 """Real steps of a model on this rank alone, and real transfers between the ranks.
 
+The model runs only once for all methods. Each of them then codes the gradients that it left, so
+the noise in a step's time cannot change their order.
+
 DDP compares a hook's annotations with the real types, so they must not be postponed here.
 """
 
+import gc
 import os
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.distributed.algorithms.ddp_comm_hooks import debugging_hooks, default_hooks
+from torch.distributed.algorithms.ddp_comm_hooks import debugging_hooks
 from torch.nn.parallel import DistributedDataParallel
 
 import atomo
-from atomo._cli.advise.forecast import Bucket, Link, Profile
+from atomo._cli.advise.forecast import Link
 from atomo._core.buckets import as_reals
 from atomo._core.parameters import trained_parameters
 from atomo._loader import native
 
-PLAIN, FP16 = "plain DDP", "fp16 hook"
-_WARM_UP_STEPS = 3  # DDP rebuilds its buckets in the second step.
+_WARM_UP_STEPS = 2  # DDP rebuilds its buckets in the second step.
 
 
 @dataclass
@@ -39,97 +44,146 @@ class Job:
             torch.cuda.synchronize(self.device)
         return time.perf_counter()
 
-    def wrap(self) -> DistributedDataParallel:
-        self.model.zero_grad()
-        self.loss(self.model).backward()
-        unused = any(own.parameter.grad is None for own in trained_parameters(self.model))
-        return DistributedDataParallel(
-            self.model, process_group=self.alone, find_unused_parameters=unused
-        )
 
-    def steps(self, ddp: DistributedDataParallel, count: int) -> list[tuple[float, float]]:
-        """Return each step's start and end. Ranks step together, to compete for cores as usual."""
-        optimizer = torch.optim.SGD(ddp.parameters(), lr=1e-12)
-        times = []
-        for _ in range(count):
-            optimizer.zero_grad()
-            dist.barrier()
-            start = self.now()
-            self.loss(ddp).backward()
-            optimizer.step()
-            times.append((start, self.now()))
-        return times
+@dataclass(frozen=True, eq=False)
+class Layer:
+    names: list[str]
+    role: native.Role
+    gradient: torch.Tensor
+    lookups: int
+    """How many rows a micro-batch looks up in it, if it is an embedding."""
 
 
-Timeline = list[tuple[float, list[torch.Tensor]]]
-"""Each bucket: the share of a step that has passed when it is ready, and its parameters."""
+@dataclass(frozen=True)
+class Step:
+    """A step of one micro-batch, with no exchange."""
+
+    passes: float
+    """The seconds of the forward and the backward pass."""
+    update: float
+    """The seconds of plain SGD."""
+    buckets: list[tuple[float, list[Layer]]]
+    """Each has the share of the passes that is over when it is ready, and its layers."""
+
+    @property
+    def layers(self) -> list[Layer]:
+        return [layer for _, layers in self.buckets for layer in layers]
 
 
-def find_timeline(job: Job) -> Timeline:
-    seen: Timeline = []
+class Coding(NamedTuple):
+    """One coding of all the gradients on one rank."""
+
+    encode: float
+    decode: float
+    variance: float | None
+
+
+def measure_step(job: Job) -> Step:
+    """Sparse gradients are left out, since they travel in the same way under every method."""
+    trained = trained_parameters(job.model)
+    lookups = _first_pass(job)
+    unused = any(own.parameter.grad is None for own in trained)
+    ddp = DistributedDataParallel(job.model, process_group=job.alone, find_unused_parameters=unused)
+    optimizer = torch.optim.SGD(ddp.parameters(), lr=1e-12)
+    ready: list[tuple[float, list[torch.Tensor]]] = []
+    is_noting = True  # On a GPU, reading the clock holds up the pass.
 
     def note(_: None, bucket: dist.GradBucket) -> torch.futures.Future[torch.Tensor]:
-        seen.append((job.now(), bucket.parameters()))
+        if is_noting:
+            ready.append((job.now(), bucket.parameters()))
         return debugging_hooks.noop_hook(None, bucket)
 
-    ddp = job.wrap()
+    def step() -> tuple[float, float, float]:
+        optimizer.zero_grad()
+        dist.barrier()  # Ranks step together, to compete for cores as usual.
+        start = job.now()
+        job.loss(ddp).backward()
+        passed = job.now()
+        optimizer.step()
+        return start, passed - start, job.now() - passed
+
     ddp.register_comm_hook(None, note)
-    job.steps(ddp, _WARM_UP_STEPS)
-    seen.clear()
-    ((start, end),) = job.steps(ddp, 1)
-    return [((ready - start) / (end - start), parameters) for ready, parameters in seen]
+    for _ in range(_WARM_UP_STEPS):
+        step()
+    ready.clear()
+    start, noted_passes, _ = step()
+    is_noting = False
+    timed = [step() for _ in range(job.repeats)]
+    _, passes, update = map(statistics.median, zip(*timed, strict=True))
+
+    layers: dict[torch.Tensor, Layer] = {}
+    for parameter, names, role in trained:
+        gradient = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+        if gradient.is_sparse:
+            continue
+        if not gradient.isfinite().all():
+            raise ValueError(
+                f"the gradient of {names[0]} is not finite on this batch; let a function return "
+                "the model with a real batch"
+            )
+        layers[parameter] = Layer(names, role, gradient, lookups[parameter])
+    if not layers:
+        raise ValueError("all the model's gradients are sparse, and those always travel exact")
+    buckets = [
+        ((when - start) / noted_passes, [layers[own] for own in parameters])
+        for when, parameters in ready
+        if parameters[0] in layers  # A sparse gradient has a bucket to itself.
+    ]
+    return Step(passes, update, buckets)
 
 
-def profile(job: Job, timeline: Timeline, name: str, ranks: int, per_host: int) -> Profile:
-    """Its bytes are those on one host's link. The exchange within a host is taken to be free."""
-    ddp = job.wrap()
-    state = None if name in (PLAIN, FP16) else atomo.register(ddp, name)
-    if name == FP16:
-        ddp.register_comm_hook(job.alone, default_hooks.fp16_compress_hook)
-    job.steps(ddp, _WARM_UP_STEPS)
-    before = state.stats() if state else None
-    alone = statistics.median(end - start for start, end in job.steps(ddp, job.repeats))
-    ring, hosts = 2 * (ranks - 1) / ranks, ranks // per_host
-    if state is None or before is None:
-        sizes = [sum(p.nbytes for p in own) for _, own in timeline]
-        sent = [sum(2 * p.numel() for p in own) for _, own in timeline] if name == FP16 else sizes
-        buckets = [
-            Bucket(share * alone, ring * size, 0, 2 * (hosts - 1))
-            for (share, _), size in zip(timeline, sent, strict=True)
-        ]
-        return Profile(name, alone, 0, buckets, sum(sizes) / sum(sent), None)
+def _first_pass(job: Job) -> Counter[torch.Tensor]:
+    """Leave a gradient on each parameter that is used, and count the embeddings' lookups."""
+    lookups = Counter[torch.Tensor]()
 
-    stats = state.stats()
-    encode, decode = (
-        (stats[key] - before[key]) / job.repeats for key in ("encode_seconds", "decode_seconds")
-    )
-    roles: dict[torch.Tensor, native.Role] = {
-        own.parameter: own.role for own in trained_parameters(job.model)
-    }
-    dense_bytes = sum(parameter.nbytes for parameter in roles)
-    buckets, further = [], 0.0
-    for ready, parameters in timeline:
-        wire_bytes = coding = 0.0
-        round_trips = 1
-        for parameter in parameters:
-            like = as_reals(parameter.detach())
-            payload, exchange = native.plan(state.method, like, roles[parameter], hosts)
-            share = parameter.nbytes / dense_bytes
-            coding += share * (encode + decode)
-            if exchange != "allgather":
-                round_trips = 2
-            if exchange == "scatter":
-                wire_bytes += 2 * (hosts - 1) / hosts * payload
-                further += share * (encode / ranks + decode / per_host)
-            elif exchange == "server":
-                wire_bytes += (ranks - per_host) * (payload + parameter.nbytes)
-                further += share * (ranks - 1) * decode
-            else:
-                wire_bytes += (hosts - 1) * payload
-                further += share * (hosts - 1) * decode
-        buckets.append(Bucket(ready * (alone - encode - decode), wire_bytes, coding, round_trips))
-    ratio = stats["dense_bytes"] / stats["payload_bytes"]
-    return Profile(state.method, alone, further, buckets, ratio, _variance(stats["layers"]))
+    def count(module: nn.Embedding, _: Any, output: torch.Tensor) -> None:
+        lookups[module.weight] += output.numel() // module.embedding_dim
+
+    embeddings = [module for module in job.model.modules() if isinstance(module, nn.Embedding)]
+    hooks = [module.register_forward_hook(count) for module in embeddings]
+    job.model.zero_grad()
+    job.loss(job.model).backward()
+    for hook in hooks:
+        hook.remove()
+    return lookups
+
+
+class _Replay(nn.ParameterList):
+    """A model whose outputs are its parameters, so that a backward pass only hands on gradients."""
+
+    def __call__(self) -> list[torch.Tensor]:
+        return [parameter.view_as(parameter) for parameter in self]
+
+
+def measure_coding(job: Job, methods: Mapping[Layer, str]) -> Coding:
+    """Send each layer's gradient through the hook, by the method that is given for it."""
+    gc.collect()  # This frees the buckets and residuals of the DDP model before.
+    gradients = [layer.gradient for layer in methods]
+    replay = _Replay(map(nn.Parameter, gradients))
+    ddp = DistributedDataParallel(replay, process_group=job.alone, gradient_as_bucket_view=True)
+    overrides = {str(index): method for index, method in enumerate(methods.values())}
+    state = atomo.register(ddp, "dense", overrides=overrides)
+    totals = []
+    for _ in range(_WARM_UP_STEPS + job.repeats):
+        replay.zero_grad()
+        dist.barrier()
+        torch.autograd.backward(ddp(), gradients)
+        stats = state.stats()
+        totals.append([stats["encode_seconds"], stats["decode_seconds"]])
+    steps = torch.tensor(totals, dtype=torch.float64).diff(dim=0)[-job.repeats :]
+    encode, decode = steps.median(0).values.tolist()
+    return Coding(encode, decode, _variance(stats["layers"]))
+
+
+def measure_casts(job: Job, layers: Sequence[Layer]) -> float:
+    """The seconds that PyTorch's fp16 hook takes to cast a bucket of these layers and back."""
+    bucket = torch.cat([as_reals(layer.gradient).flatten() for layer in layers])
+    seconds = []
+    for _ in range(job.repeats):
+        start = job.now()
+        bucket.copy_(bucket.to(torch.float16).div_(1))
+        seconds.append(job.now() - start)
+    return statistics.median(seconds)
 
 
 def _variance(layers: Sequence[atomo.LayerStats]) -> float | None:

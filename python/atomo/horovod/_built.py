@@ -7,14 +7,17 @@ from atomo._loader import native
 
 
 def gloo_built(verbose: bool = False) -> bool:
+    """Whether the installed torch has Gloo."""
     return dist.is_gloo_available()
 
 
 def gloo_enabled() -> bool:
+    """Whether CPU tensors travel over Gloo, as they do wherever torch has it."""
     return gloo_built()
 
 
 def cuda_built(verbose: bool = False) -> bool:
+    """Whether Atomo's GPU path is available."""
     return native.built_with_cuda()
 
 
@@ -27,6 +30,7 @@ def nccl_built(verbose: bool = False) -> int:
 
 
 def mpi_built(verbose: bool = False) -> bool:
+    """Always False: tensors travel only over Gloo and NCCL."""
     return False
 
 

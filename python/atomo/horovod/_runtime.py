@@ -193,6 +193,7 @@ def _dissolve(subset: _Subset) -> None:
 
 
 def is_initialized() -> bool:
+    """Whether `init` has been called, and `shutdown` has not since."""
     return _runtime is not None
 
 
@@ -234,10 +235,12 @@ def wait(handle: Handle) -> Any:
 
 
 def rank() -> int:
+    """This rank's number in the job, from 0."""
     return _current().group.rank()
 
 
 def size() -> int:
+    """The number of ranks in the job."""
     return _current().group.size()
 
 
@@ -247,6 +250,7 @@ def local_rank() -> int:
 
 
 def local_size() -> int:
+    """The number of ranks on this rank's host."""
     return _current().places[rank()][1]
 
 
@@ -256,6 +260,7 @@ def cross_rank() -> int:
 
 
 def cross_size() -> int:
+    """The number of ranks that have this rank's local rank, this one included."""
     return Counter(place[0] for place in _current().places)[local_rank()]
 
 

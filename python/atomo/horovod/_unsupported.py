@@ -12,7 +12,11 @@ def refuse(what: str, advice: str) -> NoReturn:
 
 
 def _unsupported(what: str, advice: str) -> Callable[..., NoReturn]:
-    return lambda *args, **kwargs: refuse(what, advice)
+    def stand_in(*args: object, **kwargs: object) -> NoReturn:
+        """Atomo does not offer this. It raises NotImplementedError, and says what to use."""
+        refuse(what, advice)
+
+    return stand_in
 
 
 class _Elastic:

@@ -46,11 +46,12 @@ if(ATOMO_TORCH AND NOT CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
   if(ATOMO_TORCH_CUDA_ARCHITECTURES_ERROR)
     message(FATAL_ERROR "${ATOMO_TORCH_CUDA_ARCHITECTURES_ERROR}")
   endif()
-  # Those that TORCH_CUDA_ARCH_LIST or torch names, less any that this nvcc does not know.
+  # Those that TORCH_CUDA_ARCH_LIST or torch names, less any that this nvcc does not know, and
+  # those before Volta, which lack the __grid_constant__ that every kernel's argument is.
   execute_process(COMMAND "${CUDAToolkit_NVCC_EXECUTABLE}" --list-gpu-code OUTPUT_VARIABLE known)
   foreach(architecture IN LISTS ATOMO_TORCH_CUDA_ARCHITECTURES)
     string(REGEX MATCH "^[0-9]+" number "${architecture}")
-    if(known MATCHES "sm_${number}\n")
+    if(known MATCHES "sm_${number}\n" AND number GREATER_EQUAL 70)
       list(APPEND CMAKE_CUDA_ARCHITECTURES ${architecture})
     endif()
   endforeach()

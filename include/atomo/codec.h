@@ -39,7 +39,8 @@ class Codec {
   /// Payloads and decoded values are the same at any number of threads.
   void set_threads(int threads);
 
-  /// The room that `encode` needs. Only `coding=elias` and `draw=independent` use less.
+  /// The room that `encode` needs. Only `coding=elias`, `draw=independent` and `rows` without `s`
+  /// use less.
   size_t max_payload_bytes(DType dtype, const Shape& shape) const;
   /// Returns the bytes written. `payload` is aligned to 16 bytes.
   size_t encode(const Tensor& tensor, uint64_t seed, std::span<std::byte> payload);

@@ -76,7 +76,7 @@ class [[nodiscard]] Request {
 class Communicator {
  public:
   /// A model's gradients. Biases and norms' weights, which are the tensors with fewer than two
-  /// dimensions and at most 65,536 entries, travel exact.
+  /// dimensions and at most 65,536 entries, travel exact, or at 4 bits under `tight`.
   using Layers = std::span<const Tensor>;
 
   /// Makes a communicator for host memory. `comm` is an MPI_Comm, whose type differs between MPI

@@ -199,6 +199,11 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
     if (!current) {
       wait_for_earlier(Milestone::kDone);
       engine_->join_streams();  // The other stream may still use a residual that is replaced here.
+      // So may the open step, if a gradient's number has gone to a tensor that is not one.
+      const auto is_in_step = [&](Slot slot) { return feedback_steps_.may_hold(slot.parameter); };
+      if (!holds_a_gradient(slots) && std::ranges::any_of(slots, is_in_step)) {
+        feedback_step_.end_step();
+      }
       for (const Slot& slot : slots) plans_.at(slot.parameter)[operation] = plan;
       std::erase_if(unread_, [](const auto& unread) { return unread.use_count() == 1; });
       plan->shard_bytes = shard_bytes;
@@ -209,7 +214,11 @@ void Reducer::run(Collective collective, std::span<const Slot> slots, Step step,
     tuner_.begin(collective, slots, step.input + rank() * shard_bytes);
     step.may_overlap =
         link_.has_tracks() && current && !plan->warms_up && !tuning && !tuner_.is_timing();
-    execute(*plan, step);
+    if (collective == Collective::kReduceScatter && lies_in_a_later_shard(step, shard_bytes)) {
+      execute_apart(*plan, step);
+    } else {
+      execute(*plan, step);
+    }
     if (step.measure && std::find(unread_.begin(), unread_.end(), plan) == unread_.end()) {
       unread_.push_back(plan);
     }
@@ -268,6 +277,21 @@ void Reducer::execute(Plan& plan, Step step) {
   count_in_flight(-1);
   count(plan, schedule);
   if (takes_spare) plan.spare_schedules.push_back(std::move(spare));
+}
+
+// Between hosts, a rank's result may be ready before it has read the later ranks' shards.
+bool Reducer::lies_in_a_later_shard(const Step& step, size_t shard_bytes) const {
+  const auto offset =
+      reinterpret_cast<uintptr_t>(step.output) - reinterpret_cast<uintptr_t>(step.input);
+  return offset > rank() * shard_bytes && offset < link_.size() * shard_bytes;
+}
+
+void Reducer::execute_apart(Plan& plan, Step step) {
+  wait_for_earlier(Milestone::kDone);  // They may use the same buffer.
+  engine_->join_streams();
+  std::byte* output = std::exchange(step.output, output_apart_.reserve(*engine_, plan.shard_bytes));
+  execute(plan, step);
+  engine_->copy(output, step.output, plan.shard_bytes, Engine::Direction::kWithin);
 }
 
 void Reducer::wait_for_earlier(Milestone milestone) {

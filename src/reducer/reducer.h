@@ -129,6 +129,9 @@ class Reducer {
   /// meanwhile.
   bool line_up(Operation operation, std::span<const Slot> slots, size_t shard_bytes);
   void execute(Plan& plan, Step step);
+  bool lies_in_a_later_shard(const Step& step, size_t shard_bytes) const;
+  /// Runs a reduce-scatter that writes its output only once it has read all of its input.
+  void execute_apart(Plan& plan, Step step);
   Schedule schedule_for(const Plan& plan);
   void build(Plan& plan, std::span<const Slot> slots, const Combine& combine);
   void attach_residual(const Plan& plan, const Slot& slot, const Combine& combine, Route& route);
@@ -160,6 +163,7 @@ class Reducer {
   bool has_auto_ = false;
   Lane broadcast_lane_;
   Lane gather_lane_;
+  Buffer output_apart_;
   uint64_t calls_ = 0;
   std::optional<Clock::time_point> idle_since_;
   std::string failure_;

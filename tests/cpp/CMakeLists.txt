@@ -18,7 +18,7 @@ atomo_test(codec_cpu_test SOURCES support/cpu_engine.cc LINK atomo_codec_suite a
 atomo_test(collective_local_test SOURCES support/local_ranks.cc LINK atomo_collective_suite)
 
 atomo_test(cpu_test
-  SOURCES auto_test.cc core_test.cc in_flight_test.cc runtime_test.cc scaling_test.cc
+  SOURCES auto_test.cc core_test.cc in_flight_test.cc reuse_test.cc runtime_test.cc scaling_test.cc
           started_calls_test.cc support/local_ranks.cc
   LINK atomo_test_support atomo_communicator)
 

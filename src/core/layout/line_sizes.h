@@ -11,8 +11,6 @@ namespace atomo {
 /// is how Adam will see it. Otherwise a few large lines would take all the atoms.
 struct LineSizes {
   static constexpr int kInWord = 8;
-  /// Every size in this word is 1.
-  static constexpr uint32_t kOnes = 0x44444444U;
 
   ATOMO_HD static constexpr int64_t words(int64_t lines) {
     return ceil_div<int64_t>(lines, kInWord);

@@ -44,8 +44,6 @@ class BasisEncoder {
   }
 
  private:
-  static constexpr double kRefinedFloor = 0x1p-24;
-
   // A panel is a stretch of the long side, laid out with one row for each index of the short side,
   // and padded with zeros.
   struct Panel {
@@ -135,7 +133,7 @@ class BasisEncoder {
 
   // Returns true if the eigenvalues that exceed the Gram matrix's rounding fit in the budget.
   bool budget_covers_rank() const {
-    const double noise = *std::max_element(values_, values_ + side_) * 0x1p-18;
+    const double noise = *std::max_element(values_, values_ + side_) * kGramNoise;
     const auto rank = std::count_if(values_, values_ + side_, [&](double v) { return v > noise; });
     return rank <= layout_.slots && layout_.slots < side_;
   }

@@ -115,6 +115,10 @@ struct SpectralLayout {
 /// A Gram matrix in float32 cannot tell a singular value below about 2^-12 of the largest from
 /// zero. Such atoms are drawn as if they had this share of the largest, so that none is left out.
 inline constexpr double kCoefficientFloor = 0x1p-14;
+/// The same share, for singular values that have been measured on the matrix itself.
+inline constexpr double kRefinedFloor = 0x1p-24;
+/// An eigenvalue below this share of the largest may be only the Gram matrix's rounding.
+inline constexpr float kGramNoise = 0x1p-18F;
 /// A remainder row's squared norm is a difference, so it counts as at least this share of the whole
 /// row's.
 inline constexpr double kRemainderFloor = 0x1p-20;

@@ -9,7 +9,6 @@ namespace atomo::cuda {
 struct DrawAtoms : KernelBase {
   static constexpr int kLeastBlocks = 1;
   static constexpr int kMostCandidates = kMaxBasis;
-  static constexpr double kRefinedFloor = 0x1p-24;
 
   struct Shared {
     double coefficients[kMostCandidates];

@@ -16,7 +16,7 @@ ATOMO_DEVICE bool needs_refining(const SpectralJob& job, Collector<float>& colle
   if (!may_refine(job)) return false;
   static_assert(kMaxBasis <= kBlockThreads);
   const float own = thread_index() < job.side() ? load(job.spectrum.values + thread_index()) : 0;
-  const float noise = collector.reduce(own, Max()) * 0x1p-18F;
+  const float noise = collector.reduce(own, Max()) * kGramNoise;
   return collector.reduce(own > noise ? 1.0F : 0.0F, Add()) <= static_cast<float>(job.layout.slots);
 }
 

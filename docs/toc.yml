@@ -8,6 +8,8 @@ subtrees:
   - caption: Reference
     entries:
       - file: docs/reference/run
+      - file: docs/reference/launchers
+      - file: docs/reference/link
       - file: docs/reference/advise
       - file: docs/reference/doctor
       - file: docs/reference/methods

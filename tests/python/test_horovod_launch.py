@@ -7,7 +7,6 @@ import re
 import runpy
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
@@ -20,6 +19,7 @@ import torch.distributed as dist
 
 import atomo.horovod as hvd
 from atomo._dist.launch import read_launch
+from commands import free_port
 from ranks import run_ranks
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -30,11 +30,6 @@ needs_data = pytest.mark.skipif(
     not Path("/usr/share/datasets/fashion-mnist").exists(),
     reason="dataset-fashion-mnist is not installed",
 )
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 def torchrun(ranks):

@@ -29,7 +29,7 @@ _LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--timeout", type=_seconds, default=120.0, help="seconds for the check (default: 120)"
+        "--timeout", type=seconds, default=120.0, help="seconds for the check (default: 120)"
     )
 
 
@@ -54,7 +54,7 @@ def run(options: argparse.Namespace) -> int:
     return 1
 
 
-def _seconds(text: str) -> float:
+def seconds(text: str) -> float:
     with contextlib.suppress(ValueError):
         if 0 < float(text) < math.inf:
             return float(text)

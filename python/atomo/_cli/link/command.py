@@ -11,7 +11,7 @@ from collections.abc import Iterable
 
 import torch.distributed as dist
 
-from atomo._cli.doctor import _seconds
+from atomo._cli.doctor import seconds
 from atomo._cli.link import report
 from atomo._cli.link.connecting import connect
 from atomo._cli.link.hosts import find_layout
@@ -21,7 +21,7 @@ from atomo._cli.link.sweep import sweep
 from atomo._cli.link.timing import largest
 from atomo._cli.link.watch import Watch
 from atomo._core.settings import canonical_method, is_auto
-from atomo._dist.launch import Launch, check_alone, read_launch
+from atomo._dist.launch import Launch, check_alone, master_of, read_launch
 from atomo._loader import native
 
 _HOW_TO_START = """it needs two or more ranks. Start it as you would a training script:
@@ -44,10 +44,10 @@ _STALLED = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--method", default=native.default_method, help="default: %(default)s")
-    add("--seconds", type=_seconds, default=10, help="the table's budget (default: %(default)s)")
+    add("--seconds", type=seconds, default=10, help="the table's budget (default: %(default)s)")
     add(
         "--timeout",
-        type=_seconds,
+        type=seconds,
         default=30,
         help="seconds to wait for the other ranks, at each stage (default: %(default)s)",
     )
@@ -63,19 +63,26 @@ def run(options: argparse.Namespace) -> int:
             check_alone(os.environ)
         if launch is None or launch.size == 1:
             raise ValueError(_HOW_TO_START)
+        master = None if launch.job else master_of(launch, "this command")
     except ValueError as error:
         print(f"atomo link: {error}", file=sys.stderr)
         return 2
     watch = Watch(launch.rank, not launch.local_rank, options.timeout)
-    return watch.run(lambda: _check(launch, method, options, watch))
+    return watch.run(lambda: _check(launch, master, method, options, watch))
 
 
-def _check(launch: Launch, method: str, options: argparse.Namespace, watch: Watch) -> int:
+def _check(
+    launch: Launch,
+    master: tuple[str, int] | None,
+    method: str,
+    options: argparse.Namespace,
+    watch: Watch,
+) -> int:
     def show(lines: Iterable[str]) -> None:
         if launch.rank == 0:
             print("".join(f"{line}\n" for line in lines), end="", flush=True)
 
-    meeting = meet(launch, [f"--method {method}", f"--seconds {options.seconds:g}"], watch)
+    meeting = meet(launch, master, [f"--method {method}", f"--seconds {options.seconds:g}"], watch)
     layout = find_layout(meeting, not options.cpu, watch)
     show(report.hosts(layout))
     show(report.notes(connect(meeting, layout, watch) + layout.notes))
@@ -92,7 +99,7 @@ def _check(launch: Launch, method: str, options: argparse.Namespace, watch: Watc
 
     wrong = next((row for row in rows if row.fault), None)
     if wrong is None:
-        show(["#", f"# {report.next_step(layout, pairs, rows[-1], method)}"])
+        show(["#", f"# {report.next_step(layout, rows[-1], options.method)}"])
     else:
         show(
             [

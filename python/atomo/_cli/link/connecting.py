@@ -1,6 +1,7 @@
 """Connects the ranks as a training script would, and finds out why if that fails."""
 
 import contextlib
+import functools
 import ipaddress
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from atomo._cli.link.hosts import Host, Layout
 from atomo._cli.link.meeting import Meeting
 from atomo._cli.link.network import INTERFACE_VARIABLES, is_loopback
 from atomo._cli.link.watch import Watch
+from atomo._dist.groups import new_threads_do_not_preempt
 
 _PROBE_SECONDS = 4.0  # TCP sends a first packet three times in so long.
 _PROBES_AT_ONCE = 256
@@ -36,13 +38,15 @@ def connect(meeting: Meeting, layout: Layout, watch: Watch) -> list[str]:
         (faults or usual) + layout.notes,
         seconds if faults and layout.backend == "gloo" else None,
     )
-    dist.init_process_group(
-        layout.backend,
-        store=dist.PrefixStore("group", meeting.store),
-        rank=meeting.rank,
-        world_size=meeting.size,
-        device_id=layout.device if layout.backend == "nccl" else None,
+    store = dist.PrefixStore("group", meeting.store)
+    start = functools.partial(
+        dist.init_process_group, store=store, rank=meeting.rank, world_size=meeting.size
     )
+    if layout.backend == "nccl":
+        start("nccl", device_id=layout.device)
+    else:
+        with new_threads_do_not_preempt():  # Dense gets the same help as Atomo's own connections.
+            start("gloo")
     total = torch.ones(1, device=layout.device)
     dist.all_reduce(total)
     total.item()  # This waits for the GPU.

@@ -90,7 +90,7 @@ def find_layout(meeting: Meeting, may_use_gpus: bool, watch: Watch) -> Layout:
     for rank, member in enumerate(members):
         ranks_by_host[member.host].append(rank)
     names = Counter(map(_name_of, ranks_by_host))
-    hosts = []
+    hosts: list[Host] = []
     for host, ranks in ranks_by_host.items():
         name, first = _name_of(host), ranks[0]
         name = name if names[name] == 1 else f"{name}[{len(hosts)}]"

@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 from atomo._cli.link.network import is_loopback
 from atomo._cli.link.watch import Watch
-from atomo._dist.launch import Launch, master_of, store_on_one_host
+from atomo._dist.launch import Launch, store_on_one_host
 from atomo._dist.rendezvous import rendezvous
 
 _PAUSE_SECONDS = 0.1
@@ -43,13 +43,18 @@ class Meeting:
         return [json.loads(value) for value in self.store.multi_get(keys)]
 
 
-def meet(launch: Launch, settings: Sequence[str], watch: Watch) -> Meeting:
-    """Return once all ranks have come, with the same settings and the same version of Atomo."""
+def meet(
+    launch: Launch, master: tuple[str, int] | None, settings: Sequence[str], watch: Watch
+) -> Meeting:
+    """Return once all ranks have come, with the same settings and the same version of Atomo.
+
+    Without a `master`, they are on one host, and meet through a file.
+    """
     route: list[str] = []
-    if launch.job is not None:
+    if master is None:
         store = store_on_one_host(launch)
     else:
-        store, route = _reach_store(launch, watch)
+        store, route = _reach_store(launch.rank, *master, watch)
     store = dist.PrefixStore("atomo/link", store)
     _call_the_roll(store, launch, watch)
     watch.begin("the ranks could not agree on what to measure")
@@ -58,13 +63,12 @@ def meet(launch: Launch, settings: Sequence[str], watch: Watch) -> Meeting:
     return Meeting(launch.rank, launch.size, fresh, route)
 
 
-def _reach_store(launch: Launch, watch: Watch) -> tuple[dist.Store, list[str]]:
-    host, port = master_of(launch, "this command")
+def _reach_store(rank: int, host: str, port: int, watch: Watch) -> tuple[dist.Store, list[str]]:
     store = None
-    if launch.rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
+    if rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
         watch.begin(f"it cannot open the store on port {port}", [_PORT_IS_TAKEN])
         # Where MASTER_ADDR is wrong, torch would only try again and again to reach its own store.
-        store = dist.TCPStore("localhost", port, is_master=True, wait_for_workers=False)
+        store = dist.TCPStore("127.0.0.1", port, is_master=True, wait_for_workers=False)
     route = _knock(host, port, watch)
     watch.begin(
         f"what listens at {host}, port {port}, does not answer as a store of PyTorch's",
@@ -103,7 +107,7 @@ def _call_the_roll(store: dist.Store, launch: Launch, watch: Watch) -> None:
     deadline = time.monotonic() + watch.timeout
     watch.begin("the store stopped answering", seconds=2 * watch.timeout)
     given_up = store.add("given up", 0)  # torchrun keeps its store when it restarts a job.
-    store.append("present", f"{launch.rank}/{launch.size} ")
+    store.append("present", f"{launch.rank}/{launch.size} ")  # type: ignore[attr-defined]
     while True:
         entries = [entry.split(b"/") for entry in store.get("present").split()]
         sizes = {int(rank): int(size) for rank, size in entries}

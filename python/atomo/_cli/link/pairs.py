@@ -15,7 +15,7 @@ from atomo._cli.link.watch import Watch
 
 _SIZES = [2**power for power in range(14, 27, 2)]
 _ROUND_TRIPS = 5
-_LONG_ENOUGH_SECONDS = 0.1
+_LONG_ENOUGH_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,9 @@ class Pair:
 
 def measure_pairs(meeting: Meeting, layout: Layout, watch: Watch) -> list[Pair]:
     """On one host, the only pair is ranks 0 and 1. All ranks call this, and get all pairs."""
-    ends = [(host.ranks[0], host.name, host.interface) for host in layout.hosts]
+    # Hosts that share a machine talk over loopback, whichever interface has their address.
+    are_apart = len({host.member.machine for host in layout.hosts}) == len(layout.hosts)
+    ends = [(own.ranks[0], own.name, own.interface if are_apart else None) for own in layout.hosts]
     if len(ends) == 1:
         ends = [(rank, f"rank {rank}", None) for rank in range(2)]
     neighbours, own = list(itertools.pairwise(ends)), None

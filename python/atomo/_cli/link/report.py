@@ -1,6 +1,7 @@
 """What `atomo link` prints. As in nccl-tests, the table's rows are the lines without a "#"."""
 
 import math
+import shlex
 from collections.abc import Iterator
 
 from atomo._cli.link.hosts import Layout
@@ -31,8 +32,7 @@ def hosts(layout: Layout) -> Iterator[str]:
 def pairs(measured: list[Pair]) -> Iterator[str]:
     rows = [["between", "each way", "round trip"]]
     for pair in measured:
-        rate, unit = _rate(pair)
-        rows.append([pair.name, f"{rate} {unit}bit/s", f"{_figure(pair.round_trip * 1e3)} ms"])
+        rows.append([pair.name, _rate(pair), f"{_figure(pair.round_trip * 1e3)} ms"])
     yield from _commented(aligned(rows, "<>>"))
     if not all(pair.is_on_interface for pair in measured):
         yield "# The data took another way than the interface above, such as InfiniBand or RoCE."
@@ -60,7 +60,7 @@ def row(own: Row, ranks: int) -> str:
     return _line([*cells, "same" if own.has_same_bits else "WRONG"])
 
 
-def next_step(layout: Layout, measured: list[Pair], last: Row, method: str) -> str:
+def next_step(layout: Layout, last: Row, method: str) -> str:
     """One sentence, from the largest size."""
     if len(layout.hosts) == 1:
         return (
@@ -72,17 +72,17 @@ def next_step(layout: Layout, measured: list[Pair], last: Row, method: str) -> s
             f"Compressed sums ran at {last.speedup:.2f} times the speed of dense ones, so on this "
             f"link train without {method}."
         )
-    option = "" if method == native.default_method else f" --method {method}"
+    option = "" if method == native.default_method else f" --method {shlex.quote(method)}"
     return (
         f"Compressed sums were {last.speedup:.1f} times as fast here, so start your script in the "
         f"same way, with `atomo run{option} train.py` in place of `atomo link`."
     )
 
 
-def _rate(pair: Pair) -> tuple[str, str]:
+def _rate(pair: Pair) -> str:
     bits = 8 * pair.bytes_a_second
     scale, unit = (1e9, "G") if bits >= 1e9 else (1e6, "M")
-    return _figure(bits / scale), unit
+    return f"{_figure(bits / scale)} {unit}bit/s"
 
 
 def _figure(value: float) -> str:

@@ -215,7 +215,10 @@ def test_the_advice_says_why_it_passes_a_faster_method_over():
     advice = advice_for(seconds, hosts=16)
     assert "+0.43% (8 hosts, 3 seeds)" in report.table(advice)
     text = prose(report.recommendation(advice, advice_for({"tight": 1})))
-    assert "lowrank:rank=4 would take 1,000 ms, but it changed the loss by +9.45%" in text
+    assert (
+        "lowrank:rank=4 would take 1,000 ms, but in the benchmark it changed the loss by +9.45%"
+        in text
+    )
     assert "spectral:s=3 would take 2,000 ms, but its cost in quality was not measured" in text
     assert "tight gains too little" in text
     assert "If it took no time on your device, the choice would be tight" in text
@@ -376,6 +379,12 @@ def test_mistakes_with_hugging_face_models(tmp_path, capsys, kind, options, shap
     assert message in capsys.readouterr().err
 
 
+def test_weights_that_are_cut_short(tmp_path, capsys):
+    (tmp_path / "model.safetensors").write_bytes(b"cut")
+    assert advise(saved_config(tmp_path, "bert", **BERT), "--link", "1gbit") == 2
+    assert f"cannot load '{tmp_path}'" in capsys.readouterr().err
+
+
 def test_without_transformers_it_says_what_to_install(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "transformers", None)
     assert advise("distilbert/distilgpt2", "--link", "1gbit") == 2
@@ -415,6 +424,7 @@ def test_a_file_that_cannot_be_imported(tmp_path, capsys, text, message):
         ("SOURCE:words --link 1gbit", "such as --input 2,128 --tokens 4000"),
         ("SOURCE:words --link 1gbit --input 2,8", "wants tokens: give --input ROWS,TOKENS and"),
         ("SOURCE:words --link 1gbit --input 2,8 --tokens 999999", "embedding has 4000 rows"),
+        ("SOURCE:with_batch --link 1gbit --tokens 9", "--tokens goes only with --input"),
         ("SOURCE:overflows --link 1gbit", "is not finite on this batch"),
         ("SOURCE:bare --link 1gbit --accumulation 0", "--accumulation must be 1 or more"),
         ("SOURCE:bare --link 1gbit --step-time 0.3", "--step-time is a time such as 50ms"),

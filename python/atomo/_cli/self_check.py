@@ -33,7 +33,7 @@ def _hadamard_variance(gradient: torch.Tensor) -> torch.Tensor:
 
 def _spectral_variance(gradient: torch.Tensor) -> torch.Tensor:
     """The paper's Σ λ² (1/p − 1). No singular value here is so large that its p would pass 1."""
-    values = torch.linalg.svdvals(gradient)
+    values: torch.Tensor = torch.linalg.svdvals(gradient)
     chances = 16 * values / values.sum()
     return (values.square() * (1 / chances - 1)).sum()
 

@@ -10,8 +10,8 @@ from atomo._core.settings import parse_method
 
 NEGLIGIBLE_GAIN = 1.1  # The forecast is no more exact than this.
 # These are in per cent of a loss, or in points of accuracy.
-NEGLIGIBLE_COST = 0.1
-MOST_COST = 0.5
+_NEGLIGIBLE_COST = 0.1
+_MOST_COST = 0.5
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Candidate:
         if self.is_exact or self.profile.name == FP16:
             return True
         if self.result is not None:
-            return self.result.cost <= MOST_COST
+            return self.result.cost <= _MOST_COST
         # The variance says little of a method that is biased.
         variance = math.inf if self.profile.variance is None else self.profile.variance
         return not self.is_biased and variance <= quality.TASKS[self.task].safe_variance
@@ -42,7 +42,7 @@ class Candidate:
     @property
     def risk(self) -> tuple[float, bool, bool, float]:
         """Candidates sort by their known cost, and then by how much they change the gradient."""
-        cost = self.result.cost if self.result and self.result.cost > NEGLIGIBLE_COST else 0
+        cost = self.result.cost if self.result and self.result.cost > _NEGLIGIBLE_COST else 0
         return cost, self.is_biased, not self.is_exact, self.profile.variance or 0
 
 

@@ -41,7 +41,7 @@ def load(
     )
     try:
         config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
-    except Exception as error:  # The hub's client has many kinds.
+    except Exception as error:  # The hub's client raises many kinds.
         raise ValueError(
             f"cannot load {name!r} as a Hugging Face model's name or folder: {_gist(error)}\n"
             "A model of your own must be module:function or file.py:function."
@@ -60,8 +60,8 @@ def load(
     try:
         _require_memory(kind, config, device)
         model = kind.from_pretrained(name, config=config) if has_weights else kind(config)
-    except (OSError, ImportError) as error:
-        raise ValueError(f"cannot load the weights of {name!r}: {_gist(error)}") from error
+    except Exception as error:  # Each format of weights raises its own kinds.
+        raise ValueError(f"cannot load {name!r}: {_gist(error)}") from error
     # Under mixed precision too, the gradients are float32.
     return model.float(), batch, words if has_weights else f"{words}, with random weights"
 

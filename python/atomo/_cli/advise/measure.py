@@ -6,7 +6,6 @@ the noise in a step's time cannot change their order.
 DDP compares a hook's annotations with the real types, so they must not be postponed here.
 """
 
-import gc
 import os
 import statistics
 import time
@@ -157,7 +156,6 @@ class _Replay(nn.ParameterList):
 
 def measure_coding(job: Job, methods: Mapping[Layer, str]) -> Coding:
     """Send each layer's gradient through the hook, by the method that is given for it."""
-    gc.collect()  # This frees the buckets and residuals of the DDP model before.
     gradients = [layer.gradient for layer in methods]
     replay = _Replay(map(nn.Parameter, gradients))
     ddp = DistributedDataParallel(replay, process_group=job.alone, gradient_as_bucket_view=True)

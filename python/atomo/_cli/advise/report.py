@@ -4,7 +4,7 @@ import shlex
 import textwrap
 
 from atomo._cli.advise import quality
-from atomo._cli.advise.choice import MOST_COST, NEGLIGIBLE_GAIN, Advice, Candidate
+from atomo._cli.advise.choice import NEGLIGIBLE_GAIN, Advice, Candidate
 from atomo._cli.advise.forecast import FP16, PLAIN, Profile, Training
 from atomo._cli.advise.measure import Step
 from atomo._core.stats import aligned
@@ -73,7 +73,7 @@ def recommendation(advice: Advice, with_free_coding: Advice | None = None) -> st
         )
     if chosen.profile.name in (PLAIN, FP16):
         reasons.append(
-            f"Atomo does not pay here: no method that is known to keep the quality is over "
+            "Atomo does not pay here: no method that is known to keep the quality is over "
             f"{NEGLIGIBLE_GAIN - 1:.0%} faster."
         )
     elif chosen.result is not None:
@@ -119,7 +119,7 @@ def _effect(result: quality.Result) -> str:
 
 
 def _passed_over(advice: Advice) -> list[str]:
-    """Why the table's fastest row was not taken, and any other that would gain much."""
+    """Why the faster rows of the table were not taken."""
     sentences = []
     faster = [own for own in advice.candidates if own.seconds < advice.chosen.seconds]
     for own in sorted(faster, key=lambda own: own.seconds):
@@ -129,7 +129,7 @@ def _passed_over(advice: Advice) -> list[str]:
         if own.result is None:
             why = "its cost in quality was not measured, and it is biased or has much variance"
         else:
-            why = f"{_effect(own.result)}, which is over the limit of {MOST_COST}"
+            why = f"in the benchmark {_effect(own.result)}"
         sentences.append(f"{own.profile.name} would take {milliseconds(own.seconds)}, but {why}.")
     is_compressed = advice.chosen.profile.name not in (PLAIN, FP16)
     if is_compressed and (safe := [own for own in faster if own.is_safe]):

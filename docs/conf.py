@@ -24,6 +24,7 @@ exclude_patterns = [".*", "build", "docs/internals/paper/tables.md"]
 root_doc = "docs/index"
 external_toc_path = "docs/toc.yml"
 myst_heading_anchors = 6  # These are GitHub's anchors, so a link that passes here works there.
+myst_ref_domains = ["std"]  # A link to an anchor must not pass by finding a function of that name.
 smartquotes = False  # They would turn the two hyphens of an option into a dash.
 
 default_role = "literal"  # In a docstring, as in Markdown, single backticks mark code.

@@ -274,6 +274,7 @@ def test_a_slow_link_is_measured_and_the_sizes_stop_early(apart):
 def test_every_host_names_the_networks_fault(apart, job, named):
     for result in apart[job]:
         assert re.search(named, failure(result)), result.err
+        assert "2 s; --timeout" not in result.err  # It would not lengthen the wait after a probe.
 
 
 def _print_nccls_address():

@@ -51,7 +51,8 @@ class Watch:
         try:
             while not wait([outcome], 0.1).done:
                 if time.monotonic() > self._deadline:
-                    self._fail(f"It waited {self._seconds:g} s; --timeout allows more.")
+                    hint = "; --timeout allows more" if self._seconds >= self.timeout else ""
+                    self._fail(f"It waited {self._seconds:g} s{hint}.")
             return outcome.result()
         except KeyboardInterrupt:
             _leave(130, "", 0)

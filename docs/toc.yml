@@ -5,6 +5,7 @@ subtrees:
     entries:
       - file: README
         title: What Atomo is
+      - file: docs/start/install
   - caption: Reference
     entries:
       - file: docs/reference/run

@@ -13,7 +13,7 @@ list(FILTER sources EXCLUDE REGEX "/devices_[^/]+\\.cc$")
 Python_add_library(atomo_torch MODULE WITH_SOABI ${sources})
 set_target_properties(atomo_torch PROPERTIES
   OUTPUT_NAME _C CXX_VISIBILITY_PRESET hidden UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
-target_link_libraries(atomo_torch PRIVATE atomo_reducer atomo_libtorch)
+target_link_libraries(atomo_torch PRIVATE atomo_cpu atomo_libtorch)
 
 if(ATOMO_WITH_CUDA)
   target_sources(atomo_torch PRIVATE devices_cuda.cc)

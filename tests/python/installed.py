@@ -1,6 +1,8 @@
 """The check that scripts/check-packaging runs after each step."""
 
+import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -58,6 +60,48 @@ def check_training():
     assert 0 < relative_error(runs[1][0][-1], plain[-1]) < 0.02
 
 
+def mapped_files():
+    return {Path(word) for word in Path("/proc/self/maps").read_text().split() if "/" in word}
+
+
+def check_portable():
+    """The wheel takes nothing from the machine that built it, even where that is this one."""
+    import torch
+
+    before = mapped_files()
+    import atomo
+    from atomo import _build_info
+
+    assert _build_info.COMPILER == _build_info.CUDA_TOOLKIT == _build_info.ADAPTER_FOR == ""
+    package, packages = Path(atomo.__file__).parent, Path(torch.__file__).resolve().parents[1]
+    library = package / "_kit/lib/libatomo_cpu.so"
+    paths = re.findall(r"R(?:UN)?PATH +(.*)", output_of("objdump", "-p", library))
+    assert paths == ["$ORIGIN"], paths
+
+    homes = [package.resolve(), packages, Path(os.environ["ATOMO_CACHE_DIR"]).resolve()]
+    added = {path for path in mapped_files() - before if ".cpython-" not in path.name}
+    assert library.resolve() in added
+    cuda = {path for path in mapped_files() if re.match("libcu(dart|blas|solver)", path.name)}
+    strangers = [path for path in added | cuda if not any(map(path.is_relative_to, homes))]
+    assert not strangers, strangers
+
+
+def output_of(*command):
+    variables = {"GLOO_SOCKET_IFNAME": "lo", "ATOMO_HOSTS": "left,right"}
+    return subprocess.check_output(command, env=os.environ | variables, text=True)
+
+
+def check_commands():
+    assert "The self-check passed." in output_of(Path(sys.prefix, "bin/atomo"), "doctor")
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
+    run = ["-m", "atomo", "run", "--method", "qsgd:bits=4", Path(__file__).with_name("unedited.py")]
+    with tempfile.TemporaryDirectory() as folder:
+        output_of(*torchrun, *run, "ddp", folder)
+        share = json.loads(Path(folder, "ddp.0").read_text())["of_dense"]
+    assert 1 / 8 < share < 1 / 6, share
+    print(f"Under atomo run, {1 / share:.1f} times fewer bytes reached the sockets")
+
+
 def check_package():
     import torch
 
@@ -69,7 +113,7 @@ def check_package():
     assert package.is_relative_to(sys.prefix), f"{package} is not the installed copy"
     assert (package / "py.typed").exists()
 
-    mapped = {Path(word) for word in Path("/proc/self/maps").read_text().split() if "/" in word}
+    mapped = mapped_files()
     assert all(package in path.parents for path in mapped if path.name.startswith("libhwy."))
 
     major = _build_info.CUDA_MAJOR
@@ -93,10 +137,13 @@ def main(step):
     print(f"{adapter}, after {compiles} compile(s) and {time.monotonic() - start:.0f} s")
     is_cached = adapter.is_relative_to(cache)
     assert compiles == (is_cached and adapter not in known)
-    if step in ("pip", "uv", "no-isolation"):  # An isolated build must have had no torch.
+    if step in ("pip", "uv", "no-isolation", "wheel"):  # An isolated build must have had no torch.
         assert is_cached == (step != "no-isolation")
 
     os.environ["CXX"] = "false"  # Nothing is compiled from here on.
+    if step == "wheel":
+        check_portable()
+        check_commands()
     check_package()
     check_training()
     print("ok")

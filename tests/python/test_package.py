@@ -3,6 +3,7 @@
 import atexit
 import dataclasses
 import importlib.metadata
+import json
 import os
 import platform
 import re
@@ -144,6 +145,18 @@ def test_torchs_cuda_library_comes_before_the_toolkits(monkeypatch, tmp_path):
         assert installed_torch.cuda_library(RUNTIME, tmp_path / "toolkit") == folder / RUNTIME
 
 
+def test_a_portable_wheel_takes_no_cuda_library_from_the_working_folder(
+    start, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / RUNTIME).touch()
+    module = start(COMPILER="", CUDA_MAJOR="13", CUDA_LIBRARIES=[RUNTIME], CUDA_TOOLKIT="")
+    assert (
+        f"{RUNTIME}, which is neither among torch's libraries nor in {sys.prefix}" in module.devices
+    )
+
+
 def test_a_failed_compile_shows_the_first_error(start, kit):
     noise = "#warning noise\n" * 30
     (kit.folder / "src/torch/added.cc").write_text(f"{noise}int x = gone_from_torch();\n{noise}")
@@ -166,7 +179,8 @@ def test_no_compiler(start, monkeypatch, tmp_path):
 
 def test_no_python_headers(start, monkeypatch, tmp_path):
     monkeypatch.setattr(sysconfig, "get_path", lambda name: str(tmp_path))
-    with pytest.raises(ImportError, match=r"no Python\.h.* python3-dev"):
+    package = f"python3.{sys.version_info.minor}-dev"
+    with pytest.raises(ImportError, match=rf"no Python\.h.* apt-get install {package}"):
         start()
 
 
@@ -217,8 +231,28 @@ def test_the_installed_kit_has_every_file_that_the_adapter_includes():
         # A machine that compiles the adapter need have none of these.
         assert not re.search(r"#include <(hwy/|Eigen/|xxhash|cuda|nccl|\w+/cuda/)", text), name
     assert "reducer/reducer.h" in seen
-    assert {"libatomo_reducer.a", "libatomo_core.a"} <= set(os.listdir(INSTALLED_KIT / "lib"))
-    assert list(INSTALLED_KIT.glob("lib/libhwy*"))
+
+
+def test_the_compiled_core_needs_only_what_any_linux_has_and_the_kit_brings():
+    """So one wheel serves every Python and torch, with or without CUDA."""
+    listing = subprocess.check_output(["objdump", "-p", INSTALLED_KIT / "lib/libatomo_cpu.so"])
+    needed = set(re.findall(r"NEEDED +(\S+)", listing.decode()))
+    assert "libstdc++.so.6" in needed
+    system = re.compile(r"ld-linux|lib(c|m|dl|pthread|gcc_s|stdc\+\+)\.so")
+    others = {name for name in needed if not system.match(name)}
+    assert others <= set(os.listdir(INSTALLED_KIT / "lib"))
+
+
+def test_the_adapter_takes_the_core_from_that_library():
+    listing = subprocess.check_output(["nm", "-DC", atomo._loader.native.__file__], text=True)
+    assert " U atomo::Reducer::" in listing
+
+
+def test_the_license_of_each_library_that_is_compiled_in_is_installed():
+    releases = json.loads((ROOT / "cmake/dependencies.json").read_text())
+    names = {*releases, "cuRAND"} - {"GoogleTest"}
+    files = importlib.metadata.files("atomo-torch")
+    assert names <= {file.stem for file in files if file.parent.name == "licenses"}
 
 
 def test_the_version_is_the_distributions():

@@ -45,7 +45,8 @@ def _load() -> ModuleType:
         ) from error
     cuda = None
     if build.CUDA_MAJOR:
-        cuda = CudaCodec(build.CUDA_MAJOR, build.CUDA_LIBRARIES, Path(build.CUDA_TOOLKIT))
+        toolkit = Path(build.CUDA_TOOLKIT) if build.CUDA_TOOLKIT else None
+        cuda = CudaCodec(build.CUDA_MAJOR, build.CUDA_LIBRARIES, toolkit)
     # In an editable install, what was built is not beside this file.
     kit = Kit(Path(str(build.__file__)).with_name("_kit"), build.COMPILER, cuda)
     kit.load_libraries()

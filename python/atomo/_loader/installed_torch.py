@@ -110,8 +110,10 @@ def require_torchs_pybind11(headers: Path, torch_python: Path) -> None:
         )
 
 
-def cuda_library(name: str, toolkit: Path) -> Path | None:
+def cuda_library(name: str, toolkit: Path | None) -> Path | None:
     """torch's own copy of a CUDA library, or else the toolkit's. A process can load only one."""
     packages = Path(torch.__file__).parent.parent / "nvidia"
-    folders = [*sorted(packages.glob("*/lib")), *(root / "lib" for root in _roots()), toolkit]
+    folders = [*sorted(packages.glob("*/lib")), *(root / "lib" for root in _roots())]
+    if toolkit is not None:
+        folders.append(toolkit)
     return next((folder / name for folder in folders if (folder / name).exists()), None)

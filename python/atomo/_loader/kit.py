@@ -1,4 +1,4 @@
-"""The build kit: the sources and archives in a wheel, from which an adapter is compiled."""
+"""The build kit: the sources and libraries in a wheel, from which an adapter is compiled."""
 
 import ctypes
 import hashlib
@@ -27,8 +27,8 @@ class CudaCodec:
     major: str
     libraries: list[str]
     """The sonames of the CUDA libraries that the codec needs, such as libcudart.so.13."""
-    toolkit: Path
-    """The folder that held the CUDA libraries when the codec was compiled."""
+    toolkit: Path | None
+    """The folder that held the CUDA libraries at the build. A portable wheel names none."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Kit:
 
     folder: Path
     compiler: str
-    """The compiler that built the archives in lib/."""
+    """The compiler that built the libraries in lib/. It is empty in a portable wheel."""
     cuda: CudaCodec | None
 
     def cuda_obstacle(self) -> str | None:
@@ -59,9 +59,10 @@ class Kit:
             )
         for name in self.cuda.libraries:
             if installed_torch.cuda_library(name, self.cuda.toolkit) is None:
+                places = [Path(sys.prefix, "lib"), *filter(None, [self.cuda.toolkit])]
                 return (
                     f"Atomo's CUDA path needs {name}, which is neither among torch's libraries "
-                    f"nor in {self.cuda.toolkit}. Install it in one of those places."
+                    f"nor in {' or '.join(map(str, places))}. Install it in one of those places."
                 )
         return None
 
@@ -69,7 +70,9 @@ class Kit:
         return self.cuda is not None and self.cuda_obstacle() is None
 
     def _shared_libraries(self) -> list[Path]:
-        own = sorted(path for path in self.folder.glob("lib/*") if path.suffix != ".a")
+        own = [path for path in self.folder.glob("lib/*") if path.suffix != ".a"]
+        # Highway comes first, or else Atomo's library could take another from LD_LIBRARY_PATH.
+        own.sort(key=lambda path: path.name.startswith("libatomo"))
         if self.cuda is None or not self._uses_cuda():
             return own
         toolkit = self.cuda.toolkit
@@ -103,7 +106,7 @@ class Kit:
                 return named
             problem = f"CXX names {named[0]!r}, which is not a program"
         else:
-            names = [self.compiler, "c++", "g++", "clang++"]
+            names = [*filter(None, [self.compiler]), "c++", "g++", "clang++"]
             if found := next(filter(None, map(shutil.which, names)), None):
                 return [found]
             problem = f"found none of {', '.join(names)}"
@@ -129,9 +132,11 @@ class Kit:
         compiler = self._find_compiler()
         python = Path(sysconfig.get_path("include"))
         if not (python / "Python.h").exists():
+            name = f"python{sysconfig.get_python_version()}"
             raise ImportError(
                 f"Atomo must compile its adapter for torch {torch.__version__}, but {python} has "
-                "no Python.h. Run apt-get install python3-dev, or dnf install python3-devel."
+                f"no Python.h. Run apt-get install {name}-dev, or dnf install {name}-devel. The "
+                "Pythons of conda, uv and pyenv come with their headers."
             )
         archives = sorted(self.folder.glob("lib/*.a"))
         if sys.platform == "linux":

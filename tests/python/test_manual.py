@@ -85,7 +85,7 @@ def launch_for(blocks, folder):
 
 @pytest.fixture(scope="module")
 def report(request, tmp_path_factory):
-    chosen = [item for item in request.session.items if item.originalname == "test_python"]
+    chosen = [item for item in request.session.items if item.function is test_python]
     blocks = [item.callspec.params["block"] for item in chosen]
     return launch_for(blocks, tmp_path_factory.mktemp("manual"))
 

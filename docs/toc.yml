@@ -9,6 +9,7 @@ subtrees:
   - caption: Reference
     entries:
       - file: docs/reference/run
+      - file: docs/reference/logging
       - file: docs/reference/launchers
       - file: docs/reference/link
       - file: docs/reference/advise

@@ -8,6 +8,7 @@ from atomo import __version__
 from atomo._cli import doctor, run
 from atomo._cli.advise import command as advise
 from atomo._cli.link import command as link
+from atomo._core.report import no_reports
 
 # A command is a module with `add_arguments(parser)` and `run(options) -> int`, the exit status.
 # Its docstring is its help.
@@ -31,7 +32,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(arguments)
-    status: int = _COMMANDS[options.command].run(options)
+    with no_reports():
+        status: int = _COMMANDS[options.command].run(options)
     return status
 
 

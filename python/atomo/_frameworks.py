@@ -4,6 +4,7 @@ import inspect
 import os
 import warnings
 import weakref
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from atomo._compat.frameworks import lightning_step_logger
 from atomo._core.settings import canonical_method, parse_method
 from atomo._core.state import State
 from atomo._core.stats import Stats
@@ -90,6 +92,10 @@ class Compression:
         self._load_later(state_dict)
         self._load_now()
 
+    def _figures(self) -> dict[str, float]:
+        report = self._state and self._state._report
+        return report.figures() if report else {}
+
     def _load_later(self, state_dict: dict[str, Any]) -> None:
         if not isinstance(state_dict, dict) or set(state_dict) - {"ranks"}:
             raise ValueError(
@@ -154,6 +160,28 @@ class Compression:
         if self._state is None:
             return f"Atomo, {self.method}: nothing compressed in this process"
         return str(self._state)
+
+
+def log_in_lightning(trainer: Any, figures: Callable[[], dict[str, float]]) -> None:
+    """Call this after each batch of training. It asks for the figures only if Lightning logs."""
+    if (log := lightning_step_logger(trainer)) is not None:
+        log(figures())
+
+
+def log_in_transformers(
+    log: Callable[..., None],
+    figures: Callable[[], dict[str, float]],
+    logs: dict[str, float],
+    *arguments: Any,
+    **keywords: Any,
+) -> None:
+    """Call a Trainer's `log`, with the figures added if it logs steps of training.
+
+    A callback would come too late for `log_history`, and for the callbacks before it.
+    """
+    if "loss" in logs:  # An evaluation and the final summary have other keys.
+        logs.update(figures())
+    log(logs, *arguments, **keywords)
 
 
 def _rank_files(folder: str | os.PathLike[str], stem: str) -> dict[int, Path]:

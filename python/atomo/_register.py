@@ -57,6 +57,7 @@ def register(
             "the model already has a communication hook (DDP's mixed_precision installs one too), "
             "and DDP allows only one"
         ) from error
+    state._report_on(ddp, owner=ddp)  # The caller need not keep the state.
     return state
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from atomo._compat.frameworks import fabric_wrapped
-from atomo._frameworks import Compression
+from atomo._frameworks import Compression, log_in_lightning
 from atomo._loader import native
 
 __all__ = ["Compression", "CompressionCallback", "register"]
@@ -29,13 +29,17 @@ class CompressionCallback(Compression, *_callback_classes()):  # type: ignore[mi
     """`Trainer(strategy="ddp", callbacks=[CompressionCallback("qsgd:bits=4")])`.
 
     Unlike the strategy's `ddp_comm_hook`, which Lightning ignores on the CPU, it works on every
-    device. Its state goes into the Trainer's checkpoints. The `options` go to `atomo.register`,
-    except `allow_method_change=True`, which accepts another method's state.
+    device. Its state goes into the Trainer's checkpoints, and its figures to the loggers. The
+    `options` go to `atomo.register`, except `allow_method_change=True`, which accepts another
+    method's state.
     """
 
     def on_train_start(self, trainer: Any, pl_module: nn.Module) -> None:
         # No earlier hook comes after every strategy has wrapped the model and read the checkpoint.
         self._attach(trainer.strategy.model, _scaler_of(trainer.strategy.precision_plugin))
+
+    def on_train_batch_end(self, trainer: Any, *_: object, **__: object) -> None:
+        log_in_lightning(trainer, self._figures)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from `state_dict` when training starts: by then the model may be another."""

@@ -148,7 +148,7 @@ void ParameterTable::count_step(uint32_t parameter, uint64_t dense_bytes, uint64
   const std::lock_guard lock(mutex_);
   Row& row = rows_.at(parameter);
   if (++row.progress.step == row.spec.warmup_steps) ++row.revision;
-  ++row.stats.steps;
+  steps_ = std::max(steps_, ++row.stats.steps);
   row.stats.dense_bytes += dense_bytes;
   row.stats.payload_bytes += payload_bytes;
   // An exact layer's ratio is 1, although its payload is padded.
@@ -177,6 +177,21 @@ Stats ParameterTable::stats() const {
     stats.steps = std::max(stats.steps, layer.steps);
   }
   return stats;
+}
+
+uint64_t ParameterTable::steps() const {
+  const std::lock_guard lock(mutex_);
+  return steps_;
+}
+
+void ParameterTable::note_link(const LinkFacts& link) {
+  const std::lock_guard lock(mutex_);
+  link_ = link;
+}
+
+LinkFacts ParameterTable::link() const {
+  const std::lock_guard lock(mutex_);
+  return link_;
 }
 
 }  // namespace atomo

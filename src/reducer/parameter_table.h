@@ -21,6 +21,14 @@ struct Progress {
   std::shared_ptr<const SavedResidual> residual;
 };
 
+/// Holds what a reducer's first call has found out about its link.
+struct LinkFacts {
+  int hosts = 1;
+  bool has_two_levels = false;
+  /// Counts a host's bytes if there are two levels, and otherwise a rank's. It is 0 if unmeasured.
+  double seconds_a_byte = 0;
+};
+
 /// Holds all that outlives a step, by parameter because buckets come and go. Any thread may use it.
 /// Residuals alone lie with a reducer, in its engine's memory, and only pass through here.
 class ParameterTable {
@@ -67,6 +75,10 @@ class ParameterTable {
   void count(const Totals& totals);
   /// Layers are in the order of their numbers.
   Stats stats() const;
+  /// Returns the most steps that any layer has taken, without the cost of `stats`.
+  uint64_t steps() const;
+  void note_link(const LinkFacts& link);
+  LinkFacts link() const;
 
  private:
   struct Row {
@@ -85,6 +97,8 @@ class ParameterTable {
   std::vector<Row> rows_;
   bool has_feedback_ = false;
   Totals totals_;
+  uint64_t steps_ = 0;
+  LinkFacts link_;
 };
 
 }  // namespace atomo

@@ -60,7 +60,8 @@ Reducer::Reducer(ParameterTable& table, std::shared_ptr<Engine> engine,
       feedback_step_(*engine_, options_.loss_scale),
       tuner_(table, link_),
       broadcast_lane_(link_.make_lane(0)),
-      gather_lane_(link_.make_lane(0)) {}
+      gather_lane_(link_.make_lane(0)),
+      probe_lane_(link_.make_lane(0)) {}
 
 Reducer::~Reducer() = default;
 
@@ -321,6 +322,26 @@ void Reducer::find_hosts() {
     throw_together(link_, error.what());
   }
   options_.host_report.clear();
+  const Hosts& hosts = link_.hosts();
+  table_.note_link({hosts.count(), hosts.has_two_levels(), options_.times_link ? time_link() : 0});
+}
+
+// A step's own transfers cannot show the link's speed: coding hides a part of them, and the rest
+// includes round trips and the wait for the slowest rank.
+double Reducer::time_link() {
+  constexpr uint64_t kFewestBytes = 1 << 20;
+  const uint64_t most_bytes = engine_->queues_work() ? 16 << 20 : 4 << 20;
+  uint64_t lossy_bytes = 0;
+  for (uint32_t parameter = 0; parameter < table_.size() && !options_.sends_exact; ++parameter) {
+    if (!is_exact(table_.spec(parameter).method)) lossy_bytes += table_.dense_bytes(parameter);
+  }
+  lossy_bytes = std::ranges::min(link_.gather_number(lossy_bytes));
+  if (lossy_bytes < kFewestBytes) return 0;
+  const double seconds = seconds_a_byte(link_, probe_lane_, std::min(lossy_bytes, most_bytes));
+  probe_lane_ = {};
+  link_.flush_times();
+  link_.take_totals();  // These bytes and seconds are no part of a gradient's cost.
+  return seconds;
 }
 
 void Reducer::attempt(const char* name, FunctionRef<void()> action) {

@@ -36,6 +36,8 @@ struct ReducerOptions {
   /// Every tensor travels exact, whatever its method, as the stage within a host does under hybrid
   /// sharding.
   bool sends_exact = false;
+  /// The ranks also time their link when they swap their reports. All set this alike.
+  bool times_link = false;
 };
 
 /// Sums buckets of gradients over the ranks, compressed. All ranks make the same calls in the same
@@ -138,6 +140,8 @@ class Reducer {
   /// Adds `carry_` to the step's input. Returns the memory of a copy, if it had to make one.
   std::shared_ptr<std::byte> apply_carry(const Plan& plan, Step& step);
   void find_hosts();
+  /// Returns the seconds that a byte takes, or 0 if there is too little to compress to tell.
+  double time_link();
   void count(const Plan& plan, const Schedule& schedule);
 
   ParameterTable& table_;
@@ -164,6 +168,7 @@ class Reducer {
   Lane broadcast_lane_;
   Lane gather_lane_;
   Buffer output_apart_;
+  Lane probe_lane_;  ///< A transfer that has failed may still point into it.
   uint64_t calls_ = 0;
   std::optional<Clock::time_point> idle_since_;
   std::string failure_;

@@ -166,11 +166,10 @@ std::vector<double> sample_variances(Link& link, Collective collective, const Pa
   return variances;
 }
 
-double seconds_a_byte(Link& link, Lane& lane) {
+double seconds_a_byte(Link& link, Lane& lane, size_t most_bytes) {
   if (link.size() == 1) return 0;
   // Long enough for a shaper's burst and TCP's slow start to count for little.
   constexpr double kLongEnough = 0.03;
-  constexpr size_t kMostBytes = size_t{16} << 20;
   // With two levels only the links between hosts count, and each is shared by a host's ranks.
   const Hosts& hosts = link.hosts();
   const auto is_peer = [&](int rank) {
@@ -204,7 +203,7 @@ double seconds_a_byte(Link& link, Lane& lane) {
       }
       least = std::min(least, slowest);
     }
-    if (least >= kLongEnough || total >= kMostBytes)
+    if (least >= kLongEnough || 4 * total > most_bytes)
       return least / static_cast<double>(each * peers);
   }
 }

@@ -38,8 +38,8 @@ std::vector<double> sample_variances(Link& link, Collective collective, const Pa
                                      std::span<const Slot> slots, const std::byte* input);
 
 /// Returns the time that a byte takes on the slow link, while all ranks send. All call it, and
-/// agree.
-double seconds_a_byte(Link& link, Lane& lane);
+/// agree. It tries ever longer transfers, of up to `most_bytes`.
+double seconds_a_byte(Link& link, Lane& lane, size_t most_bytes = size_t{16} << 20);
 
 /// Returns every rank's numbers. All ranks have equally many.
 std::vector<std::vector<double>> gather_numbers(Link& link, const std::vector<double>& own);

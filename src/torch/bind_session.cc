@@ -21,6 +21,7 @@ auto without_gil(const Action& action) {
 
 py::dict stats_of(Session& session) {
   const Stats stats = without_gil([&] { return session.stats(); });
+  const auto wait_seconds = without_gil([&] { return session.wait_seconds(); });
   py::list layers;
   for (const LayerStats& layer : stats.layers) {
     layers.append(
@@ -34,7 +35,20 @@ py::dict stats_of(Session& session) {
       "dense_bytes"_a = stats.dense_bytes, "payload_bytes"_a = stats.payload_bytes,
       "wire_bytes"_a = stats.wire_bytes, "compute_seconds"_a = stats.compute_seconds,
       "encode_seconds"_a = stats.encode_seconds, "exchange_seconds"_a = stats.exchange_seconds,
-      "decode_seconds"_a = stats.decode_seconds, "layers"_a = layers);
+      "decode_seconds"_a = stats.decode_seconds, "wait_seconds"_a = wait_seconds,
+      "layers"_a = layers);
+}
+
+uintptr_t id_of(const Session& session) { return reinterpret_cast<uintptr_t>(&session); }
+
+// `listener` belongs to a module, and so outlives every session without being held. It is given the
+// session's id, and returns None if it has heard enough.
+void listen_in_python(Session& session, uint64_t steps, py::handle listener) {
+  session.listen(steps, [listener, id = id_of(session)] {
+    if (Py_IsInitialized() == 0) return Session::kNever;
+    const py::gil_scoped_acquire gil;
+    return listener(id).cast<std::optional<uint64_t>>().value_or(Session::kNever);
+  });
 }
 
 // Holds the residual, the warm start and the loss scale. The tensors are flat, contiguous and on
@@ -97,7 +111,17 @@ void bind_session(pybind11::module_& module) {
     const Hosts hosts(reports);
     return hosts.is_off() ? 1 : hosts.count();
   });
+  py::class_<LinkFacts>(module, "LinkFacts")
+      .def_readonly("hosts", &LinkFacts::hosts)
+      .def_readonly("has_two_levels", &LinkFacts::has_two_levels)
+      .def_readonly("seconds_a_byte", &LinkFacts::seconds_a_byte);
   py::class_<Session>(module, "Session")
+      .def_property_readonly("id", &id_of)
+      .def("listen", &listen_in_python)
+      .def("time_link", &Session::time_link)
+      .def("set_awaited", &Session::set_awaited)
+      .def("is_busy", &Session::is_busy, WithoutGil())
+      .def("link", [](Session& session) { return session.table().link(); })
       .def("connect", &Session::connect)
       .def("follow_loss_scale", &Session::follow_loss_scale)
       .def("reseed", &Session::reseed, WithoutGil())

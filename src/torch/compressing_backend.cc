@@ -37,6 +37,7 @@ FuturePtr order_after(const WorkPtr& exact) {
 
 CompressingBackend::Side::Side(ReducerOptions options) : session(std::move(options)) {
   unnamed = std::make_unique<UnnamedTensors>(session.table());
+  session.time_link();
 }
 
 // A script may pass anything, so the ranks compare every call, except on a GPU, where the host
@@ -89,7 +90,7 @@ WorkPtr CompressingBackend::allreduce(Tensors& tensors, const c10d::AllreduceOpt
   if (tensors.size() == 1 && !opts.sparseIndices) {
     if (const auto origin = compresses(tensors[0], 1, opts.reduceOp)) {
       Sum sum = sum_of(*origin, tensors[0]);
-      if (ddp_) sum.accumulated = ddp_->before_all_reduce(tensors[0]);
+      if (ddp_) sum.accumulated = ddp_->before_all_reduce(tensors[0], settings_.min_bytes);
       return start({std::move(sum)}, opts.reduceOp, opts.timeout);
     }
   }
@@ -158,9 +159,13 @@ WorkPtr CompressingBackend::barrier(const c10d::BarrierOptions& opts) {
   WorkPtr exact = ForwardingBackend::barrier(opts);
   if (!compressed_since_barrier_.exchange(false)) return exact;
   // The ranks compare every call, so no worker passes this one before all have reached it.
-  const FuturePtr fence = submit_to_host(
-      {{at::empty({0})}, Tensors(), [](Reducer& reducer) { reducer.broadcast(nullptr, 0); }},
-      opts.timeout, CallContext::current(settings_.find_origin));
+  const FuturePtr fence = submit_to_host({{at::empty({0})},
+                                          Tensors(),
+                                          [](Reducer& reducer) { reducer.broadcast(nullptr, 0); },
+                                          0,
+                                          false,
+                                          Need::kLater},
+                                         opts.timeout, CallContext::current(settings_.find_origin));
   return joint_work({exact, work_of({fence}, getRank(), c10d::OpType::BARRIER)}, {},
                     c10d::OpType::BARRIER);
 }
@@ -247,6 +252,7 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
   const size_t series = device.is_cpu() ? 0 : device_calls_++ % streams;
 
   const bool may_overlap = sums.size() == 1 && !sums.front().accumulated.baseline;
+  const Need need = sums.front().accumulated.need;
   const CallContext context = {.origin = sums.front().origin};
   auto job = [sums = std::move(sums), mean = op.op_ == c10d::ReduceOp::AVG, streams, series,
               unnamed = side(device).unnamed.get(),
@@ -268,12 +274,13 @@ WorkPtr CompressingBackend::start(std::vector<Sum> sums, const c10d::ReduceOp& o
   };
   if (device.is_cpu()) {
     compressed_since_barrier_ = true;
-    return work_of({submit_to_host({std::move(touched), results, std::move(job), 0, may_overlap},
-                                   timeout, context)},
-                   getRank(), type, title);
+    return work_of(
+        {submit_to_host({std::move(touched), results, std::move(job), 0, may_overlap, need},
+                        timeout, context)},
+        getRank(), type, title);
   }
   Submitted submitted =
-      session(device).submit({std::move(touched), results, std::move(job), series});
+      session(device).submit({std::move(touched), results, std::move(job), series, false, need});
   if (submitted.future->hasError()) std::rethrow_exception(submitted.future->exception_ptr());
   last_gpu_ = device.index();
   return work_of(std::move(submitted), getRank(), type, title);
@@ -304,8 +311,8 @@ void CompressingBackend::run(const Sum& sum, size_t place, bool mean, UnnamedTen
 
   at::Tensor values = output.resolve_neg().contiguous();
   if (sum.inputs.empty()) {
-    const auto& [baseline, predivisor] = sum.accumulated;
-    if (baseline) baseline->subtract(reducer, mean ? 1 : predivisor);
+    const std::shared_ptr<Baseline>& baseline = sum.accumulated.baseline;
+    if (baseline) baseline->subtract(reducer, mean ? 1 : sum.accumulated.predivisor);
     reducer.all_reduce({&slot, 1}, bytes_of(values), bytes_of(values), combine);
     if (baseline) baseline->add_back(mean ? reducer.size() : 1);
   } else {

@@ -29,6 +29,16 @@ struct Ddp : c10d::Reducer {
         bucket.pending == 0 && bucket.gradients.defined() && bucket.gradients.numel() == entries;
     return fits ? at::TensorList(bucket.variables) : at::TensorList();
   }
+
+  static bool is_sending_last_bucket(const c10d::Reducer& reducer) {
+    return reducer.*&Ddp::next_bucket_ + 1 == (reducer.*&Ddp::buckets_).size();
+  }
+
+  /// Returns 0 for a sparse gradient's. The model has a bucket.
+  static int64_t entries_in_last_bucket(const c10d::Reducer& reducer) {
+    const at::Tensor& gradients = (reducer.*&Ddp::buckets_).back().gradients;
+    return gradients.defined() && !gradients.is_sparse() ? gradients.numel() : 0;
+  }
 };
 
 }  // namespace atomo::adapter

@@ -4,6 +4,7 @@
 #include <torch/csrc/autograd/utils/lambda_post_hook.h>
 
 #include <algorithm>
+#include <utility>
 
 namespace atomo::adapter {
 
@@ -11,7 +12,7 @@ DdpWatch::DdpWatch(StoreVote vote, Accumulation::Warn warn, Finder find) : find_
   accumulation_.connect(std::move(vote), std::move(warn));
 }
 
-DdpWatch::Found DdpWatch::before_all_reduce(const at::Tensor& tensor) {
+DdpWatch::Found DdpWatch::before_all_reduce(const at::Tensor& tensor, uint64_t min_bytes) {
   // A rank that has joined cannot tell which bucket it matches, so all reports have one size.
   constexpr int64_t kColumns = 128;
   const std::lock_guard lock(mutex_);
@@ -20,8 +21,15 @@ DdpWatch::Found DdpWatch::before_all_reduce(const at::Tensor& tensor) {
                                         ? Ddp::parameters_in_flight(*reducer, tensor.numel())
                                         : at::TensorList();
   for (const at::Tensor& parameter : parameters) accumulation_.watch(parameter);
-  return {accumulation_.baseline_of(tensor, parameters, kColumns),
-          reducer ? Ddp::divisor(*reducer).value_or(1) : 1};
+  Found found = {accumulation_.baseline_of(tensor, parameters, kColumns),
+                 reducer ? Ddp::divisor(*reducer).value_or(1) : 1};
+  if (parameters.empty()) return found;
+  // If the last bucket travels exact, nothing here sees the backward pass end.
+  const int64_t last = Ddp::entries_in_last_bucket(*reducer);
+  if (last > 1 && std::cmp_greater_equal(last * tensor.element_size(), min_bytes)) {
+    found.need = Ddp::is_sending_last_bucket(*reducer) ? Need::kAtOnce : Need::kLater;
+  }
+  return found;
 }
 
 // DDP sends a bucket from a C++ hook on the accumulator of one of its parameters.

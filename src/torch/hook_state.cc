@@ -67,6 +67,7 @@ FuturePtr HookState::reduce(const c10d::GradBucket& bucket, c10::IValue result,
                                           : dense_request(bucket, divisor);
   request.result = std::move(result);
   request.series = bucket.getIndex();
+  request.need = bucket.isLast() ? Need::kAtOnce : Need::kLater;
   FuturePtr future = session_.submit(std::move(request)).future;
   // Where models share a state, one's last bucket need not end the step of the others.
   if (first_model_ == nullptr) first_model_ = model;

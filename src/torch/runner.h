@@ -2,6 +2,7 @@
 
 #include <ATen/core/ivalue.h>
 
+#include <atomic>
 #include <functional>
 #include <memory>
 #include <vector>
@@ -13,6 +14,13 @@ namespace atomo::adapter {
 using FuturePtr = c10::intrusive_ptr<c10::ivalue::Future>;
 using Tensors = std::vector<at::Tensor>;
 using Job = std::function<void(Reducer&)>;
+
+/// Says when the caller needs a job's result.
+enum class Need : uint8_t {
+  kUnknown,
+  kLater,   ///< The caller works on, and then waits for a later job.
+  kAtOnce,  ///< The caller has nothing else to do, so the job's whole time is a wait.
+};
 
 struct JobRequest {
   /// The job reads or writes these, all on one device. The first holds its result.
@@ -26,6 +34,7 @@ struct JobRequest {
   /// The job makes one call of the reducer, and shares no scratch memory with others. On a long
   /// link, the next job on other tensors then starts before it ends.
   bool may_overlap = false;
+  Need need = Need::kUnknown;
 };
 
 struct Submitted {
@@ -47,9 +56,20 @@ class Runner {
   virtual void visit(const Job& job) = 0;
   /// Brings the parameter table's variances and times up to date.
   virtual void read_measurements() {}
+  /// Returns whether `read_measurements` would have to wait for the device.
+  virtual bool is_busy() const { return false; }
   /// Runs `call` with a current stream that comes after the caller's and after every job. Unless
   /// `hold_caller` is set, the caller's own stream does not wait.
   virtual void order_after_jobs(bool /*hold_caller*/, FunctionRef<void()> call) { call(); }
+
+  /// Returns the time from submission to result, over the jobs that were needed at once.
+  double wait_seconds() const { return wait_seconds_; }
+
+ protected:
+  void count_wait(double seconds) { wait_seconds_ += seconds; }
+
+ private:
+  std::atomic<double> wait_seconds_ = 0;
 };
 
 /// Returns a runner with a worker thread. `transport` moves host memory, so a GPU's payloads pass

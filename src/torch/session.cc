@@ -4,6 +4,7 @@
 #include <c10/core/DeviceGuard.h>
 #include <pybind11/pybind11.h>
 
+#include <algorithm>
 #include <optional>
 
 #include "core/text.h"
@@ -107,6 +108,34 @@ Stats Session::stats() {
   return table_.stats();
 }
 
+std::optional<double> Session::wait_seconds() {
+  const auto lock = enter();
+  if (has_unknown_need_ || !has_waited_) return std::nullopt;
+  double seconds = 0;
+  for (const auto& [device, own] : devices_) seconds += own.runner->wait_seconds();
+  return seconds;
+}
+
+bool Session::is_busy() {
+  owner_.require_this_process(kSessionName);
+  const std::unique_lock lock(mutex_, std::try_to_lock);
+  return !lock.owns_lock() || std::ranges::any_of(devices_, [](const auto& entry) {
+    return entry.second.runner->is_busy();
+  });
+}
+
+void Session::listen(uint64_t steps, std::function<uint64_t()> listener) {
+  listener_ = std::move(listener);
+  listener_due_ = steps;
+}
+
+void Session::tell_listener() {
+  const uint64_t due = listener_due_;
+  if (due == kNever || table().steps() < due) return;
+  // Of several threads, only one calls it. If it throws, it is not called again.
+  if (!is_busy() && listener_due_.exchange(kNever) != kNever) listener_due_ = listener_();
+}
+
 std::vector<Progress> Session::progress() {
   std::vector<Progress> all(table().size());
   visit([&](Reducer* reducer) {
@@ -134,10 +163,15 @@ void Session::order_after_jobs(c10::Device device, bool hold_caller, FunctionRef
 
 Submitted Session::submit(JobRequest request) {
   require_storage(request.tensors);
-  const auto lock = enter();
+  owner_.require_this_process(kSessionName);
   const c10::Device device = request.tensors.front().device();
   if (is_capturing(device)) refuse(kRefusalOfCapture);
+  tell_listener();
+  const auto lock = enter();
   const PerDevice& own = on(device);
+  if (request.need == Need::kUnknown) request.need = usual_need_;
+  has_waited_ |= request.need == Need::kAtOnce;
+  has_unknown_need_ |= request.need == Need::kUnknown;
   // A job may also fail outside the reducer, in copying a tensor, say. Were this rank to go on, its
   // next exchange would meet the others' present one.
   request.job = [job = std::move(request.job), transport = own.transport.get(),

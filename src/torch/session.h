@@ -1,8 +1,11 @@
 #pragma once
 
 #include <atomic>
+#include <functional>
+#include <limits>
 #include <memory>
 #include <mutex>
+#include <optional>
 #include <unordered_map>
 
 #include "core/process.h"
@@ -30,6 +33,10 @@ class Session {
   void follow_loss_scale(at::Tensor scale);
   /// Call this before `connect`. Pending work may then be dropped at shutdown.
   void make_expendable() { expendable_ = true; }
+  /// All ranks call this before `connect`, or none. The first job then measures the link's speed.
+  void time_link() { options_.times_link = true; }
+  /// Says whether the caller waits at once for the jobs that follow, where they do not say.
+  void set_awaited(bool awaited) { usual_need_ = awaited ? Need::kAtOnce : Need::kUnknown; }
   ParameterTable& table();
   /// Only a job may use this, and only if the session is connected over Gloo.
   GlooTransport& gloo() { return *gloo_; }
@@ -39,6 +46,17 @@ class Session {
   /// Says that the next job belongs to another step.
   void end_step() { step_ended_ = true; }
   Stats stats();
+  /// Returns how long the caller has waited for results, as of the last `stats`. Returns nothing
+  /// unless every job has said when it is needed.
+  std::optional<double> wait_seconds();
+  /// Returns whether `stats` would have to wait, for a device or for another thread.
+  bool is_busy();
+
+  static constexpr uint64_t kNever = std::numeric_limits<uint64_t>::max();
+  /// Has `submit` call `listener` first, once so many steps have been made and the session is not
+  /// busy. The listener returns the number of steps for its next call. Set it before any job.
+  void listen(uint64_t steps, std::function<uint64_t()> listener);
+
   /// Returns every parameter's progress, once the calls made so far have ended.
   std::vector<Progress> progress();
 
@@ -57,6 +75,7 @@ class Session {
   };
 
   std::unique_lock<std::mutex> enter();
+  void tell_listener();
   PerDevice& on(c10::Device device);
   ReducerOptions options_for(c10::Device device) const;
 
@@ -64,6 +83,11 @@ class Session {
   ReducerOptions options_;
   bool expendable_ = false;
   std::atomic<bool> step_ended_ = false;
+  std::atomic<Need> usual_need_ = Need::kUnknown;
+  bool has_waited_ = false;
+  bool has_unknown_need_ = false;
+  std::atomic<uint64_t> listener_due_ = kNever;
+  std::function<uint64_t()> listener_;
   at::Tensor loss_scale_;
   ParameterTable table_;
   std::mutex mutex_;  ///< Autograd has a thread for each GPU.

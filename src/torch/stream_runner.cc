@@ -11,8 +11,10 @@
 #include <array>
 #include <deque>
 #include <mutex>
+#include <optional>
 #include <unordered_map>
 
+#include "torch/device_interval.h"
 #include "torch/devices.h"
 #include "torch/footprint.h"
 #include "torch/runner.h"
@@ -54,6 +56,9 @@ class StreamRunner final : public Runner {
     // An event's calls restore the thread's device, which on a new thread would start GPU 0.
     const c10::DeviceGuard on_device(device_);
     while (!queued_.empty() && queued_.front().done.query()) queued_.pop_front();
+    count_ended_waits();
+    std::optional<DeviceInterval> wait;
+    if (request.need == Need::kAtOnce) wait.emplace(current_stream(device_));
 
     const int last = reducer_.engine().stream_in_use();
     const int index = stream_of_series_.try_emplace(request.series, 1 - last).first->second;
@@ -75,6 +80,10 @@ class StreamRunner final : public Runner {
     }
     // As with NCCL, whoever waits for a job has then waited for all before it.
     if (index != last && !queued_.empty()) queued_.back().done.block(side());
+    if (wait) {
+      wait->end_on(side());
+      waits_.push_back(std::move(*wait));
+    }
     const auto held = std::make_shared<HeldJob>(std::move(request.job));
     queued_.push_back({held, index, std::move(footprint), c10::Event(device_.type())});
     queued_.back().done.record(side());
@@ -102,6 +111,13 @@ class StreamRunner final : public Runner {
     const c10::StreamGuard guard(side());
     reducer_.read_errors();
     reducer_.read_times();
+    if (!waits_.empty()) waits_.back().wait();
+    count_ended_waits();
+  }
+
+  bool is_busy() const override {
+    const c10::DeviceGuard on_device(device_);
+    return !queued_.empty() && !queued_.back().done.query();
   }
 
   void order_after_jobs(bool hold_caller, FunctionRef<void()> call) override {
@@ -128,6 +144,12 @@ class StreamRunner final : public Runner {
   // Returns the last job's stream, which comes after every job.
   c10::Stream side() const { return sides_[reducer_.engine().stream_in_use()]; }
 
+  void count_ended_waits() {
+    for (; !waits_.empty() && waits_.front().has_ended(); waits_.pop_front()) {
+      count_wait(waits_.front().seconds());
+    }
+  }
+
   void follow_caller() {
     ready_.record(current_stream(device_));
     ready_.block(side());
@@ -139,6 +161,7 @@ class StreamRunner final : public Runner {
   Reducer reducer_;
   std::unordered_map<size_t, int> stream_of_series_;
   std::deque<Queued> queued_;
+  std::deque<DeviceInterval> waits_;
 };
 
 }  // namespace

@@ -8,10 +8,12 @@
 #include <c10/core/StreamGuard.h>
 #include <c10/util/ScopeExit.h>
 
+#include <chrono>
 #include <optional>
 
 #include "codec/cpu_engine.h"
 #include "core/worker.h"
+#include "torch/device_interval.h"
 #include "torch/devices.h"
 #include "torch/footprint.h"
 #include "torch/runner.h"
@@ -39,15 +41,20 @@ class WorkerRunner final : public Runner {
     FuturePtr future =
         make_future(request, side_ && !request.tensors.empty() ? side_->device() : c10::kCPU);
     std::shared_ptr<c10::Event> ready;
+    std::shared_ptr<DeviceInterval> wait;  // A GPU's host runs ahead, so its clock will not do.
     if (side_) {
       const c10::DeviceGuard on_device(side_->device());
+      if (request.need == Need::kAtOnce) {
+        wait = std::make_shared<DeviceInterval>(current_stream(side_->device()));
+      }
       ready = std::make_shared<c10::Event>(side_->device_type());
       ready->record(current_stream(side_->device()));
     }
     // A profiler is attached to the caller's thread.
     auto profiled = at::hasCallbacks() ? std::make_shared<at::ThreadLocalState>() : nullptr;
     worker_.post([this, future, request = std::move(request), ready = std::move(ready),
-                  threads = at::get_num_threads(), profiled = std::move(profiled)] {
+                  wait = std::move(wait), submitted = Clock::now(), threads = at::get_num_threads(),
+                  profiled = std::move(profiled)] {
       c10::OptionalStreamGuard guard;
       try {
         std::optional<at::ThreadLocalStateGuard> as_caller;
@@ -64,8 +71,12 @@ class WorkerRunner final : public Runner {
         run_in_turn(request);
         reducer_.read_errors();
         if (side_) {
+          if (wait) wait->end_on(*side_);
           reducer_.read_times();
           side_->synchronize();  // The job's tensors are freed when this lambda is.
+          if (wait) count_wait(wait->seconds());
+        } else if (request.need == Need::kAtOnce) {
+          count_wait(std::chrono::duration<double>(Clock::now() - submitted).count());
         }
       } catch (...) {
         this_job::wait_for_earlier(this_job::Milestone::kDone);
@@ -81,6 +92,8 @@ class WorkerRunner final : public Runner {
   void visit(const Job& job) override { submit({{}, {}, job}).future->waitAndThrow(); }
 
  private:
+  using Clock = std::chrono::steady_clock;
+
   void run_in_turn(const JobRequest& request) {
     const auto collides = [&](const JobRequest* other) {
       return Footprint(request.tensors).overlaps(Footprint(other->tensors));

@@ -213,7 +213,7 @@ def fully_shard_shows_its_units_and_what_it_reduces():
     model = shard("fully_shard")
     root, body = fully_shard.units_of(model)
     assert (root.module, body.module, root.device) == (model, model.body, CPU)
-    assert (root.shard_group.size(), root.replica_group) == (2, None)
+    assert (root.groups[0].size(), root.groups[1]) == (2, None)
     tied = next(iter(root.parameters.values()))
     assert tied.owners == [(model.first, "weight"), (model.again, "weight")]
     assert (tied.sharded.shape, tied.padded_shape) == ((127, 64), (64, 64))
@@ -239,7 +239,7 @@ def flat_fsdp_shows_where_its_parameters_lie():
     model.head.bias.requires_grad = False
     model = shard("flat", model, use_orig_params=True)
     root, body = flat_fsdp.units_of(model)
-    assert (root.is_sharded, root.has_hook, root.replica_group) == (True, False, None)
+    assert (root.is_sharded, root.has_hook, root.groups[1]) == (True, False, None)
     assert len(root.parameters[0].owners) == 2
     assert flat_fsdp.trained_indices(root.flat) == list(range(len(root.parameters) - 1))
     shards = [torch.empty_like(body.flat) for _ in range(2)]

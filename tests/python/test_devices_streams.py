@@ -102,6 +102,7 @@ def seconds_are_those_of_the_device():
     assert after["encode_seconds"] > before["encode_seconds"]
     assert after["decode_seconds"] > before["decode_seconds"]
     assert dist.get_rank() or after["exchange_seconds"] - before["exchange_seconds"] > 0.4
+    assert dist.get_rank() or after["wait_seconds"] - before["wait_seconds"] > 0.4
 
 
 def active_bytes(which="current"):

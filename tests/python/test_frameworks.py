@@ -3,6 +3,7 @@
 They take seconds to import, so every case runs in one launch, and this process never imports them.
 """
 
+import csv
 import gc
 import importlib
 import os
@@ -76,6 +77,39 @@ def a_second_train_is_compressed_too(f, folder):
     assert compression.stats()["steps"] == 4
     with pytest.raises(ValueError, match="already registered"):
         atomo.transformers.register(trainer)
+
+
+def lightning_logs_the_figures_at_its_own_steps(f, folder):
+    """A step is two batches, and the first two steps are exact."""
+    for package in (f.lightning.pytorch, f.pytorch_lightning):
+        logger = package.loggers.CSVLogger(folder, package.__name__, "only")
+        settings = {"accelerator": "cpu", "devices": 2, "strategy": "ddp", "logger": logger}
+        settings |= {"enable_checkpointing": False, "enable_progress_bar": False}
+        callback = atomo.lightning.CompressionCallback(warmup_steps=2)
+        cadence = {"max_steps": 5, "log_every_n_steps": 2, "accumulate_grad_batches": 2}
+        trainer = package.Trainer(callbacks=[callback], **settings, **cadence)
+        trainer.fit(f.lightning_module(package), f.DataLoader(range(40)))
+        dist.barrier()
+        with open(Path(logger.log_dir, "metrics.csv")) as file:
+            ratios = {row["step"]: float(row["atomo/ratio"]) for row in csv.DictReader(file)}
+        assert ratios == pytest.approx({"1": 1, "3": 6.6}, rel=0.1)
+
+
+def the_trainer_logs_the_figures_at_its_own_steps(f, folder):
+    trainer, reported = f.NetTrainer(folder, 5), []
+
+    class Reporter(f.transformers.TrainerCallback):
+        """TensorBoard's and W&B's callbacks also come before Atomo's."""
+
+        def on_log(self, *_, logs, **__):
+            reported.append(logs.get("atomo/ratio"))
+
+    trainer.args.logging_steps = 2
+    trainer.add_callback(Reporter())
+    atomo.transformers.register(trainer, warmup_steps=2)
+    trainer.train()
+    assert [row.get("atomo/ratio") for row in trainer.state.log_history] == reported
+    assert reported == [1, pytest.approx(6.6, rel=0.1), None]
 
 
 def a_checkpoint_without_atomo_warns(f, folder):
@@ -176,7 +210,12 @@ def a_callback_that_an_earlier_release_pickled_loads(f, folder):
 
 def private_names_keep_their_contracts(f, folder):
     """This is the part of test_compat.py that needs the frameworks imported."""
-    for feature in (features.FABRIC, features.ACCELERATE, features.TRANSFORMERS):
+    for feature in (
+        features.FABRIC,
+        features.LIGHTNING_LOGS,
+        features.ACCELERATE,
+        features.TRANSFORMERS,
+    ):
         assert feature.status() == "yes"
     fabric = f.lightning.Fabric(accelerator="cpu", devices=2, strategy="ddp")
     fabric.launch()
@@ -270,6 +309,8 @@ CASES = [
     *((resumes_to_the_bits_of_plain_ddp, name, method) for name in RUNS for method in METHODS),
     (a_second_fit_goes_on_with_the_state,),
     (a_second_train_is_compressed_too,),
+    (lightning_logs_the_figures_at_its_own_steps,),
+    (the_trainer_logs_the_figures_at_its_own_steps,),
     (a_checkpoint_without_atomo_warns,),
     (a_checkpoint_of_another_method_is_refused,),
     *((goes_on_with_another_method_if_asked, name) for name in EXAMPLES),

@@ -1,5 +1,6 @@
 """`atomo run` compresses scripts that know nothing of it, and otherwise stays out of their way."""
 
+import csv
 import json
 import os
 import re
@@ -57,6 +58,12 @@ def test_a_sharded_models_weights_travel_exact_and_its_gradients_do_not(job, scr
     assert seen(job[0], "freed")
 
 
+@pytest.mark.parametrize("script", ["compiled", "in_evaluation_mode"])
+def test_compression_starts_with_the_first_step(job, script):
+    assert seen(job[0], script)["losses"] == seen(job[0], "ddp")["losses"]
+    assert seen(job[0], script)["losses"][1] != seen(job[0], "own_hook")["losses"][1]
+
+
 @pytest.mark.parametrize("script", LOOPS + SHARDED)
 def test_the_model_learns_as_it_does_under_another_hook(job, script):
     for rank in range(2):
@@ -81,11 +88,21 @@ def test_one_rank_speaks_at_the_start_and_the_end_of_each_model(job):
     start = r"Atomo compresses \w*Net by tight\S*, among 2 ranks on 2 hosts\..*residuals"
     assert len(re.findall(start, job[1])) == models
     savings = re.findall(
-        r"Atomo exchanged \d+ steps of \w*Net\. Between hosts: .*\((\S+)x\)", job[1]
+        r"Atomo exchanged \d+ steps? of \w*Net\. Between hosts: .*\((\S+)x\)", job[1]
     )
     assert len(savings) == models
+    assert job[1].count("of the backend's sums. Between hosts") == 1
     assert all(20 < float(saving) < 40 for saving in savings)
     assert "compressed nothing" not in job[1]
+
+
+def test_the_trainer_logs_the_figures(job):
+    *steps, summary = seen(job[0], "trainer")["history"]
+    assert [row["step"] for row in steps] == [2, 4, 6]
+    for row in steps:
+        assert 20 < row["atomo/ring_bytes_per_step"] / row["atomo/host_bytes_per_step"] < 40
+        assert row["atomo/wait_seconds_per_step"] > 0
+    assert "atomo/ratio" not in summary
 
 
 def test_a_rank_that_fails_in_mid_step_ends_the_job(tmp_path):
@@ -106,6 +123,10 @@ def test_the_ranks_that_a_script_starts_itself_take_part(tmp_path):
     for rank in range(2):
         assert seen(tmp_path, "lightning", rank)["of_dense"] == pytest.approx(1 / 7.3, rel=0.1)
     assert "Atomo" not in result.stderr
+    with (tmp_path / "logs/only/metrics.csv").open() as file:
+        rows = [*csv.DictReader(file)]
+    assert [row["step"] for row in rows] == ["1", "3", "5"]
+    assert all(float(row["atomo/ratio"]) == pytest.approx(7.3, rel=0.1) for row in rows)
 
 
 @pytest.mark.parametrize("target", [["plain.py"], ["-m", "plain"]])

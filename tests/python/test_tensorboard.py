@@ -39,6 +39,7 @@ def test_a_state_logs_the_means_since_its_last_call(tmp_path):
     assert scalars["atomo/payload_bytes_per_step"] == {20: dense, 60: coded}
     assert scalars["atomo/ratio"] == pytest.approx({20: 1, 60: dense / coded})
     assert scalars["atomo/encode_seconds_per_step"][60] > 0
+    assert scalars["atomo/wait_seconds_per_step"][60] > 0
     assert scalars["atomo_ratio/weight"][60] == pytest.approx(7.5, abs=0.1)
     assert "atomo_ratio/bias" not in scalars
 
@@ -52,7 +53,7 @@ def test_variance_is_logged_where_known_and_the_step_defaults_to_the_count(tmp_p
         {"name": "unused", "method": "qsgd", **dict.fromkeys(totals, 0)},
     ]
     with SummaryWriter(tmp_path) as writer:
-        tensorboard.write({**totals, "layers": layers}, None, writer, None)
+        tensorboard.write({**totals, "wait_seconds": None, "layers": layers}, None, writer, None)
     assert read(tmp_path) == {
         "atomo/ratio": {3: 8},
         "atomo/dense_bytes_per_step": {3: 32},

@@ -86,6 +86,8 @@ def ddp():
     if dist.get_rank() == 0:
         with torch.no_grad():
             model(data()[0])
+        model(data()[0])  # A summary of the model does this.
+    dist.barrier()
     train("ddp", model, model.forward)
 
 
@@ -187,16 +189,23 @@ def trainer():
             meter.step()
 
     arguments = transformers.TrainingArguments(
-        str(FOLDER), use_cpu=True, max_steps=STEPS, save_strategy="no", report_to="none"
+        str(FOLDER),
+        use_cpu=True,
+        max_steps=STEPS,
+        logging_steps=2,
+        save_strategy="no",
+        report_to="none",
     )
     rows = [{"inputs": row} for row in data()]
-    transformers.Trainer(Net(), arguments, train_dataset=rows, callbacks=[Metering()]).train()
-    meter.write()
+    trainer = transformers.Trainer(Net(), arguments, train_dataset=rows, callbacks=[Metering()])
+    trainer.train()
+    meter.write(history=trainer.state.log_history)
 
 
 def lightning():
     """This one starts its second rank itself."""
     from lightning import LightningModule, Trainer
+    from lightning.pytorch.loggers import CSVLogger
 
     meter = Meter("lightning")
 
@@ -214,8 +223,12 @@ def lightning():
         def configure_optimizers(self):
             return torch.optim.SGD(self.parameters())
 
-    options = {"accelerator": "cpu", "devices": 2, "strategy": "ddp", "barebones": True}
-    Trainer(max_steps=STEPS, **options).fit(Module(), torch.utils.data.DataLoader(data()))
+    options = {"accelerator": "cpu", "devices": 2, "strategy": "ddp", "log_every_n_steps": 2}
+    plain = dict.fromkeys(["enable_checkpointing", "enable_progress_bar"], False)
+    logger = CSVLogger(FOLDER, "logs", "only")
+    Trainer(max_steps=STEPS, logger=logger, **options, **plain).fit(
+        Module(), torch.utils.data.DataLoader(data())
+    )
     meter.write()
 
 

@@ -9,6 +9,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 import atomo
+from atomo._core.report import no_reports
 
 _RANKS = 2
 _STEPS = 64
@@ -105,4 +106,5 @@ def _main(rank: str, store: str) -> None:
 
 
 if __name__ == "__main__":
-    _main(*sys.argv[1:])
+    with no_reports():
+        _main(*sys.argv[1:])

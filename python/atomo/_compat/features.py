@@ -15,6 +15,7 @@ _FSDP = "torch.distributed.fsdp"
 _FSDP_MODULE = f"{_FSDP}:FSDPModule"
 _DDP = "torch.nn.parallel:DistributedDataParallel"
 _FABRIC = "lightning_fabric" if importlib.util.find_spec("lightning_fabric") else "lightning.fabric"
+_LIGHTNING = "pytorch_lightning" if _FABRIC == "lightning_fabric" else "lightning.pytorch"
 _USE_BACKEND = 'init_process_group("atomo") compresses such a model without atomo.register'
 
 
@@ -153,6 +154,15 @@ TREES = Feature(
     "advise and broadcast_optimizer_state", {"torch.utils._pytree": "tree_leaves tree_map_only"}
 )
 FABRIC = Feature("Fabric", {f"{_FABRIC}.wrappers:_FabricModule": "_forward_module"})
+LIGHTNING_LOGS = Feature(
+    "Lightning's loggers",
+    {
+        f"{_LIGHTNING}:Trainer": "_logger_connector",
+        f"{_LIGHTNING}.loops.fit_loop:_FitLoop": "_should_accumulate",
+        f"{_LIGHTNING}.trainer.connectors.logger_connector:_LoggerConnector": "log_metrics "
+        "should_update_logs update_train_step_metrics",
+    },
+)
 ACCELERATE = Feature("Accelerate", {"accelerate:Accelerator": "_models"})
 TRANSFORMERS = Feature(
     "Transformers",

@@ -14,7 +14,12 @@ from atomo._compat.features import RUN_REPLICATED, RUN_SHARDED
 Listener = Callable[[nn.Module], None]
 
 
-def _call_before(owner: object, name: str, listen: Callable[..., None]) -> None:
+def uncompiled_call(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like torch.compiler.disable, but this does not import the compiler until it is called."""
+    return torch._disable_dynamo(function)  # type: ignore[attr-defined]
+
+
+def call_before(owner: object, name: str, listen: Callable[..., None]) -> None:
     original = getattr(owner, name)
 
     @functools.wraps(original)
@@ -22,8 +27,7 @@ def _call_before(owner: object, name: str, listen: Callable[..., None]) -> None:
         listen(*arguments)
         return original(*arguments, **keywords)
 
-    # Unlike torch.compiler.disable, this does not import the compiler until it is called.
-    setattr(owner, name, torch._disable_dynamo(wrapper))  # type: ignore[attr-defined]
+    setattr(owner, name, uncompiled_call(wrapper))
 
 
 @RUN_REPLICATED.guard
@@ -34,7 +38,7 @@ def before_replicated_forward(listener: Listener) -> None:
 
 def before_replicated(method: str, listener: Listener) -> None:
     """Tell the listener of each DDP model on which this method is about to be called."""
-    _call_before(DistributedDataParallel, method, lambda model, *_: listener(model))
+    call_before(DistributedDataParallel, method, lambda model, *_: listener(model))
 
 
 @RUN_SHARDED.guard
@@ -48,6 +52,6 @@ def before_sharded_forward(listener: Listener) -> None:
 
     import torch.distributed.fsdp._fully_shard._fsdp_state as fully_shard
 
-    _call_before(fully_shard.FSDPState, "_root_pre_forward", listen)
+    call_before(fully_shard.FSDPState, "_root_pre_forward", listen)
     if flat := sys.modules.get("torch.distributed.fsdp.fully_sharded_data_parallel"):
-        _call_before(flat, "_root_pre_forward", listen)
+        call_before(flat, "_root_pre_forward", listen)

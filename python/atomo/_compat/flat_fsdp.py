@@ -21,7 +21,7 @@ class Parameter(NamedTuple):
 
 class Unit(NamedTuple):
     wrapper: Any
-    replica_group: dist.ProcessGroup | None
+    groups: tuple[dist.ProcessGroup, dist.ProcessGroup | None]  # Its shards', and its replicas'.
     flat: torch.Tensor
     entries: int  # This counts the padding between parameters, but not that of the last shard.
     is_sharded: bool
@@ -49,9 +49,9 @@ def _describe(wrapper: Any) -> Unit:
                 owners.append((tied.module, tied.param_name))
         strides = None if flat._contiguities[index] else flat._strides[index]
         parameters.append(Parameter(owners, flat._shapes[index], strides, start))
-    replicas = getattr(wrapper, "_inter_node_pg", None)
+    groups = wrapper.process_group, getattr(wrapper, "_inter_node_pg", None)
     is_sharded, has_hook = wrapper._handle.uses_sharded_strategy, wrapper._comm_hook is not None
-    return Unit(wrapper, replicas, flat, entries, is_sharded, has_hook, parameters)
+    return Unit(wrapper, groups, flat, entries, is_sharded, has_hook, parameters)
 
 
 @FLAT_FSDP.guard

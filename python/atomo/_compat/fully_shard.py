@@ -21,8 +21,7 @@ class Parameter(NamedTuple):
 class Unit(NamedTuple):
     module: Any
     param_group: Any
-    shard_group: dist.ProcessGroup | None
-    replica_group: dist.ProcessGroup | None
+    groups: tuple[dist.ProcessGroup | None, dist.ProcessGroup | None]  # Its shards', its replicas'.
     device: torch.device
     parameters: dict[object, Parameter]  # The keys are those that `parameters_in_flight` returns.
 
@@ -36,8 +35,10 @@ def units_of(model: nn.Module) -> list[Unit]:
         Unit(
             module,
             group,
-            getattr(group.mesh_info, "shard_process_group", None),
-            getattr(group.mesh_info, "replicate_process_group", None),
+            (
+                getattr(group.mesh_info, "shard_process_group", None),
+                getattr(group.mesh_info, "replicate_process_group", None),
+            ),
             group.device,
             {parameter: _describe(parameter) for parameter in group.fsdp_params},
         )

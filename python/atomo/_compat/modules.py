@@ -17,6 +17,16 @@ def uncompiled(model: object) -> Any:
     return getattr(model, "_orig_mod", model)
 
 
+def class_name(model: nn.Module) -> str:
+    """The name of the user's own class, within the wrappers of DDP, FSDP and torch.compile."""
+    classes = type(model := uncompiled(model)).__mro__
+    if {cls.__name__ for cls in classes} & {"DistributedDataParallel", "FullyShardedDataParallel"}:
+        return class_name(model.get_submodule("module"))
+    # `fully_shard` and `replicate` make a subclass, in a module of their own.
+    own = (cls for cls in classes if not cls.__module__.startswith("torch.distributed."))
+    return next(own).__name__
+
+
 def uncompiled_name(name: str) -> str:
     """A parameter's name as it was before torch.compile."""
     return name.replace("_orig_mod.", "")

@@ -1,6 +1,5 @@
 """Private names of `replicate()`, which keeps a DistributedDataParallel of bare parameters."""
 
-import gc
 import sys
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from atomo._compat.features import REPLICATE
+from atomo._compat.live_objects import instances_of
 
 _MODULE = "torch.distributed._composable.replicate"
 
@@ -41,5 +41,5 @@ def find_replicated(ddp: DistributedDataParallel) -> Replicated | None:
     source = sys.modules.get(_MODULE)
     if source is None or type(ddp.module) is not nn.ParameterList:
         return None
-    states: list[Any] = [own for own in gc.get_objects() if type(own) is source._ReplicateState]
+    states: list[Any] = instances_of(source._ReplicateState)
     return next((_described(own) for own in states if own._param_list is ddp.module), None)

@@ -24,6 +24,10 @@ def is_auto(canonical: str) -> bool:
     return canonical.partition(":")[0] == "auto"
 
 
+def is_dense(canonical: str) -> bool:
+    return canonical.partition(":")[0] == "dense"
+
+
 class Overrides(dict[str, str]):
     """Methods by name or pattern. Patterns are listed apart, since names can run to thousands."""
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import torch
 
-from atomo._core import checkpoint, tensorboard
+from atomo._core import checkpoint, report, tensorboard
 from atomo._core.hosts import host_report
+from atomo._core.lines import Subject
 from atomo._core.memory_order import MemoryOrder
-from atomo._core.settings import Settings, is_auto
-from atomo._core.stats import Stats, in_model_order, table_of
+from atomo._core.settings import Settings, is_auto, is_dense
+from atomo._core.stats import Stats, in_model_order, stats_of, table_of
 from atomo._loader import native
 
 _OWN_NOISE = (
@@ -38,6 +39,7 @@ class State:
         self._memory_orders: dict[int, MemoryOrder | None] = {}  # The keys are the session's.
         self._logged: Stats | None = None
         self._default_seed = 0
+        self._report: report.Report | None = None
 
     @property
     def method(self) -> str:
@@ -46,7 +48,7 @@ class State:
 
     def stats(self) -> Stats:
         """This rank's totals so far, and those of each layer."""
-        stats = in_model_order(self._session.stats())
+        stats = in_model_order(stats_of(self._sessions()))
         for layer in stats["layers"]:
             layer["shape"] = self._whole_shapes.get(layer["name"], layer["shape"])
         return stats
@@ -92,8 +94,25 @@ class State:
         return table_of(self.stats())
 
     def _sessions(self) -> list[native.Session]:
-        """These have the statistics, and unlike the state they never keep the model alive."""
+        """Those whose statistics add up to this state's."""
         return [self._session]
+
+    def _start_report(
+        self,
+        subject: Subject,
+        owner: object,
+        speaks: bool,
+        sessions: dict[native.Session, int] | None = None,
+    ) -> None:
+        """Report until `owner` goes. Call this before the first step. See `Report` for the rest."""
+        sessions = sessions or {self._session: subject.ranks}
+        settings = self._settings
+        subject.warmup_steps = settings.warmup_steps
+        subject.asks_for_dense = any(map(is_dense, [settings.method, *settings.overrides.values()]))
+        self._report = report.Report(subject, sessions)
+        if speaks:
+            self._report.speak_during(owner)
+            [*sessions][-1].listen(1, report.hear)
 
     def _own_seed(self, seed: int) -> int:
         """The session's seed, given the user's."""
@@ -110,6 +129,7 @@ class State:
         """Give the session its connections, from `backend_for`. Call this once."""
         if (scale := self._settings.loss_scale(device)) is not None:
             self._session.follow_loss_scale(scale)
+        self._session.time_link()
         self._session.connect(backend, device, host_report())
 
     def _load(self, saved: object, allow_method_change: bool) -> None:

@@ -1,6 +1,10 @@
 """What `stats()` returns, how two reducers' statistics merge, and how they print."""
 
+import functools
+from collections.abc import Iterable
 from typing import TypedDict
+
+from atomo._loader import native
 
 
 class LayerStats(TypedDict):
@@ -31,6 +35,7 @@ class Stats(TypedDict):
     encode_seconds: float
     exchange_seconds: float
     decode_seconds: float
+    wait_seconds: float | None
     layers: list[LayerStats]
 
 
@@ -42,8 +47,21 @@ def in_model_order(stats: Stats) -> Stats:
     return stats
 
 
-def merged(first: Stats, second: Stats) -> Stats:
-    """The statistics of two reducers that serve the same steps. Layers of one name become one."""
+def coding_seconds(stats: Stats) -> float:
+    return stats["encode_seconds"] + stats["decode_seconds"]
+
+
+def stats_of(sessions: Iterable[native.Session]) -> Stats:
+    return merged(session.stats() for session in sessions)
+
+
+def merged(parts: Iterable[Stats]) -> Stats:
+    """The statistics of reducers that serve the same steps. Layers of one name become one."""
+    return functools.reduce(_merged_pair, parts)
+
+
+def _merged_pair(first: Stats, second: Stats) -> Stats:
+    waits = [part["wait_seconds"] for part in (first, second) if part["steps"]]
     layers = {layer["name"]: layer for layer in first["layers"]}
     for layer in second["layers"]:
         layers[layer["name"]] = _merged_layer(layers.get(layer["name"]), layer)
@@ -58,6 +76,7 @@ def merged(first: Stats, second: Stats) -> Stats:
         encode_seconds=first["encode_seconds"] + second["encode_seconds"],
         exchange_seconds=first["exchange_seconds"] + second["exchange_seconds"],
         decode_seconds=first["decode_seconds"] + second["decode_seconds"],
+        wait_seconds=None if not waits or None in waits else sum(filter(None, waits), 0.0),
         layers=list(layers.values()),
     )
 
@@ -91,7 +110,7 @@ def table_of(stats: Stats) -> str:
     total = f"{stats['steps']} steps"
     if stats["payload_bytes"]:
         total += (
-            f": {stats['dense_bytes'] / 1e6:.4g} MB coded as {stats['payload_bytes'] / 1e6:.4g} MB "
+            f": {_size(stats['dense_bytes'])} coded as {_size(stats['payload_bytes'])} "
             f"({stats['dense_bytes'] / stats['payload_bytes']:.1f}x); "
             f"encode {stats['encode_seconds']:.3g} s, exchange {stats['exchange_seconds']:.3g} s, "
             f"decode {stats['decode_seconds']:.3g} s"
@@ -104,9 +123,13 @@ def saving_between_hosts(stats: Stats) -> str | None:
     if not (crossed := stats["host_bytes"]):
         return None
     return (
-        f"Between hosts: {crossed / 1e6:.4g} MB, where a dense ring would move "
-        f"{stats['ring_bytes'] / 1e6:.4g} MB ({stats['ring_bytes'] / crossed:.1f}x)"
+        f"Between hosts: {_size(crossed)}, where a dense ring would move "
+        f"{_size(stats['ring_bytes'])} ({stats['ring_bytes'] / crossed:.1f}x)"
     )
+
+
+def _size(num_bytes: int) -> str:
+    return f"{num_bytes / 1e6:.4g} MB" if num_bytes < 9.9e9 else f"{num_bytes / 1e9:,.1f} GB"
 
 
 def aligned(rows: list[list[str]], sides: str) -> str:

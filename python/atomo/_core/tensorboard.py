@@ -1,9 +1,19 @@
-"""Statistics as TensorBoard scalars."""
+"""Statistics as scalars, for TensorBoard and the loggers of frameworks."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
 
 from atomo._core.stats import Stats
+
+# The Transformers `Trainer` prints all that it logs, so a framework gets only these.
+_HEADLINES = (
+    "ratio",
+    "host_bytes",
+    "ring_bytes",
+    "encode_seconds",
+    "decode_seconds",
+    "wait_seconds",
+)
 
 
 class Writer(Protocol):
@@ -23,7 +33,13 @@ def write(stats: Stats, previous: Stats | None, writer: Writer, step: int | None
         writer.add_scalar(tag, value, stats["steps"] if step is None else step)
 
 
-def _scalars(now: Mapping[str, Any], before: Mapping[str, Any]) -> Iterator[tuple[str, float]]:
+def headlines(stats: Stats, previous: Stats | None) -> dict[str, float]:
+    """The main ones among the means that `write` logs."""
+    tags = tuple(f"atomo/{key}" for key in _HEADLINES)
+    return {tag: value for tag, value in _means(stats, previous or {}) if tag.startswith(tags)}
+
+
+def _means(now: Mapping[str, Any], before: Mapping[str, Any]) -> Iterator[tuple[str, float]]:
     if (totals := _growth(now, before)) is None:
         return
     yield "atomo/ratio", totals["dense_bytes"] / totals["payload_bytes"]
@@ -31,6 +47,9 @@ def _scalars(now: Mapping[str, Any], before: Mapping[str, Any]) -> Iterator[tupl
         if key != "steps":
             yield f"atomo/{key}_per_step", total / totals["steps"]
 
+
+def _scalars(now: Mapping[str, Any], before: Mapping[str, Any]) -> Iterator[tuple[str, float]]:
+    yield from _means(now, before)
     earlier = {layer["name"]: layer for layer in before.get("layers", ())}
     for layer in now["layers"]:
         # An exact layer's charts would be flat lines, and half of a model's layers are exact.
@@ -45,5 +64,5 @@ def _scalars(now: Mapping[str, Any], before: Mapping[str, Any]) -> Iterator[tupl
 def _growth(now: Mapping[str, Any], before: Mapping[str, Any]) -> dict[str, float] | None:
     """What each total has gained, or None if nothing was sent."""
     keys = [key for key in now if key == "steps" or key.endswith(("_bytes", "_seconds"))]
-    growth = {key: now[key] - before.get(key, 0) for key in keys}
+    growth = {key: now[key] - (before.get(key) or 0) for key in keys if now[key] is not None}
     return growth if growth["steps"] > 0 and growth["payload_bytes"] > 0 else None

@@ -16,11 +16,12 @@ from torch.utils.weak import WeakIdKeyDictionary
 from atomo._compat.distributed import live_groups
 from atomo._compat.modules import is_split_beyond
 from atomo._compat.replicate import Replicated
+from atomo._core.lines import Subject
 from atomo._core.memory_order import order_in_bucket
 from atomo._core.rows import warn_if_rows_interleave
 from atomo._core.settings import Settings
 from atomo._core.state import State
-from atomo._ddp.models import PYTHON_REDUCER, find_model, parameters_of, refuse_bypass
+from atomo._ddp.models import PYTHON_REDUCER, find_model, name_of, parameters_of, refuse_bypass
 from atomo._dist import accumulation
 from atomo._dist.groups import (
     backend_for,
@@ -103,6 +104,10 @@ class HookState(State):
         self._declare(model, replicated)
         self._connect_once(model.process_group, model.device, model)
 
+    def _report_on(self, model: DistributedDataParallel | None, owner: object) -> None:
+        subject = Subject("a model" if model is None else name_of(model), self._ranks)
+        self._start_report(subject, owner, self._rank == 0)
+
     def _model_of(self, parameter: torch.Tensor) -> DistributedDataParallel | None:
         """The model that owns `parameter`, set up on first use. None if it cannot be found."""
         if parameter in self._models:
@@ -170,5 +175,7 @@ def hook(state: HookState, bucket: dist.GradBucket) -> torch.futures.Future[torc
     if not isinstance(bucket, dist.GradBucket):
         raise ValueError(f"atomo.hook got {type(bucket).__name__} for a bucket: {PYTHON_REDUCER}")
     model = state._model_of(bucket.parameters()[0])
+    if state._report is None:
+        state._report_on(model, owner=state)
     reducer = None if model is None else model.reducer
     return state._native.run(bucket, reducer)

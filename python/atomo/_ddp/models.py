@@ -1,12 +1,12 @@
 """Finds the DistributedDataParallel model behind a hook, and checks that it will call the hook."""
 
-import gc
-
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
 from atomo._compat.features import PYTHON_HOOK
+from atomo._compat.live_objects import instances_of
 from atomo._compat.modules import (
+    class_name,
     delays_all_reduce,
     hook_states,
     uncompiled_name,
@@ -29,12 +29,10 @@ def find_model(parameter: torch.Tensor | None, state: object) -> DistributedData
     ranks that have not joined. So the model is looked up, once, among the live objects. After
     `gc.freeze()` it may not be there.
     """
-    models: list[DistributedDataParallel] = [
+    models = [
         model
-        for model in gc.get_objects()
-        # isinstance would wake lazy proxies, by asking for their __class__.
-        if issubclass(type(model), DistributedDataParallel)
-        and hook_states(model)
+        for model in instances_of(DistributedDataParallel)
+        if hook_states(model)
         and (parameter is None or any(parameter is own for own in model.parameters()))
     ]
     if parameter is None or len(models) > 1:  # One module may be wrapped several times.
@@ -56,6 +54,11 @@ def parameters_of(model: DistributedDataParallel, replicated: Replicated | None)
         role = role_in(replicated.module.get_submodule(names[0].rpartition(".")[0]))
         renamed.append(own._replace(names=[*map(uncompiled_name, names)], role=role))
     return renamed
+
+
+def name_of(model: DistributedDataParallel) -> str:
+    replicated = find_replicated(model)
+    return class_name(replicated.module if replicated else model)
 
 
 def refuse_bypass(model: DistributedDataParallel) -> None:

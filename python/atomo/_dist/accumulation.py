@@ -1,6 +1,5 @@
 """Sets up the watch for gradients that accumulate from one exchange to the next."""
 
-import gc
 from datetime import timedelta
 
 import torch
@@ -8,6 +7,7 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from atomo._compat.callers import untraced
+from atomo._compat.live_objects import instances_of
 from atomo._dist.groups import rendezvous_in
 from atomo._loader import native
 
@@ -30,10 +30,7 @@ def _reducer_of(parameter: torch.Tensor) -> "dist.Reducer | None":
     """Look the model up among the live objects. After `gc.freeze()` it may not be there."""
     reducers = [
         vars(model)["reducer"]
-        for model in gc.get_objects()
-        # isinstance would wake lazy proxies, by asking for their __class__.
-        if issubclass(type(model), DistributedDataParallel)
-        and "reducer" in vars(model)
-        and any(parameter is own for own in model.parameters())
+        for model in instances_of(DistributedDataParallel)
+        if "reducer" in vars(model) and any(parameter is own for own in model.parameters())
     ]
     return reducers[0] if len(reducers) == 1 else None

@@ -12,17 +12,21 @@ import torch
 import torch.distributed as dist
 
 from atomo._compat.backend_names import answer_for
+from atomo._compat.callers import untraced
 from atomo._compat.distributed import (
     backends_of,
     forbid_splits_with,
+    live_groups,
     make_nccl,
     nccl_request,
     without_debug_wrapper,
 )
+from atomo._core import report
 from atomo._core.hosts import host_report
+from atomo._core.lines import Subject
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import canonical_method
-from atomo._core.stats import Stats, merged
+from atomo._core.stats import Stats, stats_of
 from atomo._dist import accumulation
 from atomo._dist.groups import (
     check_group,
@@ -76,17 +80,34 @@ def exact() -> Iterator[None]:
 def backend_stats(group: dist.ProcessGroup | None = None) -> Stats:
     """What the group's backend has compressed on this rank. Each size of tensor is a layer."""
     group = resolve_group(check_group(group))
-    parts = [
-        outer.session(torch.device(kind)).stats()
-        for kind, backend in backends_of(group).items()
-        if isinstance(outer := without_debug_wrapper(backend), native.Backend)
-    ]
-    if not parts:
+    if not (sessions := _sessions_of(group)):
         raise ValueError(
             f"the process group's backend is {group.name()}; backend_stats needs one from "
             f'init_process_group("{NAME}")'
         )
-    return functools.reduce(merged, parts)
+    return stats_of(sessions)
+
+
+def _sessions_of(group: dist.ProcessGroup) -> list[native.Session]:
+    return [
+        outer.session(torch.device(kind))
+        for kind, backend in backends_of(group).items()
+        if isinstance(outer := without_debug_wrapper(backend), native.Backend)
+    ]
+
+
+@untraced
+def _hear(session_id: int) -> int | None:
+    """The listener of a backend's session. Its group is made after it, and so is looked up."""
+    for group in [] if report.is_heard(session_id) else live_groups():
+        for session in _sessions_of(group):
+            if session.id == session_id and _environment is not None:
+                exact = f"sums under {_environment.min_bytes:,} bytes", "all other collectives"
+                subject = Subject(
+                    "the backend's sums", group.size(), has_steps=False, also_exact=exact
+                )
+                report.Report(subject, {session: group.size()}).speak_during(group)
+    return report.hear(session_id)
 
 
 def _create(request: Any, options: Any) -> native.Backend:
@@ -154,6 +175,8 @@ def _join(
         origin_finder(environment.scope == "compiled", is_subgroup),
         warn_of_unknown_origin if environment.scope == "warn" else stay_quiet,
     )
+    for kind in ("cpu", "cuda") if rank == 0 else ():
+        backend.session(torch.device(kind)).listen(0, _hear)
     accumulation.watch_ddp(backend, dist.PrefixStore("accumulation", fresh))
     return backend
 

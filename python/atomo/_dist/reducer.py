@@ -9,6 +9,7 @@ import torch.distributed as dist
 
 from atomo._core import checkpoint
 from atomo._core.checks import brief, check_tensor, check_unsigned
+from atomo._core.lines import Subject
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings
 from atomo._core.state import State
@@ -76,6 +77,7 @@ class Reducer(State):
         for tensor in named.values():
             if not tensor.is_inference():  # Autograd must notice the write if it saved the tensor.
                 torch.autograd.graph.increment_version(tensor)
+        self._session.set_awaited(not async_op)
         work = Work(self._native.all_reduce([*named], [*named.values()], mean), self._native)
         if async_op:
             return work
@@ -127,8 +129,10 @@ class Reducer(State):
             layer = loaded.layers.get(name, checkpoint.Layer([], "", step, "", None))
             fresh._session.restore(number, layer.step, layer.chosen, layer.kept)
         self._settings = dataclasses.replace(self._settings, seed=loaded.seed)
+        if self._report is not None:  # It would keep the old session's connections open.
+            self._report.end()
         self._native, self._session = fresh._native, fresh._session
-        self._device = self._logged = None
+        self._device = self._logged = self._report = None
 
     def _connect_once(self, device: torch.device) -> None:
         with connecting(self._group):
@@ -137,6 +141,8 @@ class Reducer(State):
                 self._session.reseed(derive_seed(self._settings.seed, *world_ranks_of(self._group)))
                 self._connect(backend_for(self._group, device), device)
                 self._device = device
+                subject = Subject("a Reducer's tensors", self._ranks)
+                self._start_report(subject, self, self._rank == 0)
 
     def _layers(self, residuals: bool) -> dict[str, checkpoint.Layer]:
         rows = self._session.progress(residuals)

@@ -16,7 +16,7 @@ from torch import nn
 from atomo._compat import flat_fsdp as fsdp
 from atomo._core.memory_order import outermost_first
 from atomo._core.rows import warn_if_rows_interleave
-from atomo._core.settings import Settings
+from atomo._core.settings import Settings, is_dense
 from atomo._dist import accumulation
 from atomo._fsdp.state import Groups, Layer, ShardedState
 from atomo._loader import native
@@ -28,13 +28,13 @@ def attach(model: nn.Module, settings: Settings) -> ShardedState | None:
         return None
     if any(unit.has_hook for unit in units):
         raise ValueError("the model already has a communication hook, and FSDP allows only one")
-    groups = Groups.shared_by([unit.wrapper.process_group, unit.replica_group] for unit in units)
+    groups = Groups.shared_by(unit.groups for unit in units)
     buffers = [_FlatBuffer(unit) for unit in units]
     layers = [layer for buffer in buffers for layer in buffer.layers]
     device = units[0].wrapper.compute_device
     state = ShardedState(model, settings, layers, groups, device, "FullyShardedDataParallel")
     group = groups.shards or groups.replicas
-    is_lossy = any(settings.method_for(layer.names).split(":")[0] != "dense" for layer in layers)
+    is_lossy = not all(is_dense(settings.method_for(layer.names)) for layer in layers)
     any_whole = not all(unit.is_sharded for unit in units)
     sums = _RunningSums(group) if any_whole and group is not None and is_lossy else None
     for unit, buffer in zip(units, buffers, strict=True):

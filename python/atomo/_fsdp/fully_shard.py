@@ -18,7 +18,7 @@ def attach(model: nn.Module, settings: Settings) -> ShardedState | None:
     """Replace the collectives of all the model's units. Return None if it has no units."""
     if not (units := fsdp.units_of(model)):
         return None
-    groups = Groups.shared_by([unit.shard_group, unit.replica_group] for unit in units)
+    groups = Groups.shared_by(unit.groups for unit in units)
     operations = ["reduce_scatter", "all_reduce"] if groups.replicas else ["reduce_scatter"]
     replaced = [(name, *fsdp.collective_of(unit, name)) for unit in units for name in operations]
     for name, present, _ in replaced:

@@ -9,15 +9,15 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from atomo._compat.modules import is_split_beyond, unwrapped_path
+from atomo._compat.modules import class_name, is_split_beyond, unwrapped_path
 from atomo._core.checkpoint import Loaded
 from atomo._core.hosts import host_report
+from atomo._core.lines import Subject
 from atomo._core.memory_order import MemoryOrder
 from atomo._core.parameters import role_in
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings
 from atomo._core.state import State
-from atomo._core.stats import Stats, merged
 from atomo._dist.groups import backend_for, default_seed, gather_across, ranks_of, rendezvous_in
 from atomo._loader import native
 
@@ -81,6 +81,8 @@ class Stage(State):
         self._native = native.Collectives(0, device.type == "cpu", True, compare_names=True)
         super().__init__(self._native.session, settings, dist.get_rank(), dist.get_world_size())
         self._set_default_seed(0)
+        # On a GPU, FSDP makes a side stream wait, and when the backward pass does is not seen here.
+        self._session.set_awaited(device.type == "cpu")
         self.is_used = group is not None
         self.is_exact = False
 
@@ -139,6 +141,7 @@ class ShardedState(Stage):
         super().__init__(settings, groups, 0, device)
         self.between_replicas = Stage(settings, groups, 1, device)
         """The second stage of hybrid sharding, for its own statistics."""
+        self.between_replicas._whole_shapes = self._whole_shapes
         shards, replicas = (1 if group is None else group.size() for group in groups)
         self._sharding = f"{kind}, {shards} shards, {replicas} replicas"
 
@@ -147,11 +150,12 @@ class ShardedState(Stage):
         settings.require_matches([name for layer in trained for name in layer.names])
         # FSDP does not compare the ranks' models, and an all-gather may abort if they differ.
         described = [f"a parameter of {layer.dtype} {list(layer.whole_shape)}" for layer in ordered]
-        self.is_exact, self.between_replicas.is_exact = _stages_within_a_host(groups)
+        hosts, self.is_exact, self.between_replicas.is_exact = _place_stages(groups)
         # Under hybrid sharding, each group is a part of the world even if the model spans it all.
         stands_alone = groups.size() < dist.get_world_size() and not is_split_beyond(
             model, groups.size()
         )
+        sessions = {}
         for stage, group in zip((self, self.between_replicas), groups, strict=True):
             if stage.is_exact:
                 stage._session.send_exact()
@@ -162,9 +166,14 @@ class ShardedState(Stage):
                 if stands_alone:
                     stage._set_default_seed(default_seed(group))
                 stage._connect(backend_for(group, device), device)
+                sessions[stage._session] = group.size()
 
-    def stats(self) -> Stats:
-        return merged(super().stats(), self.between_replicas.stats())
+        exact = ["the weights that FSDP gathers"] if groups.shards else []
+        if self.is_exact or self.between_replicas.is_exact:
+            exact.append(f"the sums among {'shards' if self.is_exact else 'replicas'} on a host")
+        subject = Subject(class_name(model), groups.size(), hosts, also_exact=exact)
+        is_first = all(group is None or group.rank() == 0 for group in groups)
+        self._start_report(subject, model, is_first, sessions)
 
     def _sessions(self) -> list[native.Session]:
         return [self._session, self.between_replicas._session]
@@ -194,18 +203,18 @@ class ShardedState(Stage):
         return f"ShardedState({self.method!r}, {self._sharding})"
 
 
-def _stages_within_a_host(groups: Groups) -> tuple[bool, bool]:
-    """Which stages of hybrid sharding stay on this rank's host, in a mesh that has other hosts."""
+def _place_stages(groups: Groups) -> tuple[int, bool, bool]:
+    """Count the hosts of a hybrid mesh. If it has several, say which stages stay on this one."""
     if groups.shards is None or groups.replicas is None:
-        return False, False
+        return 1, False, False
     # Every rank sees the whole mesh, so that all raise if any has another list of hosts.
     mesh = gather_across([groups.shards, groups.replicas], host_report())
-    if native.count_hosts(mesh) == 1:
-        return False, False
+    if (hosts := native.count_hosts(mesh)) == 1:
+        return 1, False, False
     width = groups.shards.size()
     own_row = mesh[groups.replicas.rank() * width :][:width]
     own_column = mesh[groups.shards.rank() :: width]
-    return native.count_hosts(own_row) == 1, native.count_hosts(own_column) == 1
+    return hosts, native.count_hosts(own_row) == 1, native.count_hosts(own_column) == 1
 
 
 def _named_in_order(model: nn.Module, layers: Sequence[Layer]) -> list[Layer]:

@@ -1,11 +1,11 @@
-"""Registers each model of a script at its first step of training.
+"""Registers each model of a script in its first step of training.
 
 By then the script has given the model any hook of its own, and has made its loss scaler.
 """
 
 import functools
-import gc
 import json
+import logging
 import os
 import threading
 import weakref
@@ -17,19 +17,30 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.hooks import RemovableHandle
 
 from atomo._compat import first_steps
+from atomo._compat.live_objects import instances_of
+from atomo._compat.modules import class_name
 from atomo._compat.replicate import find_replicated
+from atomo._core import log
+from atomo._core.report import Report
+from atomo._core.settings import parse_method
 from atomo._dist.groups import has_atomo_backend
 from atomo._register import register
-from atomo._run.report import Report
 
-_is_compressed = weakref.WeakKeyDictionary[nn.Module, bool]()
-_backward_passes = weakref.WeakKeyDictionary[nn.Module, threading.Event]()
+_NO_RESIDUALS = "The script's checkpoints will not hold the residuals of error feedback."
+
+# The value is None for a model that is left alone.
+_reports = weakref.WeakKeyDictionary[nn.Module, Report | None]()
+_gradient_hooks = weakref.WeakKeyDictionary[nn.Module, list[RemovableHandle]]()
+_registering = threading.RLock()  # Autograd has a thread for each GPU.
 
 
 def watch_replicated(_: ModuleType) -> None:
-    first_steps.before_replicated_forward(_register_if_training)
+    if _request()["quiet"]:
+        logging.getLogger(log.NAME).setLevel(logging.WARNING)
+    first_steps.before_replicated_forward(_register_at_first_gradient)
     # Under `join`, a rank with no inputs takes part without any forward pass.
     first_steps.before_replicated("join_hook", _register_once)
     first_steps.before_replicated("register_comm_hook", _refuse_late_hook)
@@ -39,61 +50,76 @@ def watch_sharded(_: ModuleType) -> None:
     first_steps.before_sharded_forward(_register_if_training)
 
 
+def figures_of(model: nn.Module) -> dict[str, float]:
+    """`Report.figures` of the first compressed model within this one, if there is any."""
+    report = next(filter(None, map(_reports.get, model.modules())), None)
+    return {} if report is None else report.figures()
+
+
 @functools.cache
 def _request() -> Any:
     return json.loads(os.environ["ATOMO_RUN"])
 
 
 def _register_if_training(model: nn.Module) -> None:
-    # One rank may evaluate a DDP model alone, whereas all must register together.
-    if model in _is_compressed or not torch.is_grad_enabled():
-        return
-    is_evaluated = isinstance(model, DistributedDataParallel) and not model.module.training
-    if not is_evaluated or _has_had_a_backward_pass(model):
+    if torch.is_grad_enabled():
         _register_once(model)
 
 
-def _has_had_a_backward_pass(model: nn.Module) -> bool:
-    """This finds a script that trains in evaluation mode. Its first call starts to watch."""
-    if model not in _backward_passes:
-        seen = _backward_passes[model] = threading.Event()
-        for parameter in model.parameters():
-            if parameter.requires_grad:
-                parameter.register_post_accumulate_grad_hook(lambda _: seen.set())
-    return _backward_passes[model].is_set()
+def _register_at_first_gradient(model: nn.Module) -> None:
+    """All ranks must register together, and one may run a DDP model's forward pass alone.
+
+    But all run a backward pass that DDP reduces, and these hooks come just before DDP's own.
+    """
+    if model in _reports or model in _gradient_hooks:
+        return
+    if torch.is_grad_enabled() and model.require_backward_grad_sync:
+        hook = functools.partial(_on_gradient, weakref.ref(model))
+        trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        _gradient_hooks[model] = [own.register_post_accumulate_grad_hook(hook) for own in trained]
+
+
+@first_steps.uncompiled_call
+def _on_gradient(reference: "weakref.ref[nn.Module]", _: torch.Tensor) -> None:
+    if (model := reference()) is not None:
+        _register_once(model)
 
 
 def _register_once(model: nn.Module) -> None:
-    if model in _is_compressed:
-        return
-    _is_compressed[model] = False
+    with _registering:
+        if model not in _reports:
+            _reports[model] = None
+            for handle in _gradient_hooks.pop(model, []):
+                handle.remove()
+            _register(model)
+
+
+def _register(model: nn.Module) -> None:
     Path(_request()["no_model_yet"]).unlink(missing_ok=True)
     replicated = find_replicated(model) if isinstance(model, DistributedDataParallel) else None
     known = replicated.module if replicated else model  # This is the one that the script holds.
     groups = _groups_of(model)
-    report = Report(groups, type(getattr(known, "module", known)).__name__, _request()["quiet"])
     try:
         if any(map(has_atomo_backend, groups)):
             raise ValueError('its process group has the "atomo" backend, which compresses already')
         state = register(known, **_request()["arguments"], scaler=_scaler())
     except ValueError as error:
-        report.left_alone(error)
+        if all(group.rank() == 0 for group in groups):
+            log.say(logging.WARNING, f"Atomo leaves {class_name(known)} as it is: {error}.")
         return
-    _is_compressed[model] = True
-    report.started(state)
-    weakref.finalize(model, report.ended, state._sessions())
+    report = _reports[model] = _reports[known] = state._report
+    if report is not None and parse_method(state.method).feedback:
+        report.subject.remark = _NO_RESIDUALS
 
 
 def _scaler() -> torch.amp.GradScaler | None:
     """The script's loss scaler, if it has just one."""
-    # isinstance would wake lazy proxies, by asking for their __class__.
-    scalers = [own for own in gc.get_objects() if issubclass(type(own), torch.amp.GradScaler)]
-    enabled = [scaler for scaler in scalers if scaler.is_enabled()]
+    enabled = [scaler for scaler in instances_of(torch.amp.GradScaler) if scaler.is_enabled()]
     return enabled[0] if len(enabled) == 1 else None
 
 
 def _refuse_late_hook(model: nn.Module) -> None:
-    if _is_compressed.get(model):
+    if _reports.get(model):
         raise ValueError(
             "the script adds a communication hook after the model's first step, when atomo run has "
             "added its own, and DDP allows only one; add it before that step, or leave it out"
@@ -106,8 +132,5 @@ def _groups_of(model: nn.Module) -> list[dist.ProcessGroup]:
         return [model.process_group]
     from atomo._compat import flat_fsdp, fully_shard  # FSDP is slow to import.
 
-    pairs = [(unit.shard_group, unit.replica_group) for unit in fully_shard.units_of(model)]
-    pairs += [
-        (unit.wrapper.process_group, unit.replica_group) for unit in flat_fsdp.units_of(model)
-    ]
-    return [group for pair in pairs[:1] for group in pair if group is not None]
+    units = fully_shard.units_of(model) or flat_fsdp.units_of(model)
+    return [group for unit in units[:1] for group in unit.groups if group is not None]

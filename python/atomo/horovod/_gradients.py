@@ -20,6 +20,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from atomo._compat.tensors import copy_each, sparse_parts, version_of
 from atomo._core.buckets import Bucket, as_reals
+from atomo._core.lines import Subject
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings as StateSettings
 from atomo._core.state import State
@@ -160,6 +161,9 @@ class Gradients:
             return self._fusion
         settings = self.settings
         self.state._connect(backend_for(transport.group, device), device)
+        speaks = self.state._rank == 0 and settings.compression != "dense"
+        subject = Subject("an optimizer's gradients", self.state._ranks)
+        self.state._start_report(subject, self, speaks)
         fusion = Fusion(self._collectives, settings.mean, settings.sparse_as_dense)
         fusion.number = self._coordinator.share(fusion)
         weakref.finalize(self, self._coordinator.release, fusion.number)

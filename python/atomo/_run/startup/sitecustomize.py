@@ -36,6 +36,10 @@ def _watch() -> None:
 
     register_post_import_hook("atomo._run.models:watch_replicated", "torch")
     register_post_import_hook("atomo._run.models:watch_sharded", "torch.distributed.fsdp")
+    register_post_import_hook("atomo._run.frameworks:watch_transformers", "transformers.trainer")
+    for package in ("lightning.pytorch", "pytorch_lightning"):
+        connector = f"{package}.trainer.connectors.logger_connector"
+        register_post_import_hook("atomo._run.frameworks:watch_lightning", connector)
     atexit.register(_warn_if_no_model, Path(request["no_model_yet"]), request["first_process"])
 
 

@@ -306,6 +306,8 @@ def test_a_model_of_convolutions_is_judged_as_a_cnn():
     convolution, linear = torch.nn.Conv2d(8, 8, 3), torch.nn.Linear(8, 8)
     assert quality.task_like(torch.nn.Sequential(convolution, linear)) == "cnn"
     assert quality.task_like(linear) == "transformer"
+    experts = torch.nn.ParameterList([torch.zeros(4, 8, 8)])
+    assert quality.task_like(experts) == "transformer"
 
 
 def test_a_plot_that_cannot_be_written_leaves_the_advice(source, tmp_path, capsys):
@@ -348,6 +350,14 @@ def test_hugging_face_models(tmp_path, no_plot, capsys, kind, options, made, bat
     assert f"batch is {batch}" in output
     assert "with random weights" in output
     assert "Recommendation: qsgd:bits=4" in output
+
+
+@pytest.mark.parametrize(("batch", "has_rows"), [([], False), (["--input", "1,8"], True)])
+def test_rows_is_sized_only_by_the_users_own_batch(tmp_path, no_plot, capsys, batch, has_rows):
+    bare = BERT | {"architectures": ["BertModel"], "vocab_size": 9000}
+    options = ["--link", "10kbit", "--repeats", 1, "--methods", "qsgd", *batch]
+    assert advise(saved_config(tmp_path, "bert", **bare), *options) == 0
+    assert ("rows:s=" in capsys.readouterr().out) == has_rows
 
 
 def test_a_folder_gives_its_weights_and_its_tokenizer(tmp_path):

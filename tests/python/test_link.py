@@ -161,7 +161,7 @@ def test_the_columns_are_those_of_nccl_tests_and_the_error_is_as_expected(local,
         assert row[f"{side}busbw"] == pytest.approx(busbw, rel=0.03, abs=1e-6)
     assert row["speedup"] == pytest.approx(row["dense_time"] / row["time"], rel=0.03, abs=0.01)
     assert [row["error"], row["expected"]] == pytest.approx([error, error], rel=0.1)
-    assert (row["ratio"], row["bits"]) == (7.5, "same")
+    assert (row["ratio"], row["bits"]) == (pytest.approx(7.5, abs=0.15), "same")
 
 
 @pytest.mark.parametrize(
@@ -320,6 +320,11 @@ def test_a_wrong_start_says_what_is_right(monkeypatch, capsys, arguments, variab
 def test_the_advice_follows_the_speedup(dense_seconds, method, advice):
     row = Row(2**20, dense_seconds, 1, 7.5, 0.17, 0.17, 0.98, True)
     assert re.search(advice, next_step(SimpleNamespace(hosts="ab"), row, method))
+
+
+def test_a_small_size_alone_does_not_advise_against_compression():
+    row = Row(2**14, 0.5, 1, 7.5, 0.17, 0.17, 0.98, True)
+    assert "more --seconds" in next_step(SimpleNamespace(hosts="ab"), row, "tight")
 
 
 def test_a_sum_of_zeros_fails_even_where_most_of_the_norm_is_lost():

@@ -135,7 +135,9 @@ def _training(options: argparse.Namespace, launched: int) -> Training:
     seconds = None if options.step_time is None else seconds_of(options.step_time, "--step-time")
     if seconds == 0:
         raise ValueError(f"--step-time must be above 0, not {options.step_time!r}")
-    return Training(ranks, per_host, options.accumulation, not options.sync_every_batch, seconds)
+    has_own_batch = options.input is not None or models.is_function(options.model)
+    no_sync = not options.sync_every_batch
+    return Training(ranks, per_host, options.accumulation, no_sync, seconds, has_own_batch)
 
 
 def _title(options: argparse.Namespace, training: Training, link: Link, launched: int) -> str:

@@ -46,6 +46,8 @@ class Training:
     """Whether only a step's last micro-batch is exchanged."""
     step_seconds: float | None = None
     """A whole step with no exchange, to be used in place of the measured one."""
+    has_own_batch: bool = True
+    """Whether the batch's size is the user's, and not a default."""
 
     @property
     def hosts(self) -> int:

@@ -23,14 +23,17 @@ class Loaded(NamedTuple):
     """What the batch is, in words."""
 
 
+def is_function(name: str) -> bool:
+    return ":" in name and not Path(name).is_dir()
+
+
 def load(name: str, shape: list[int] | None, tokens: int | None, device: torch.device) -> Loaded:
     """With `tokens`, a random batch holds whole numbers below that, and otherwise floats."""
     if name.endswith(".py"):
         raise ValueError(f"name the function that returns the model, as in {name}:make_model")
-    is_function = ":" in name and not Path(name).is_dir()
-    if tokens is not None and not (is_function and shape):
+    if tokens is not None and not (is_function(name) and shape):
         raise ValueError("--tokens goes only with --input and a function's model; leave it out")
-    if is_function:
+    if is_function(name):
         model, batch, words, hint = _from_function(name, shape, tokens)
     elif importlib.util.find_spec("transformers") is None:
         raise ValueError(

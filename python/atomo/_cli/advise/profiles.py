@@ -42,7 +42,7 @@ def _ring(job: Job, step: Step, name: str, training: Training) -> Profile:
 
 
 def _coded(job: Job, step: Step, method: str, training: Training) -> Profile:
-    by_rows = _embeddings(step.layers, method, training)
+    by_rows = _embeddings(step.layers, method, training) if training.has_own_batch else {}
     methods = {layer: by_rows.get(layer, method) for layer in step.layers}
     routes = {layer: _route(layer, own, training) for layer, own in methods.items()}
     encode, decode, variance = measure.measure_coding(job, methods)

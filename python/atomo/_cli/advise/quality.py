@@ -82,6 +82,10 @@ def nearest_result(method: str, task: str, hosts: int) -> Result | None:
 
 def task_like(model: nn.Module) -> str:
     """A model counts as a CNN if most of its weights are those of convolutions."""
-    sizes = [(parameter.numel(), parameter.dim() > 2) for parameter in model.parameters()]
-    in_filters = sum(size for size, is_filter in sizes if is_filter)
-    return "cnn" if 2 * in_filters > sum(size for size, _ in sizes) else "transformer"
+    # Dimensions would not tell, since a mixture of experts stacks its matrices.
+    kinds = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+    filters = nn.ModuleList(module for module in model.modules() if isinstance(module, kinds))
+    in_filters, in_all = (
+        sum(own.numel() for own in part.parameters()) for part in (filters, model)
+    )
+    return "cnn" if 2 * in_filters > in_all else "transformer"

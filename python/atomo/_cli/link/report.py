@@ -13,6 +13,7 @@ from atomo._loader import native
 
 _WIDTHS = (10, 9, 8, 8, 9, 8, 8, 6, 7, 7, 8, 5)
 _SPEEDUP_THAT_PAYS = 1.2
+_SIZE_THAT_TELLS = 2**20  # Below this, a call's fixed costs may hide what its bytes save.
 
 
 def hosts(layout: Layout) -> Iterator[str]:
@@ -67,6 +68,8 @@ def next_step(layout: Layout, last: Row, method: str) -> str:
             "All ranks are on one host, so run this on two or more to measure the network, which "
             "is where compression pays most."
         )
+    if last.speedup < _SPEEDUP_THAT_PAYS and last.size < _SIZE_THAT_TELLS:
+        return "These sizes are too small to judge by, so run this again with more --seconds."
     if last.speedup < _SPEEDUP_THAT_PAYS:
         return (
             f"Compressed sums ran at {last.speedup:.2f} times the speed of dense ones, so on this "

@@ -56,8 +56,8 @@ def sweep(
     Sizes far below what the link holds in flight would only show its round trip, and are left out.
     """
     reducer = atomo.Reducer(method, compare_every_call=False)
-    reducer.all_reduce({"warm-up": torch.ones(64, 64, device=layout.device)})
-    reducer.forget("warm-up")
+    # A first row loads libraries and kernels, which would make the later ones look too long.
+    _measure(reducer, _SIDES[0], layout, watch)
     start = time.monotonic()
     for side in [side for side in _SIDES if 16 * side**2 > bytes_in_flight] or _SIDES[-1:]:
         row_start = time.monotonic()

@@ -6,6 +6,13 @@ subtrees:
       - file: README
         title: What Atomo is
       - file: docs/start/install
+      - file: docs/start/two-machines
+  - caption: Guides
+    entries:
+      - file: docs/guides/choosing-a-method
+      - file: docs/guides/language-models
+      - file: docs/guides/when-it-does-not-help
+      - file: docs/guides/your-own-code
   - caption: Reference
     entries:
       - file: docs/reference/run

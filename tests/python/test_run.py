@@ -41,7 +41,7 @@ def seen(folder, script, rank=0):
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
-    scripts = [*SHARDED, "own_hook", "own_backend", "late_hook", *COMPRESSED]
+    scripts = [*SHARDED, "own_hook", "own_backend", "late_hook", "two_heads", *COMPRESSED]
     result = python(*TORCHRUN, *RUN, "--method", "tight", SCRIPT, *scripts, folder, folder=folder)
     assert result.returncode == 0, result.stderr
     return folder, result.stderr
@@ -70,6 +70,10 @@ def test_the_model_learns_as_it_does_under_another_hook(job, script):
         expected = seen(job[0], "own_hook", rank)["losses"]
         assert expected[-1] < expected[0] / 2
         assert seen(job[0], script, rank)["losses"] == pytest.approx(expected, rel=0.25)
+
+
+def test_ranks_whose_losses_take_different_outputs_register_together(job):
+    assert 2 / 40 < seen(job[0], "two_heads")["of_dense"] < 2 / 20
 
 
 def test_a_model_with_its_own_hook_is_left_alone(job):

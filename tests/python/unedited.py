@@ -99,6 +99,14 @@ def in_evaluation_mode():
     train("in_evaluation_mode", model)
 
 
+def two_heads():
+    """Each rank's loss takes one head, so the first rank's first bucket has no gradient."""
+    heads = nn.ModuleList([Net(), Net()])
+    heads.forward = lambda inputs: [head(inputs) for head in heads]
+    model = DistributedDataParallel(heads, bucket_cap_mb=0.01, find_unused_parameters=True)
+    train("two_heads", model, lambda inputs: model(inputs)[dist.get_rank()])
+
+
 def own_backend():
     import atomo  # noqa: F401
 

@@ -69,18 +69,21 @@ def _register_if_training(model: nn.Module) -> None:
 def _register_at_first_gradient(model: nn.Module) -> None:
     """All ranks must register together, and one may run a DDP model's forward pass alone.
 
-    But all run a backward pass that DDP reduces, and these hooks come just before DDP's own.
+    But all run a backward pass that DDP reduces, and these hooks come just before DDP's own. They
+    are on the same nodes as those, since an output that the loss ignores gives no gradient but may
+    fill a bucket.
     """
     if model in _reports or model in _gradient_hooks:
         return
     if torch.is_grad_enabled() and model.require_backward_grad_sync:
         hook = functools.partial(_on_gradient, weakref.ref(model))
         trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-        _gradient_hooks[model] = [own.register_post_accumulate_grad_hook(hook) for own in trained]
+        nodes = [torch.autograd.graph.get_gradient_edge(own).node for own in trained]
+        _gradient_hooks[model] = [node.register_prehook(hook) for node in nodes]
 
 
 @first_steps.uncompiled_call
-def _on_gradient(reference: "weakref.ref[nn.Module]", _: torch.Tensor) -> None:
+def _on_gradient(reference: "weakref.ref[nn.Module]", _: object) -> None:
     if (model := reference()) is not None:
         _register_once(model)
 

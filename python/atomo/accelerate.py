@@ -12,8 +12,15 @@ from atomo._loader import native
 
 __all__ = ["Compression", "register"]
 
-# The accelerator keeps its hooks for good, so they must not keep a model or its state alive.
-_compressions = weakref.WeakKeyDictionary[nn.Module, Compression]()
+
+class _Keeper:
+    """An attribute by which a model owns its compression. Copies and pickles of it get None."""
+
+    def __init__(self, compression: Compression) -> None:
+        self.compression = compression
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
 
 
 def register(
@@ -26,23 +33,35 @@ def register(
     """
     if not isinstance(accelerator, Accelerator):
         raise ValueError(f"accelerator must be an Accelerator, not {type(accelerator).__name__}")
-    if not isinstance(model, nn.Module) or _stem(accelerator, model) is None:
+    if not isinstance(model, nn.Module) or (index := _index(accelerator, model)) is None:
         raise ValueError(
             f"model must be what accelerator.prepare returned, not this {type(model).__name__}"
         )
     compression = Compression(method, **options)
     compression._attach(model, accelerator.scaler)
-    _compressions[model] = compression
-    reference = weakref.ref(model)
+    # The accelerator keeps its hooks for good, so they must not keep a model or its state alive.
+    # The script may drop the wrapper before it saves, so the owner is the accelerator's own model.
+    owner = prepared_models(accelerator)[index]
+    vars(owner)["_atomo_keeper"] = _Keeper(compression)
+    references = weakref.ref(owner), weakref.ref(compression)
+
+    def prepared() -> tuple[Compression, str] | None:
+        """The compression and the start of its files' names, while the model is prepared."""
+        model, own = references[0](), references[1]()
+        if model is None or own is None or (index := _index(accelerator, model)) is None:
+            return None
+        return own, f"atomo_{index}"
 
     def save(_models: object, _weights: object, folder: str) -> None:
-        if (model := reference()) is not None and (stem := _stem(accelerator, model)):
-            _compressions[model]._write_files(folder, stem)
+        if found := prepared():
+            own, stem = found
+            own._write_files(folder, stem)
 
     def load(_models: object, folder: str) -> None:
-        if (model := reference()) is not None and (stem := _stem(accelerator, model)):
-            _compressions[model]._read_files(folder, stem)
-            _compressions[model]._load_now()
+        if found := prepared():
+            own, stem = found
+            own._read_files(folder, stem)
+            own._load_now()
 
     # `register_for_checkpointing` would keep rank 0's state alone, and would refuse a checkpoint
     # that was written without Atomo.
@@ -51,10 +70,10 @@ def register(
     return compression
 
 
-def _stem(accelerator: Accelerator, model: nn.Module) -> str | None:
-    """The start of the model's file names, or None if the accelerator has not prepared it."""
+def _index(accelerator: Accelerator, model: nn.Module) -> int | None:
+    """The model's place among the prepared ones, or None if it is not one of them."""
     own = list(map(id, model.parameters()))
     for index, known in enumerate(prepared_models(accelerator)):
         if list(map(id, known.parameters())) == own:
-            return f"atomo_{index}"
+            return index
     return None

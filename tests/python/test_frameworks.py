@@ -11,6 +11,7 @@ import pickle
 import sys
 import traceback
 import warnings
+import weakref
 from datetime import timedelta
 from pathlib import Path
 from unittest import mock
@@ -169,6 +170,20 @@ def accelerate_keeps_a_file_for_each_model_and_rank(f, folder):
     assert {path.name for path in folder.glob("atomo*")} == expected
 
 
+def accelerate_saves_an_unwrapped_models_state_and_frees_it_with_the_model(f, folder):
+    accelerator = f.Accelerator(cpu=True)
+    model = accelerator.prepare(f.Net())
+    compression = weakref.ref(atomo.accelerate.register(accelerator, model, "tight"))
+    model = accelerator.unwrap_model(model)
+    gc.collect()
+    accelerator.save_state(folder)
+    assert (folder / f"atomo_0_rank_{dist.get_rank()}.pt").exists()
+    assert b"Compression" not in pickle.dumps(model)
+    del model
+    accelerator.free_memory()
+    assert compression() is None
+
+
 def the_frameworks_scaler_is_handed_over(f, folder):
     scaler = torch.amp.GradScaler("cpu")
 
@@ -316,6 +331,7 @@ CASES = [
     *((goes_on_with_another_method_if_asked, name) for name in EXAMPLES),
     (a_checkpoint_that_lacks_a_ranks_file_warns_there,),
     (accelerate_keeps_a_file_for_each_model_and_rank,),
+    (accelerate_saves_an_unwrapped_models_state_and_frees_it_with_the_model,),
     (the_frameworks_scaler_is_handed_over,),
     (a_callback_that_an_earlier_release_pickled_loads,),
     (private_names_keep_their_contracts,),

@@ -119,6 +119,8 @@ def _scatters():
         own = values(rank, 5, rows).t()
         total = own_rows(every(5, rows).sum(0).t())
         assert_close(hvd.reducescatter(own), total / size)
+        with torch.inference_mode():
+            assert_close(hvd.reducescatter(own.clone(), prescale_factor=2), 2 * total / size)
         assert_close(hvd.reducescatter(own * 1j, op=hvd.Sum), total * 1j)
         handle = hvd.reducescatter_async(own, prescale_factor=2, postscale_factor=3)
         assert_close(hvd.synchronize(handle), 6 * total / size)

@@ -23,6 +23,7 @@ from atomo._core.buckets import Bucket, as_reals
 from atomo._core.lines import Subject
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings as StateSettings
+from atomo._core.settings import is_dense
 from atomo._core.state import State
 from atomo._dist.groups import backend_for
 from atomo._loader import native
@@ -80,7 +81,7 @@ class Gradients:
         """By bucket and slot, each gradient that an exchange has written, and its version then."""
         self._held_values: dict[torch.Tensor, bool] = {}
         """Whether a gradient that is looked at was nonzero before this backward pass."""
-        self._warns_of_accumulation = settings.compression.partition(":")[0] != "dense"
+        self._warns_of_accumulation = not is_dense(settings.compression)
         self.settings = settings
         self.process_set = process_set
         self.is_member = rank() in process_set.ranks
@@ -161,7 +162,7 @@ class Gradients:
             return self._fusion
         settings = self.settings
         self.state._connect(backend_for(transport.group, device), device)
-        speaks = self.state._rank == 0 and settings.compression != "dense"
+        speaks = self.state._rank == 0 and not is_dense(settings.compression)
         subject = Subject("an optimizer's gradients", self.state._ranks)
         self.state._start_report(subject, self, speaks)
         fusion = Fusion(self._collectives, settings.mean, settings.sparse_as_dense)

@@ -132,7 +132,8 @@ def check_writable(tensor: object) -> torch.Tensor:
 
 def snapshot(tensor: object) -> torch.Tensor:
     """A contiguous copy for an operation to work on, so that the caller may reuse the input."""
-    return check_dense(tensor).detach().clone(memory_format=torch.contiguous_format)
+    with torch.inference_mode(False):  # The coordinator's thread writes to it outside that mode.
+        return check_dense(tensor).detach().clone(memory_format=torch.contiguous_format)
 
 
 def is_plain(tensor: torch.Tensor) -> bool:

@@ -5,14 +5,14 @@ import hashlib
 import os
 import signal
 import socket
-import stat
-import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from torch.distributed import FileStore, Store
+
+from atomo._loader.cache import private_folder
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,11 @@ def _ancestors() -> Iterator[_Process]:
 def store_on_one_host(launch: Launch) -> Store:
     """The store of a launch that has a `job`. It deletes its file once all ranks have freed it."""
     name = hashlib.sha256(f"{socket.gethostname()} {launch.job}".encode()).hexdigest()[:32]
-    return FileStore(str(_private_folder() / name), launch.size)
+    try:
+        folder = private_folder()  # Ranks unpickle what their peers send.
+    except PermissionError as error:
+        raise RuntimeError(f"the ranks have no place to meet: {error}") from error
+    return FileStore(str(folder / name), launch.size)
 
 
 def master_of(launch: Launch, caller: str) -> tuple[str, int]:
@@ -163,16 +167,3 @@ def master_of(launch: Launch, caller: str) -> tuple[str, int]:
     if not 0 < (port := _number(os.environ, "MASTER_PORT")) < 2**16:
         raise ValueError(f"MASTER_PORT is {port}; it must be from 1 to 65535")
     return os.environ["MASTER_ADDR"], port
-
-
-def _private_folder() -> Path:
-    """Ranks unpickle what their peers send, so no other user may write where they meet."""
-    folder = Path(tempfile.gettempdir(), f"atomo-{os.getuid()}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid() or status.st_mode & 0o022:
-        raise RuntimeError(
-            f"the ranks meet in {folder}, which must be a folder that only you can write to; "
-            "remove it, or set TMPDIR to another place"
-        )
-    return folder

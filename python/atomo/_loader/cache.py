@@ -34,14 +34,21 @@ def roots() -> list[Path]:
     elif home.is_absolute():
         found.append(home / "atomo")
     with contextlib.suppress(OSError):
-        fallback = Path(tempfile.gettempdir(), f"atomo-{os.getuid()}")
-        fallback.mkdir(mode=0o700, exist_ok=True)
-        # Another user could have made this folder, and code is loaded from it.
-        status = fallback.lstat()
-        is_private = status.st_uid == os.getuid() and not status.st_mode & 0o022
-        if stat.S_ISDIR(status.st_mode) and is_private:
-            found.append(fallback)
+        found.append(private_folder())
     return found
+
+
+def private_folder() -> Path:
+    """A temporary folder that only this user can write to, so that code may be run from it."""
+    folder = Path(tempfile.gettempdir(), f"atomo-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()  # Another user could have made it.
+    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid() or status.st_mode & 0o022:
+        raise PermissionError(
+            f"{folder} must be a folder that only you can write to; remove it, or set TMPDIR to "
+            "another place"
+        )
+    return folder
 
 
 def obtain(

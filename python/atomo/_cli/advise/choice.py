@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from atomo._cli.advise import quality
 from atomo._cli.advise.forecast import FP16, PLAIN, Link, Profile
-from atomo._core.settings import parse_method
+from atomo._core.settings import is_dense, parse_method
 
 NEGLIGIBLE_GAIN = 1.1  # The forecast is no more exact than this.
 # These are in per cent of a loss, or in points of accuracy.
@@ -23,7 +23,7 @@ class Candidate:
 
     @property
     def is_exact(self) -> bool:
-        return self.profile.name == PLAIN or self.profile.name.partition(":")[0] == "dense"
+        return self.profile.name == PLAIN or is_dense(self.profile.name)
 
     @property
     def is_biased(self) -> bool:

@@ -20,6 +20,7 @@ from torch.distributed.algorithms.ddp_comm_hooks import default_hooks
 
 import atomo.transformers
 import launcher
+from hooks import verify_ranks_agree
 from report import print_machine, print_table
 
 PLAIN, FP16 = "plain DDP", "fp16 hook"
@@ -86,15 +87,6 @@ def held_out_loss(model: nn.Module, rows: torch.Tensor) -> float:
         total += model(input_ids=row, labels=row).loss
     dist.all_reduce(total)
     return float(total) / len(rows)
-
-
-def verify_ranks_agree(contender: str, model: nn.Module) -> None:
-    """By a sum of each layer's bits: the weights themselves would take seconds on this link."""
-    sums = torch.stack([weight.detach().view(torch.int32).sum() for weight in model.parameters()])
-    first = sums.clone()
-    dist.broadcast(first, 0)
-    if not torch.equal(sums, first):
-        raise RuntimeError(f"{contender}: the ranks' weights differ")
 
 
 def fine_tune(

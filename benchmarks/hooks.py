@@ -91,6 +91,15 @@ def shared_gradient(contender: str, model: nn.Module) -> torch.Tensor:
     return result
 
 
+def verify_ranks_agree(contender: str, model: nn.Module) -> None:
+    """By a sum of each layer's bits: the weights themselves would take seconds on a slow link."""
+    sums = torch.stack([weight.detach().view(torch.int32).sum() for weight in model.parameters()])
+    first = sums.clone()
+    dist.broadcast(first, 0)
+    if not torch.equal(sums, first):
+        raise RuntimeError(f"{contender}: the ranks' weights differ")
+
+
 def verified_error(contender: str, model: nn.Module, exact: torch.Tensor) -> float:
     """The squared error over the mean's squared norm, once the result is known to be sound."""
     result = shared_gradient(contender, model)

@@ -28,8 +28,13 @@ def run_at_each(rates: Sequence[str], measure: Callable[[], None]) -> None:
         launch(rate)
 
 
-def launch(rate: str, sizes: Sequence[int] = (1, 1), round_trip: float = 0) -> None:
-    """Start so many ranks on each host. Return when all have finished; exit if one fails."""
+def launch(
+    rate: str, sizes: Sequence[int] = (1, 1), round_trip: float = 0, arguments: Sequence[str] = ()
+) -> None:
+    """Start so many ranks on each host. Return when all have finished; exit if one fails.
+
+    Each is a Python with these `arguments`, or else with this process's own.
+    """
     with (
         links.shaped_hosts(len(sizes), rate, round_trip) as hosts,
         tempfile.TemporaryDirectory() as folder,
@@ -44,7 +49,7 @@ def launch(rate: str, sizes: Sequence[int] = (1, 1), round_trip: float = 0) -> N
         }
         processes = [
             subprocess.Popen(
-                host.command(sys.executable, *sys.argv),
+                host.command(sys.executable, *(arguments or sys.argv)),
                 env={**os.environ, **shared, "RANK": str(rank)},
             )
             for rank, host in enumerate(of_ranks)

@@ -61,18 +61,19 @@ class MuonTransformer(WordTransformer):
 class Pretrained(nn.Module):
     """A GPT-2 from the hub, without dropout, whose masks would vary with the number of workers."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, mixed_precision: bool = True) -> None:
         import transformers
 
         super().__init__()
+        self._mixed_precision = mixed_precision
         transformers.logging.disable_progress_bar()
         self.body = transformers.AutoModelForCausalLM.from_pretrained(
             name, attn_pdrop=0.0, embd_pdrop=0.0, resid_pdrop=0.0
         )
 
     def forward(self, tokens: torch.Tensor) -> torch.Tensor:
-        # Training is in mixed precision, as is usual. The gradients and the score are float32.
-        with torch.autocast("cpu", torch.bfloat16, enabled=self.training):
+        # The gradients and the score are float32 in any case.
+        with torch.autocast("cpu", torch.bfloat16, enabled=self.training and self._mixed_precision):
             logits: torch.Tensor = self.body(input_ids=tokens, use_cache=False).logits
         return logits.float()
 

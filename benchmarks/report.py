@@ -22,6 +22,10 @@ def processor() -> str:
     return found[1] if found else platform.machine()
 
 
-def print_machine() -> None:
+def machine() -> str:
     versions = f"Atomo {atomo.__version__}, torch {torch.__version__}"
-    print(f"{versions}, {processor()}, {native.vector_target()} kernels", flush=True)
+    return f"{versions}, {processor()}, {native.vector_target()} kernels"
+
+
+def print_machine() -> None:
+    print(machine(), flush=True)

@@ -1,7 +1,9 @@
 """Runs the `atomo` command in processes that start quickly, as a launcher's ranks would."""
 
+import contextlib
 import ctypes
 import gc
+import itertools
 import os
 import socket
 import sys
@@ -16,9 +18,14 @@ from ranks import _CONTEXT
 _CLONE_NEWUTS, _CLONE_NEWNET = 0x04000000, 0x40000000
 
 
+# These lie below the ports that the kernel hands out, so no rank takes one by chance.
+_ports = itertools.count(20_000 + os.getpid() % 10_000)
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    for port in _ports:
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 class Command:

@@ -138,7 +138,9 @@ def test_under_torchrun_it_measures_the_link(source, tmp_path):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr"]
     torchrun += ["127.0.0.1", "--nproc-per-node", "2", "-m", "atomo", "advise"]
     options = [f"{source}:bare", "--input", "2,500", "--repeats", "1"]
-    done = subprocess.run([*torchrun, *options], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run(
+        [*torchrun, *options], cwd=tmp_path, capture_output=True, text=True, timeout=300
+    )
     assert done.returncode == 0, done.stderr
     assert "Mbit/s, as measured" in done.stdout
     assert len(rows_of(done.stdout)) == 2 + len(command.METHODS)

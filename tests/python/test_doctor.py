@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 
@@ -26,7 +27,7 @@ def test_doctor_describes_the_installation_and_passes():
     assert facts["torch"].startswith(torch.__version__)
     assert facts["Vector target"] == native.vector_target()
     assert ("built with it" in facts["CUDA"]) == native.built_with_cuda()
-    assert "mpi" in facts["MPI"].lower()
+    assert facts["MPI"].endswith(shutil.which("mpirun") or "only the C++ library needs one")
     checked = re.findall(r"^(\S+) +ratio .* error (\S+), expected (\S+)$", done.stdout, re.M)
     assert [own[0] for own in checked] == [
         "dense",

@@ -5,6 +5,7 @@ import os
 import warnings
 import weakref
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -165,7 +166,9 @@ class Compression:
 def log_in_lightning(trainer: Any, figures: Callable[[], dict[str, float]]) -> None:
     """Call this after each batch of training. It asks for the figures only if Lightning logs."""
     if (log := lightning_step_logger(trainer)) is not None:
-        log(figures())
+        # They also go to `trainer.logged_metrics`, whose readers expect tensors.
+        as_tensor = partial(torch.tensor, dtype=torch.float64, device="cpu")
+        log({key: as_tensor(value) for key, value in figures().items()})
 
 
 def log_in_transformers(

@@ -68,6 +68,7 @@ def test_private_names_stay_in_compat():
             own |= {node.attr for node in attributes if ast.unparse(node.value) == "self"}
     own -= {name for source in inside for name in foreign_private_names(source, set())}
     own |= {"_asdict", "_replace"}  # These are public methods of a named tuple.
+    own.add("_exit")  # So is this function of `os`.
     found = {name: [*foreign_private_names(source, own)] for name, source in sources.items()}
     assert {name: private for name, private in found.items() if private} == {}
 

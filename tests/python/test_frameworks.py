@@ -94,6 +94,8 @@ def lightning_logs_the_figures_at_its_own_steps(f, folder):
         with open(Path(logger.log_dir, "metrics.csv")) as file:
             ratios = {row["step"]: float(row["atomo/ratio"]) for row in csv.DictReader(file)}
         assert ratios == pytest.approx({"1": 1, "3": 6.6}, rel=0.1)
+        logged = {key: value.item() for key, value in trainer.logged_metrics.items()}
+        assert dist.get_rank() or logged["atomo/ratio"] == ratios["3"]
 
 
 def the_trainer_logs_the_figures_at_its_own_steps(f, folder):

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks
 
 import atomo
+from atomo._core.report import EARLY_STEPS
 from ranks import run_ranks
 from training import (
     FORMS,
@@ -258,6 +259,7 @@ def test_the_exchange_overlaps_the_backward_pass(form):
 
 def our_frames_in_a_step(form):
     model, _ = wrap(Cnn, "qsgd", form)
+    train(model, EARLY_STEPS + 2)  # Rank 0 logs from Python, for the last time in these steps.
     files = set()
     sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
     train(model, 2)

@@ -22,7 +22,7 @@ import atomo.horovod as hvd
 import sharded
 from atomo._compat.features import FULLY_SHARD, REPLICATE
 from atomo._core import lines, log, report, verdict
-from atomo._core.stats import merged
+from atomo._core.stats import Source, merged
 from ranks import run_ranks, shared_launch
 from trainers import Trainer
 from training import FORMS, TINY_BUCKETS, Given, backward, batch, matrices, train, wrap
@@ -98,9 +98,14 @@ def a_replicated_or_sharded_model_has_its_own_name():
                 model = replicate(sharded.Model())
             else:
                 model = sharded.shard(form)
-            atomo.register(model, METHOD)
+            state = atomo.register(model, METHOD)
             sharded.train(model, range(2))
-            del model
+            stats, printed = state.stats(), str(state)
+            del model, state
+        # Of two ranks, each receives half of the gradient in a lap.
+        laps = 2 if form == "replicate" else 1
+        assert stats["ring_bytes"] == laps * stats["dense_bytes"] / 2
+        assert dist.get_rank() or printed.splitlines()[0] in said[1]
         gathered = "" if form == "replicate" else "; the weights that FSDP gathers"
         assert_lines(
             said,
@@ -132,13 +137,54 @@ def a_reducer_leaves_out_a_wait_that_it_cannot_know():
             for _ in range(2):
                 work = reducer.all_reduce({"own": torch.randn(64, 64)}, async_op=async_op)
                 assert work is None or work.wait() is not False
-            assert (reducer.stats()["wait_seconds"] is None) == async_op
+            assert ("wait_seconds" not in reducer.stats()) == async_op
             reducer.load_state_dict(reducer.state_dict())  # This replaces its connections.
         assert_lines(
             said,
             r"Atomo compresses a Reducer's tensors .* Exact: nothing\.",
             rf"Atomo exchanged 2 steps of .* {STEP}{'' if async_op else WAIT}\.",
         )
+
+
+def a_reducer_whose_names_do_not_last_counts_its_calls():
+    real = report.Report.look
+    for forgets in (False, True):
+        spy = mock.patch.object(report.Report, "look", autospec=True, side_effect=real)
+        with spy as look, heard() as said:
+            reducer = atomo.Reducer(METHOD)
+            for call in range(12):
+                name = "x" if forgets else f"x{call}"
+                reducer.all_reduce({name: torch.randn(64, 64)})
+                if forgets:
+                    reducer.forget(name)
+            del reducer
+        assert look.call_count == (dist.get_rank() == 0)
+        assert_lines(
+            said,
+            f"Atomo compresses a Reducer's tensors by {METHOD}.*",
+            rf"Atomo exchanged 12 steps of .* {STEP}{WAIT}\.",
+        )
+
+
+def the_readings_hold_whole_steps_of_several_buckets():
+    def by_ddp():
+        train(wrap(large_layers, METHOD, **TINY_BUCKETS)[0], steps=10)
+
+    def by_fsdp():
+        model = sharded.shard("flat")
+        atomo.register(model, METHOD)
+        sharded.train(model, range(10))
+
+    for run in (by_ddp, by_fsdp):
+        with (
+            mock.patch.object(report, "EARLY_STEPS", 7),
+            mock.patch.object(lines, "totals_line", wraps=lines.totals_line) as line,
+            heard(),
+        ):
+            run()
+        readings = [stats for call in line.call_args_list for stats in call.args[1:3]]
+        counts = [{layer["steps"] for layer in stats["layers"]} for stats in readings]
+        assert dist.get_rank() or counts == [{7}, {5}, {10}, {5}]
 
 
 def horovod_speaks_only_if_it_compresses():
@@ -191,8 +237,8 @@ def a_long_run_has_an_early_line_and_one_warning_on_a_fast_link():
     link = verdict.Link
     for speed, method, warns in [(1e15, METHOD, 1), (1e3, METHOD, 0), (1e15, "dense", 0)]:
 
-        def planted(ranks, has_two_levels, seconds_a_byte, speed=speed):
-            return link(ranks, has_two_levels, seconds_a_byte and 1 / speed)
+        def planted(ranks, has_two_levels, seconds_a_byte, laps, speed=speed):
+            return link(ranks, has_two_levels, seconds_a_byte and 1 / speed, laps)
 
         with (
             mock.patch.object(verdict, "Link", planted),
@@ -258,7 +304,7 @@ def the_backend_knows_no_wait_but_for_ddps_compressed_last_bucket():
         if alone:
             assert atomo.backend_stats(group)["wait_seconds"] > 0
             dist.all_reduce(torch.ones(64, 64), group=group)
-        assert atomo.backend_stats(group)["wait_seconds"] is None
+        assert "wait_seconds" not in atomo.backend_stats(group)
 
 
 test_on_two_hosts = shared_launch(
@@ -269,6 +315,8 @@ test_on_two_hosts = shared_launch(
         a_replicated_or_sharded_model_has_its_own_name,
         the_backend_speaks_until_its_group_goes,
         a_reducer_leaves_out_a_wait_that_it_cannot_know,
+        a_reducer_whose_names_do_not_last_counts_its_calls,
+        the_readings_hold_whole_steps_of_several_buckets,
         what_is_short_lived_says_nothing,
         a_forked_child_says_nothing,
         a_long_run_has_an_early_line_and_one_warning_on_a_fast_link,
@@ -286,9 +334,16 @@ def on_hosts_of_two_ranks():
         train(wrap(large, METHOD)[0], steps=2)
         gc.collect()
         model = sharded.shard("flat, hybrid")
-        atomo.register(model, METHOD)
-        sharded.train(model, range(2))
-        del model
+        state = atomo.register(model, METHOD)
+        with mock.patch.object(report, "_speakers", wraps=report._speakers) as speakers:
+            sharded.train(model, range(2))
+        # On a GPU, the shards' session is nearly always busy when that of the replicas is called.
+        heard_from = {call.args[0] for call in speakers.get.call_args_list}
+        assert dist.get_rank() or heard_from == {state._session.id}
+        # Only the replicas cross hosts, and FSDP itself would all-reduce among them.
+        between = state.between_replicas.stats()
+        assert state.stats()["ring_bytes"] == between["ring_bytes"] == between["dense_bytes"]
+        del model, state
     return said
 
 
@@ -377,6 +432,18 @@ def test_the_verdict_sets_coding_and_transfers_against_a_ring(gigabits, run, exp
     assert cost == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(("laps", "ring_ms"), [(1, 7.2), (2, 14.4)])
+def test_on_one_host_the_verdict_knows_a_reduce_scatter_from_an_all_reduce(caplog, laps, ring_ms):
+    session = mock.Mock(**{"is_busy.return_value": False})
+    session.link.return_value = mock.Mock(hosts=1, has_two_levels=False, seconds_a_byte=8e-9 / 25)
+    session.progress.return_value = []
+    own = report.Report(lines.Subject("Net", 2), [Source(session, 2, dense_laps=laps)])
+    for steps in (5, 50, 51):
+        session.stats.return_value = figures(steps, hosts=1)
+        own.look()
+    assert f"take {(30 + 1.92) / ring_ms:.1f}x the time" in caplog.messages[-1]
+
+
 @pytest.mark.parametrize(
     ("steps", "ratio", "seconds_a_byte"), [(14, 7.5, 1e-12), (50, 1, 1e-12), (50, 7.5, 0)]
 )
@@ -396,16 +463,17 @@ def test_a_steps_times_leave_out_the_first_steps():
 
 
 def test_a_wait_is_known_only_if_every_stage_that_ran_knows_its_own():
-    known, unknown, unused = figures(5), {"wait_seconds": None}, figures(0)
+    known, unknown, unused = figures(5), figures(5), figures(0)
+    del unknown["wait_seconds"], unused["wait_seconds"]
     assert merged([known, known])["wait_seconds"] == pytest.approx(0.2)
-    assert merged([unused | unknown, known])["wait_seconds"] == pytest.approx(0.1)
-    assert merged([known, known | unknown])["wait_seconds"] is None
+    assert merged([unused, known])["wait_seconds"] == pytest.approx(0.1)
+    assert "wait_seconds" not in merged([known, unknown])
 
 
 def test_a_device_that_stays_busy_does_not_hold_up_the_end(monkeypatch):
     monkeypatch.setattr(report, "_PATIENCE_SECONDS", 0.02)
     session, owner = mock.Mock(**{"is_busy.return_value": True}), nn.Module()
-    report.Report(lines.Subject("Net", 2), {session: 2}).speak_during(owner)
+    report.Report(lines.Subject("Net", 2), [Source(session, 2)]).speak_during(owner)
     assert report.hear(session.id) == 0
     del owner
     assert session.is_busy.call_count > 1

@@ -53,7 +53,7 @@ def test_variance_is_logged_where_known_and_the_step_defaults_to_the_count(tmp_p
         {"name": "unused", "method": "qsgd", **dict.fromkeys(totals, 0)},
     ]
     with SummaryWriter(tmp_path) as writer:
-        tensorboard.write({**totals, "wait_seconds": None, "layers": layers}, None, writer, None)
+        tensorboard.write({**totals, "layers": layers}, None, writer, None)
     assert read(tmp_path) == {
         "atomo/ratio": {3: 8},
         "atomo/dense_bytes_per_step": {3: 32},

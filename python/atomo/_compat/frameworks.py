@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from atomo._compat.features import ACCELERATE, FABRIC, TRANSFORMERS
 from atomo._compat.first_steps import call_before
@@ -20,14 +20,14 @@ def fabric_wrapped(model: Any) -> nn.Module | None:
 # The next two do nothing if a name of LIGHTNING_LOGS is missing. Training need not stop for that.
 
 
-def lightning_step_logger(trainer: Any) -> Callable[[dict[str, float]], None] | None:
+def lightning_step_logger(trainer: Any) -> Callable[[dict[str, Tensor]], None] | None:
     """At the end of a batch that Lightning is about to log, what writes to all its loggers."""
     with contextlib.suppress(AttributeError):
         connector = trainer._logger_connector
         is_automatic = trainer.lightning_module.automatic_optimization
         accumulates = is_automatic and trainer.fit_loop._should_accumulate()
         if trainer.loggers and connector.should_update_logs and not accumulates:
-            log: Callable[[dict[str, float]], None] = connector.log_metrics
+            log: Callable[[dict[str, Tensor]], None] = connector.log_metrics
             return log
     return None
 

@@ -89,12 +89,12 @@ def totals_line(subject: Subject, stats: Stats, settled: Stats | None, is_over: 
 
 
 def _times(subject: Subject, stats: Stats, settled: Stats | None) -> str:
-    coding, wait, steps = coding_seconds(stats), stats["wait_seconds"], stats["steps"]
+    coding, wait, steps = coding_seconds(stats), stats.get("wait_seconds"), stats["steps"]
     if not subject.has_steps:
         return f"Coding took {_time(coding)}{_waited('the steps ', wait, 1)}"
     if settled is not None and settled["steps"] < steps:
         coding, steps = coding - coding_seconds(settled), steps - settled["steps"]
-        wait = None if wait is None else wait - (settled["wait_seconds"] or 0)
+        wait = None if wait is None else wait - settled.get("wait_seconds", 0)
     return f"A step spent {_time(coding / steps)} coding{_waited('', wait, steps)}"
 
 

@@ -14,8 +14,7 @@ from atomo._compat.callers import untraced
 from atomo._core import lines, tensorboard, verdict
 from atomo._core.log import say
 from atomo._core.settings import is_auto
-from atomo._core.stats import LayerStats, Stats, merged, stats_of
-from atomo._loader import native
+from atomo._core.stats import LayerStats, Source, Stats, merged, stats_of
 
 # These count from the end of the warm-up. The first steps plan buckets and touch new memory.
 SETTLING_STEPS = 5
@@ -49,14 +48,18 @@ def is_heard(session_id: int) -> bool:
 
 
 class Report:
-    """It holds the sessions, each with its number of ranks, and never the model."""
+    """It holds the sessions, and never the model."""
 
-    def __init__(self, subject: lines.Subject, sessions: dict[native.Session, int]) -> None:
+    def __init__(self, subject: lines.Subject, sources: Sequence[Source]) -> None:
         self.subject = subject
-        self._sessions = sessions
+        self.calls = 0
+        """A `Reducer` counts these. They stand for its steps if its names do not last."""
+        self._sources = sources
+        self._sessions = [source.session for source in sources]
         self._finalizer: multiprocessing.util.Finalize[None] | None = None
         self._has_begun = self._has_warned = False
         self._settled: list[Stats] = []  # Each session's figures after the first steps.
+        self._early: list[Stats] = []  # The same, for the early line.
         self._logged: Stats | None = None
 
     def speak_during(self, owner: object) -> None:
@@ -75,26 +78,42 @@ class Report:
 
     def figures(self) -> dict[str, float]:
         """The main means since the last call, for a framework's logger."""
-        stats = stats_of(self._sessions)
+        stats = stats_of(self._sources)
         figures, self._logged = tensorboard.headlines(stats, self._logged), stats
         return figures
 
     def look(self) -> int | None:
-        """Say what is due. Return the number of steps at which something next is."""
+        """Say what is due. Return the first session's number of steps at which to look again."""
         if self._is_busy():
             return 0
-        parts = [session.stats() for session in self._sessions]
-        steps = min(part["steps"] for part in parts)
+        parts = [source.stats() for source in self._sources]
+        if self._has_forgotten(parts[0]):
+            self._begin(parts)
+            return None
+        steps = _steps(parts)
+        lead = parts[0]["steps"] - steps  # A later stage may skip steps.
         if not steps:
-            return 1
+            return lead + 1
         self._begin(parts)
         if steps < (settling := self.subject.warmup_steps + SETTLING_STEPS):
-            return settling
-        self._settled = self._settled or parts
+            return lead + settling
+        # A step counts from the end of its first bucket. So a reading is renewed before each
+        # bucket until the count moves on, and the last one holds whole steps.
+        if not self._settled or _in_one_step(self._settled, parts):
+            self._settled = parts
+            return 0
         if steps < (early := self.subject.warmup_steps + EARLY_STEPS):
-            return early
-        self._say_totals(parts, is_over=False)
+            return lead + early
+        if not self._early or _in_one_step(self._early, parts):
+            self._early = parts
+            return 0
+        self._say_totals(self._early, is_over=False)
         return None
+
+    def _has_forgotten(self, stats: Stats) -> bool:
+        """Whether a `Reducer` has dropped a name, and with it that name's count of steps."""
+        known = sum(layer["dense_bytes"] for layer in stats["layers"])
+        return self.calls > 0 and known < stats["dense_bytes"]
 
     def _is_busy(self) -> bool:
         return any(session.is_busy() for session in self._sessions)
@@ -107,7 +126,9 @@ class Report:
                 if time.monotonic() > deadline:
                     return
                 time.sleep(0.01)
-            parts = [session.stats() for session in self._sessions]
+            parts = [source.stats() for source in self._sources]
+            if self._has_forgotten(parts[0]) or (self.calls and _steps(parts) == 1):
+                parts[0]["steps"], self._settled = self.calls, []
             if any(part["steps"] for part in parts):
                 self._begin(parts)
                 self._say_totals(parts, is_over=True)
@@ -120,7 +141,7 @@ class Report:
 
     def _declared(self, parts: Sequence[Stats]) -> list[LayerStats]:
         """The first stage's layers in the model's order, each with the method that was asked."""
-        rows = next(iter(self._sessions)).progress(False)
+        rows = self._sessions[0].progress(False)
         pairs = zip(parts[0]["layers"], rows, strict=False)  # A job may have added one since.
         layers: list[LayerStats] = [{**layer, "method": row["method"]} for layer, row in pairs]
         return [layer for layer in reversed(layers) if layer["shape"] != [0]]  # That is a free row.
@@ -134,12 +155,22 @@ class Report:
 
     def _judge(self, parts: Sequence[Stats]) -> None:
         found = []
-        stages = zip(self._sessions.items(), self._settled, parts, strict=True)
-        for (session, ranks), before, now in stages:
-            facts = session.link()
-            link = verdict.Link(ranks, facts.has_two_levels, facts.seconds_a_byte)
+        for source, before, now in zip(self._sources, self._settled, parts, strict=True):
+            facts = source.session.link()
+            link = verdict.Link(
+                source.ranks, facts.has_two_levels, facts.seconds_a_byte, source.dense_laps
+            )
             if (cost := verdict.cost_over_dense(before, now, link)) is not None:
                 found.append((cost, link.seconds_a_byte))
         if found and min(found)[0] >= 1 and not self._has_warned:
             self._has_warned = True
             say(logging.WARNING, lines.not_paying_line(self.subject, *min(found)))
+
+
+def _steps(parts: Sequence[Stats]) -> int:
+    return min(part["steps"] for part in parts)
+
+
+def _in_one_step(before: Sequence[Stats], now: Sequence[Stats]) -> bool:
+    """A new layer also ends a step, since under ever new names the count might never move on."""
+    return _steps(before) == _steps(now) and len(before[0]["layers"]) == len(now[0]["layers"])

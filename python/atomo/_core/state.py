@@ -12,7 +12,7 @@ from atomo._core.hosts import host_report
 from atomo._core.lines import Subject
 from atomo._core.memory_order import MemoryOrder
 from atomo._core.settings import Settings, is_auto, is_dense
-from atomo._core.stats import Stats, in_model_order, stats_of, table_of
+from atomo._core.stats import Source, Stats, in_model_order, stats_of, table_of
 from atomo._loader import native
 
 _OWN_NOISE = (
@@ -48,7 +48,7 @@ class State:
 
     def stats(self) -> Stats:
         """This rank's totals so far, and those of each layer."""
-        stats = in_model_order(stats_of(self._sessions()))
+        stats = in_model_order(stats_of(self._sources()))
         for layer in stats["layers"]:
             layer["shape"] = self._whole_shapes.get(layer["name"], layer["shape"])
         return stats
@@ -93,26 +93,27 @@ class State:
     def __str__(self) -> str:
         return table_of(self.stats())
 
-    def _sessions(self) -> list[native.Session]:
+    def _sources(self) -> list[Source]:
         """Those whose statistics add up to this state's."""
-        return [self._session]
+        return [Source(self._session, self._ranks)]
 
     def _start_report(
         self,
         subject: Subject,
         owner: object,
         speaks: bool,
-        sessions: dict[native.Session, int] | None = None,
+        sources: Sequence[Source] = (),
     ) -> None:
         """Report until `owner` goes. Call this before the first step. See `Report` for the rest."""
-        sessions = sessions or {self._session: subject.ranks}
+        sources = sources or [Source(self._session, subject.ranks)]
         settings = self._settings
         subject.warmup_steps = settings.warmup_steps
         subject.asks_for_dense = any(map(is_dense, [settings.method, *settings.overrides.values()]))
-        self._report = report.Report(subject, sessions)
+        self._report = report.Report(subject, sources)
         if speaks:
             self._report.speak_during(owner)
-            [*sessions][-1].listen(1, report.hear)
+            # On a GPU, a later stage is called while the one before it is still busy.
+            sources[0].session.listen(1, report.hear)
 
     def _own_seed(self, seed: int) -> int:
         """The session's seed, given the user's."""

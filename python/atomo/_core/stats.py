@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 from atomo._loader import native
 
@@ -22,8 +22,12 @@ class LayerStats(TypedDict):
     variance: float | None
 
 
-class Stats(TypedDict):
-    """Totals over all steps, on this rank."""
+class _WhereKnown(TypedDict, total=False):
+    wait_seconds: float
+
+
+class Stats(_WhereKnown):
+    """Totals over all steps, on this rank. `wait_seconds` is left out where it is unknown."""
 
     host_bytes: int
     ring_bytes: int
@@ -35,8 +39,27 @@ class Stats(TypedDict):
     encode_seconds: float
     exchange_seconds: float
     decode_seconds: float
-    wait_seconds: float | None
     layers: list[LayerStats]
+
+
+class Source(NamedTuple):
+    """A session, and what dense training would do in its place.
+
+    An all-reduce is two laps of a ring, and a reduce-scatter is one.
+    """
+
+    session: native.Session
+    ranks: int
+    dense_laps: int = 2
+    own_laps: int = 2
+    """The session counts a ring's bytes for the collective that it runs itself."""
+
+    def stats(self) -> Stats:
+        stats = self.session.stats()
+        stats["ring_bytes"] = stats["ring_bytes"] * self.dense_laps // self.own_laps
+        if stats.get("wait_seconds") is None:  # Programs take every key of seconds for a float.
+            stats.pop("wait_seconds", None)
+        return stats
 
 
 def in_model_order(stats: Stats) -> Stats:
@@ -51,8 +74,8 @@ def coding_seconds(stats: Stats) -> float:
     return stats["encode_seconds"] + stats["decode_seconds"]
 
 
-def stats_of(sessions: Iterable[native.Session]) -> Stats:
-    return merged(session.stats() for session in sessions)
+def stats_of(sources: Iterable[Source]) -> Stats:
+    return merged(source.stats() for source in sources)
 
 
 def merged(parts: Iterable[Stats]) -> Stats:
@@ -61,11 +84,10 @@ def merged(parts: Iterable[Stats]) -> Stats:
 
 
 def _merged_pair(first: Stats, second: Stats) -> Stats:
-    waits = [part["wait_seconds"] for part in (first, second) if part["steps"]]
     layers = {layer["name"]: layer for layer in first["layers"]}
     for layer in second["layers"]:
         layers[layer["name"]] = _merged_layer(layers.get(layer["name"]), layer)
-    return Stats(
+    both = Stats(
         host_bytes=first["host_bytes"] + second["host_bytes"],
         ring_bytes=first["ring_bytes"] + second["ring_bytes"],
         steps=max(first["steps"], second["steps"]),
@@ -76,9 +98,12 @@ def _merged_pair(first: Stats, second: Stats) -> Stats:
         encode_seconds=first["encode_seconds"] + second["encode_seconds"],
         exchange_seconds=first["exchange_seconds"] + second["exchange_seconds"],
         decode_seconds=first["decode_seconds"] + second["decode_seconds"],
-        wait_seconds=None if not waits or None in waits else sum(filter(None, waits), 0.0),
         layers=list(layers.values()),
     )
+    used = [part for part in (first, second) if part["steps"]]
+    if used and all("wait_seconds" in part for part in used):
+        both["wait_seconds"] = sum(part["wait_seconds"] for part in used)
+    return both
 
 
 def _merged_layer(first: LayerStats | None, second: LayerStats) -> LayerStats:

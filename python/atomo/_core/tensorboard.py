@@ -64,5 +64,5 @@ def _scalars(now: Mapping[str, Any], before: Mapping[str, Any]) -> Iterator[tupl
 def _growth(now: Mapping[str, Any], before: Mapping[str, Any]) -> dict[str, float] | None:
     """What each total has gained, or None if nothing was sent."""
     keys = [key for key in now if key == "steps" or key.endswith(("_bytes", "_seconds"))]
-    growth = {key: now[key] - (before.get(key) or 0) for key in keys if now[key] is not None}
+    growth = {key: now[key] - before.get(key, 0) for key in keys}
     return growth if growth["steps"] > 0 and growth["payload_bytes"] > 0 else None

@@ -12,6 +12,7 @@ class Link(NamedTuple):
     has_two_levels: bool
     seconds_a_byte: float
     """For a host's bytes if there are two levels, and otherwise a rank's. It is 0 if unmeasured."""
+    dense_laps: int = 2
 
 
 def cost_over_dense(before: Stats, now: Stats, link: Link) -> float | None:
@@ -28,7 +29,8 @@ def cost_over_dense(before: Stats, now: Stats, link: Link) -> float | None:
     if not (is_coded and is_measured):
         return None
     # The statistics have a ring's bytes only if there are several hosts.
-    ring = now["ring_bytes"] - before["ring_bytes"] or 2 * dense * (link.ranks - 1) / link.ranks
+    lap = dense * (link.ranks - 1) / link.ranks
+    ring = now["ring_bytes"] - before["ring_bytes"] or link.dense_laps * lap
     if link.has_two_levels:
         moved = now["host_bytes"] - before["host_bytes"]
     else:

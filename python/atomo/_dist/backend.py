@@ -26,7 +26,7 @@ from atomo._core.hosts import host_report
 from atomo._core.lines import Subject
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import canonical_method
-from atomo._core.stats import Stats, stats_of
+from atomo._core.stats import Source, Stats, stats_of
 from atomo._dist import accumulation
 from atomo._dist.groups import (
     check_group,
@@ -85,7 +85,7 @@ def backend_stats(group: dist.ProcessGroup | None = None) -> Stats:
             f"the process group's backend is {group.name()}; backend_stats needs one from "
             f'init_process_group("{NAME}")'
         )
-    return stats_of(sessions)
+    return stats_of(Source(session, group.size()) for session in sessions)
 
 
 def _sessions_of(group: dist.ProcessGroup) -> list[native.Session]:
@@ -106,7 +106,7 @@ def _hear(session_id: int) -> int | None:
                 subject = Subject(
                     "the backend's sums", group.size(), has_steps=False, also_exact=exact
                 )
-                report.Report(subject, {session: group.size()}).speak_during(group)
+                report.Report(subject, [Source(session, group.size())]).speak_during(group)
     return report.hear(session_id)
 
 

@@ -13,7 +13,7 @@ from atomo._core.lines import Subject
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings
 from atomo._core.state import State
-from atomo._core.stats import Stats
+from atomo._core.stats import Stats, stats_of
 from atomo._dist.collectives import Work, is_mean
 from atomo._dist.groups import backend_for, check_group, connecting, resolve_group, world_ranks_of
 from atomo._loader import native
@@ -79,6 +79,8 @@ class Reducer(State):
                 torch.autograd.graph.increment_version(tensor)
         self._session.set_awaited(not async_op)
         work = Work(self._native.all_reduce([*named], [*named.values()], mean), self._native)
+        if self._report is not None:
+            self._report.calls += 1
         if async_op:
             return work
         work.wait()
@@ -94,7 +96,7 @@ class Reducer(State):
 
     def stats(self) -> Stats:
         """This rank's totals so far, and those of each name that it knows."""
-        stats = self._session.stats()
+        stats = stats_of(self._sources())
         stats["layers"] = [layer for layer in stats["layers"] if layer["name"]]
         return stats
 

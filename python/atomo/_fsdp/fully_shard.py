@@ -34,7 +34,9 @@ def attach(model: nn.Module, settings: Settings) -> ShardedState | None:
         for key, (owners, sharded, shape) in unit.parameters.items()
     }
     device = units[0].device
-    state = ShardedState(model, settings, [*layers.values()], groups, device, "fully_shard")
+    state = ShardedState(
+        model, settings, [*layers.values()], groups, device, "fully_shard", scatters=True
+    )
     for name, present, replace in replaced:
         if name == "reduce_scatter":
             replace(_ReduceScatter(state, layers, present))

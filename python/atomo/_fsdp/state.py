@@ -18,6 +18,7 @@ from atomo._core.parameters import role_in
 from atomo._core.seeds import derive_seed
 from atomo._core.settings import Settings
 from atomo._core.state import State
+from atomo._core.stats import Source
 from atomo._dist.groups import backend_for, default_seed, gather_across, ranks_of, rendezvous_in
 from atomo._loader import native
 
@@ -70,7 +71,7 @@ class Stage(State):
     """The exchange among one group of ranks: index 0 is a model's shards, and 1 its replicas."""
 
     def __init__(
-        self, settings: Settings, groups: Groups, index: int, device: torch.device
+        self, settings: Settings, groups: Groups, index: int, device: torch.device, scatters: bool
     ) -> None:
         group, across = groups[index], groups[1 - index]
         self._index = index
@@ -85,6 +86,15 @@ class Stage(State):
         self._session.set_awaited(device.type == "cpu")
         self.is_used = group is not None
         self.is_exact = False
+        self._source = Source(
+            self._session,
+            ranks=1 if group is None else group.size(),
+            dense_laps=1 if index == 0 else 2,  # FSDP itself would reduce-scatter among shards.
+            own_laps=1 if scatters else 2,
+        )
+
+    def _sources(self) -> list[Source]:
+        return [self._source]
 
     def _own_seed(self, seed: int) -> int:
         """A seed for this stage and group alone, so that the two stages are independent."""
@@ -136,10 +146,12 @@ class ShardedState(Stage):
         groups: Groups,
         device: torch.device,
         kind: str,
+        scatters: bool,
     ) -> None:
+        """Unless it `scatters`, the first stage all-reduces whole layers."""
         native.require_supported_device(device)
-        super().__init__(settings, groups, 0, device)
-        self.between_replicas = Stage(settings, groups, 1, device)
+        super().__init__(settings, groups, 0, device, scatters)
+        self.between_replicas = Stage(settings, groups, 1, device, scatters=False)
         """The second stage of hybrid sharding, for its own statistics."""
         self.between_replicas._whole_shapes = self._whole_shapes
         shards, replicas = (1 if group is None else group.size() for group in groups)
@@ -155,7 +167,7 @@ class ShardedState(Stage):
         stands_alone = groups.size() < dist.get_world_size() and not is_split_beyond(
             model, groups.size()
         )
-        sessions = {}
+        sources = []
         for stage, group in zip((self, self.between_replicas), groups, strict=True):
             if stage.is_exact:
                 stage._session.send_exact()
@@ -166,17 +178,17 @@ class ShardedState(Stage):
                 if stands_alone:
                     stage._set_default_seed(default_seed(group))
                 stage._connect(backend_for(group, device), device)
-                sessions[stage._session] = group.size()
+                sources.append(stage._source)
 
         exact = ["the weights that FSDP gathers"] if groups.shards else []
         if self.is_exact or self.between_replicas.is_exact:
             exact.append(f"the sums among {'shards' if self.is_exact else 'replicas'} on a host")
         subject = Subject(class_name(model), groups.size(), hosts, also_exact=exact)
         is_first = all(group is None or group.rank() == 0 for group in groups)
-        self._start_report(subject, model, is_first, sessions)
+        self._start_report(subject, model, is_first, sources)
 
-    def _sessions(self) -> list[native.Session]:
-        return [self._session, self.between_replicas._session]
+    def _sources(self) -> list[Source]:
+        return [self._source, self.between_replicas._source]
 
     def choice(self) -> dict[str, str] | None:
         """Under hybrid sharding, the replicas' choice, unless they share a host."""

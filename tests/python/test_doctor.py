@@ -142,3 +142,15 @@ def test_bad_arguments_name_what_is_valid(capsys, arguments, message):
     with pytest.raises(SystemExit, match="2"):
         main(arguments)
     assert message in capsys.readouterr().err
+
+
+def test_doctor_says_why_a_gpu_cannot_be_used(monkeypatch):
+    def refuse(device):
+        if device.type == "cuda":
+            raise ValueError("it was compiled for CUDA 13")
+
+    monkeypatch.setattr(native, "require_supported_device", refuse)
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "a GPU")
+    for count in (0, 1):
+        monkeypatch.setattr(torch.cuda, "device_count", lambda count=count: count)
+        assert ("compiled for CUDA 13" in doctor._cuda()) == bool(count)

@@ -97,6 +97,7 @@ def test_one_rank_speaks_at_the_start_and_the_end_of_each_model(job):
     assert len(savings) == models
     assert job[1].count("of the backend's sums. Between hosts") == 1
     assert all(20 < float(saving) < 40 for saving in savings)
+    assert job[1].count("the weights that FSDP gathers") == len(SHARDED)  # NO_SHARD gathers none.
     assert "compressed nothing" not in job[1]
 
 
@@ -114,6 +115,12 @@ def test_a_rank_that_fails_in_mid_step_ends_the_job(tmp_path):
     assert result.returncode != 0
     assert "ZeroDivisionError" in result.stderr
     assert "Atomo exchanged" in result.stderr
+
+
+def test_a_device_that_one_host_cannot_use_ends_the_job_and_is_named(tmp_path):
+    result = python(*TORCHRUN, *RUN, SCRIPT, "one_unfit_device", tmp_path, folder=tmp_path)
+    assert result.returncode != 0
+    assert "ValueError: a tensor is on device meta" in result.stderr
 
 
 def test_feedback_follows_the_scripts_loss_scale(job):

@@ -130,6 +130,14 @@ def failing():
     time.sleep(1000)
 
 
+def one_unfit_device():
+    """The second rank stands for a host whose Atomo cannot use its GPU."""
+    model = DistributedDataParallel(Net())
+    if dist.get_rank() == 1:
+        model.device = torch.device("meta")
+    train("one_unfit_device", model)
+
+
 def compiled():
     train("compiled", torch.compile(DistributedDataParallel(Net()), backend="eager"))
 

@@ -86,8 +86,10 @@ def _cuda() -> str:
     except RuntimeError as error:
         return f"{', '.join(parts)}; the devices did not answer ({error})"
     found = f"{', '.join(parts)}; {', '.join(devices) or 'no device'}"
-    if devices and not native.built_with_cuda():
-        return f"{found}. To compress on a GPU, install Atomo again with ATOMO_CUDA=ON."
+    try:
+        native.require_supported_device(torch.device("cuda" if devices else "cpu"))
+    except ValueError as error:
+        return f"{found}. Training on a GPU would stop with this error: {error}"
     return found
 
 

@@ -27,6 +27,7 @@ from atomo._core import log
 from atomo._core.report import Report
 from atomo._core.settings import parse_method
 from atomo._dist.groups import has_atomo_backend
+from atomo._loader import native
 from atomo._register import register
 
 _NO_RESIDUALS = "The script's checkpoints will not hold the residuals of error feedback."
@@ -101,7 +102,10 @@ def _register(model: nn.Module) -> None:
     Path(_request()["no_model_yet"]).unlink(missing_ok=True)
     replicated = find_replicated(model) if isinstance(model, DistributedDataParallel) else None
     known = replicated.module if replicated else model  # This is the one that the script holds.
-    groups = _groups_of(model)
+    groups, device = _placement_of(model)
+    # This may fail on some hosts alone. Were those to go on without Atomo, the ranks would make
+    # different calls and hang, so its error ends the script.
+    native.require_supported_device(device)
     try:
         if any(map(has_atomo_backend, groups)):
             raise ValueError('its process group has the "atomo" backend, which compresses already')
@@ -129,11 +133,14 @@ def _refuse_late_hook(model: nn.Module) -> None:
         )
 
 
-def _groups_of(model: nn.Module) -> list[dist.ProcessGroup]:
-    """The model's one group, or under hybrid sharding its two."""
+def _placement_of(model: nn.Module) -> tuple[list[dist.ProcessGroup], torch.device]:
+    """The model's one group, or under hybrid sharding its two, and the device that it runs on."""
     if isinstance(model, DistributedDataParallel):
-        return [model.process_group]
+        return [model.process_group], model.device
     from atomo._compat import flat_fsdp, fully_shard  # FSDP is slow to import.
 
-    units = fully_shard.units_of(model) or flat_fsdp.units_of(model)
-    return [group for unit in units[:1] for group in unit.groups if group is not None]
+    if units := fully_shard.units_of(model):
+        return [*filter(None, units[0].groups)], units[0].device
+    if flat_units := flat_fsdp.units_of(model):
+        return [*filter(None, flat_units[0].groups)], flat_units[0].wrapper.compute_device
+    return [], torch.device("cpu")  # `register` will refuse it.

@@ -111,7 +111,9 @@ def sharded_models_get_the_mean():
         mean = sharded.one_pass(model)
         assert 1e-3 < relative_error([mean[name] for name in sharded.NAMES], truth) < 0.02, form
         stats = state.stats()
-        assert 0 < stats["host_bytes"] < stats["ring_bytes"] / 2, form
+        # The older class exchanges whole layers, where a dense run would only scatter them.
+        least_saving = 1.5 if "flat" in form else 2
+        assert 0 < stats["host_bytes"] < stats["ring_bytes"] / least_saving, form
         if "hybrid" in form:
             # The replicas are ranks 0 and 2, and ranks 1 and 3, which share their hosts.
             within = state.between_replicas.stats()

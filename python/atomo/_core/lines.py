@@ -18,6 +18,8 @@ class Subject:
     ranks: int
     hosts: int = 1
     """There are at least so many. A stage of hybrid sharding sees only some of them."""
+    method: str = "dense"
+    """The line names this if there are no layers, as when a `Reducer` has forgotten them all."""
     warmup_steps: int = 0
     asks_for_dense: bool = False
     has_steps: bool = True
@@ -33,7 +35,7 @@ def start_line(
     lossy = [own for own in layers if not is_dense(own["method"])]
     # A method may bring another for its biases, which the user has not named.
     named = [own for own in lossy if len(own["shape"]) > 1] or lossy
-    methods = dict.fromkeys(own["method"] for own in named)
+    methods = dict.fromkeys(own["method"] for own in named) if layers else [subject.method]
     hosts = max(subject.hosts, *(link.hosts for link in links))
     exact = [_exact_tensors(subject, layers) if subject.has_steps else "", *subject.also_exact]
     if any(link.has_two_levels for link in links):

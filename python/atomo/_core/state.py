@@ -107,7 +107,7 @@ class State:
         """Report until `owner` goes. Call this before the first step. See `Report` for the rest."""
         sources = sources or [Source(self._session, subject.ranks)]
         settings = self._settings
-        subject.warmup_steps = settings.warmup_steps
+        subject.method, subject.warmup_steps = settings.method, settings.warmup_steps
         subject.asks_for_dense = any(map(is_dense, [settings.method, *settings.overrides.values()]))
         self._report = report.Report(subject, sources)
         if speaks:

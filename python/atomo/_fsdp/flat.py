@@ -32,8 +32,9 @@ def attach(model: nn.Module, settings: Settings) -> ShardedState | None:
     buffers = [_FlatBuffer(unit) for unit in units]
     layers = [layer for buffer in buffers for layer in buffer.layers]
     device = units[0].wrapper.compute_device
+    kind, is_sharded = "FullyShardedDataParallel", any(unit.is_sharded for unit in units)
     state = ShardedState(
-        model, settings, layers, groups, device, "FullyShardedDataParallel", scatters=False
+        model, settings, layers, groups, device, kind, scatters=False, is_sharded=is_sharded
     )
     group = groups.shards or groups.replicas
     is_lossy = not all(is_dense(settings.method_for(layer.names)) for layer in layers)

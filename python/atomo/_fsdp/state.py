@@ -71,7 +71,13 @@ class Stage(State):
     """The exchange among one group of ranks: index 0 is a model's shards, and 1 its replicas."""
 
     def __init__(
-        self, settings: Settings, groups: Groups, index: int, device: torch.device, scatters: bool
+        self,
+        settings: Settings,
+        groups: Groups,
+        index: int,
+        device: torch.device,
+        scatters: bool = False,
+        is_sharded: bool = False,
     ) -> None:
         group, across = groups[index], groups[1 - index]
         self._index = index
@@ -89,7 +95,7 @@ class Stage(State):
         self._source = Source(
             self._session,
             ranks=1 if group is None else group.size(),
-            dense_laps=1 if index == 0 else 2,  # FSDP itself would reduce-scatter among shards.
+            dense_laps=1 if is_sharded else 2,  # FSDP itself would reduce-scatter among shards.
             own_laps=1 if scatters else 2,
         )
 
@@ -147,11 +153,15 @@ class ShardedState(Stage):
         device: torch.device,
         kind: str,
         scatters: bool,
+        is_sharded: bool = True,
     ) -> None:
-        """Unless it `scatters`, the first stage all-reduces whole layers."""
+        """Unless it `scatters`, the first stage all-reduces whole layers.
+
+        Under NO_SHARD the model is not sharded, and that stage's ranks all hold every weight.
+        """
         native.require_supported_device(device)
-        super().__init__(settings, groups, 0, device, scatters)
-        self.between_replicas = Stage(settings, groups, 1, device, scatters=False)
+        super().__init__(settings, groups, 0, device, scatters, is_sharded)
+        self.between_replicas = Stage(settings, groups, 1, device)
         """The second stage of hybrid sharding, for its own statistics."""
         self.between_replicas._whole_shapes = self._whole_shapes
         shards, replicas = (1 if group is None else group.size() for group in groups)
@@ -180,7 +190,7 @@ class ShardedState(Stage):
                 stage._connect(backend_for(group, device), device)
                 sources.append(stage._source)
 
-        exact = ["the weights that FSDP gathers"] if groups.shards else []
+        exact = ["the weights that FSDP gathers"] if groups.shards and is_sharded else []
         if self.is_exact or self.between_replicas.is_exact:
             exact.append(f"the sums among {'shards' if self.is_exact else 'replicas'} on a host")
         subject = Subject(class_name(model), groups.size(), hosts, also_exact=exact)

@@ -151,7 +151,9 @@ def store_on_one_host(launch: Launch) -> Store:
         folder = private_folder()  # Ranks unpickle what their peers send.
     except PermissionError as error:
         raise RuntimeError(f"the ranks have no place to meet: {error}") from error
-    return FileStore(str(folder / name), launch.size)
+    # The last rank to leave deletes the file only if it has seen this many leave. Two that leave
+    # together may each miss the other, so the true size would sometimes keep the file for good.
+    return FileStore(str(folder / name), 1)
 
 
 def master_of(launch: Launch, caller: str) -> tuple[str, int]:

@@ -1,5 +1,6 @@
 """Draws the loss against time."""
 
+import re
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -22,7 +23,8 @@ def draw(runs: list[Run], picture: Path) -> None:
                 line.set(label=name if name in PEERS else f"Atomo, {name}", lw=2.2, alpha=1)
     axes.axhline(settings.target, color="grey", linewidth=1)
     hosts = " + ".join(map(str, settings.hosts))
-    axes.set_title(f"Fine-tuning distilgpt2 on {hosts} CPU ranks, {settings.rate}/s between hosts")
+    rate = re.sub(r"([mg])bit$", lambda unit: f" {unit[1].upper()}bit/s", settings.rate)
+    axes.set_title(f"Fine-tuning distilgpt2 on {hosts} CPU ranks, {rate} between hosts")
     axes.set(xlabel="Seconds of training", ylabel="Held-out loss", xlim=(0, None))
     axes.legend()
     picture.parent.mkdir(parents=True, exist_ok=True)

@@ -19,16 +19,18 @@ from time_to_loss import results
 from time_to_loss.job import Job
 
 RAMP_STEPS = 4  # The rate then stays, since nobody knows how many steps a run will take.
+_POWER_SGD = {results.POWER_SGD: power_sgd.NAME, results.POWER_SGD_RANK_4: results.POWER_SGD_RANK_4}
 
 
 def wrap(model: nn.Module, job: Job) -> DistributedDataParallel:
     # With several buckets, PowerSGD's hook hangs on Gloo.
-    bucket_mb = 2**20 if job.contender == results.POWER_SGD else None
+    bucket_mb = 2**20 if job.contender in _POWER_SGD else None
     ddp = DistributedDataParallel(model, init_sync=False, bucket_cap_mb=bucket_mb)
     if job.contender == results.FP16:
         ddp.register_comm_hook(None, default_hooks.fp16_compress_hook)
-    elif job.contender == results.POWER_SGD:
-        power_sgd.register(ddp, power_sgd.rank_for(power_sgd.NAME, model), job.seed, job.task)
+    elif job.contender in _POWER_SGD:
+        rank = power_sgd.rank_for(_POWER_SGD[job.contender], model)
+        power_sgd.register(ddp, rank, job.seed, job.task)
     return ddp
 
 

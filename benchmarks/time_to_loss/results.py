@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 VERSION = 1
 PLAIN, FP16, POWER_SGD = "plain DDP", "fp16 hook", "PowerSGD hook"
-PEERS = [PLAIN, FP16, POWER_SGD]
+POWER_SGD_RANK_4 = "PowerSGD hook, rank 4"  # The other has the rank that saves 30 times.
+PEERS = [PLAIN, FP16, POWER_SGD, POWER_SGD_RANK_4]
 HEADER = ["", "Seconds", "Range", "Times plain DDP's speed", "Steps", "MB a step", "Seeds"]
 
 

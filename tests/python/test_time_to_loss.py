@@ -88,4 +88,4 @@ def test_each_peer_trains_until_the_target():
     for curve in curves.values():
         assert curve[-1].loss <= SETTINGS.target < curve[-2].loss
     assert len({curve[0].loss for curve in curves.values()}) == 1
-    assert curves[results.POWER_SGD][1].loss != curves[PLAIN][1].loss
+    assert len({curves[name][1].loss for name in PEERS if name != FP16}) == 3

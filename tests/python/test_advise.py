@@ -142,6 +142,7 @@ def test_under_torchrun_it_measures_the_link(source, tmp_path):
         [*torchrun, *options], cwd=tmp_path, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
+    assert "Atomo" not in done.stderr  # Its own trials give the user nothing to be warned of.
     assert "Mbit/s, as measured" in done.stdout
     assert len(rows_of(done.stdout)) == 2 + len(command.METHODS)
     assert done.stdout.count("Recommendation:") == 1

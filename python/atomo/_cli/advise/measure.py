@@ -160,7 +160,8 @@ def measure_coding(job: Job, methods: Mapping[Layer, str]) -> Coding:
     replay = _Replay(map(nn.Parameter, gradients))
     ddp = DistributedDataParallel(replay, process_group=job.alone, gradient_as_bucket_view=True)
     overrides = {str(index): method for index, method in enumerate(methods.values())}
-    state = atomo.register(ddp, "dense", overrides=overrides)
+    # Without a seed, a group that is a part of the world would be warned of its own noise.
+    state = atomo.register(ddp, "dense", overrides=overrides, seed=1)
     totals = []
     for _ in range(_WARM_UP_STEPS + job.repeats):
         replay.zero_grad()

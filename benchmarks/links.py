@@ -56,6 +56,13 @@ def bits_per_second(rate: str) -> float:
     return float(match[1]) * _UNITS[match[2]]
 
 
+def title_of(link: str) -> str:
+    """A rate such as 200mbit, or a kind of link, as a reader would write it."""
+    if not link.endswith("bit"):
+        return f"{link} link"
+    return f"{link[:-4]} {link[-4].upper()}bit/s"
+
+
 @contextlib.contextmanager
 def shaped_hosts(count: int, rate: str, round_trip: float = 0) -> Iterator[list[Host]]:
     """Hosts that each send and receive at `rate`: two on one cable, or more on a switch.

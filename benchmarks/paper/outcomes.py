@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import fmean, median
 from typing import Any
 
-from links import bits_per_second
+from links import bits_per_second, title_of
 from paper import records
 
 CHANCE = 10.0
@@ -36,10 +36,7 @@ class Experiment:
 
     @property
     def link(self) -> str:
-        link: str = self.settings["link"]
-        if not link.endswith("bit"):
-            return f"{link} link"
-        return f"{link[:-4]} {link[-4].upper()}bit/s"
+        return title_of(self.settings["link"])
 
     def of(self, label: str) -> list[Run]:
         return [run for run in self.runs if run["label"] == label]

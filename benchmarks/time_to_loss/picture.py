@@ -1,10 +1,10 @@
 """Draws the loss against time."""
 
-import re
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
+import links
 from time_to_loss.results import PEERS, Run, by_contender
 
 
@@ -23,7 +23,7 @@ def draw(runs: list[Run], picture: Path) -> None:
                 line.set(label=name if name in PEERS else f"Atomo, {name}", lw=2.2, alpha=1)
     axes.axhline(settings.target, color="grey", linewidth=1)
     hosts = " + ".join(map(str, settings.hosts))
-    rate = re.sub(r"([mg])bit$", lambda unit: f" {unit[1].upper()}bit/s", settings.rate)
+    rate = links.title_of(settings.rate)
     axes.set_title(f"Fine-tuning distilgpt2 on {hosts} CPU ranks, {rate} between hosts")
     axes.set(xlabel="Seconds of training", ylabel="Held-out loss", xlim=(0, None))
     axes.legend()

@@ -8,6 +8,7 @@
 #include "core/portable.h"
 #include "core/text.h"
 #include "core/worker.h"
+#include "transport/mpi_farewells.h"
 #include "transport/poll_backoff.h"
 
 namespace atomo {
@@ -16,7 +17,7 @@ namespace {
 // Messages between two ranks match by order alone, and a receive takes any tag. So a rank that
 // leaves says so in place of its next message, and a peer that wanted more from it fails at once.
 constexpr int kDataTag = 0;
-constexpr int kFarewellTag = 1;
+static_assert(kDataTag != farewells::kTag);
 
 // Over TCP, MPI hands a message of under 64 KiB straight to the kernel, which sends it while we
 // code. A longer one waits for a handshake that advances only inside MPI's calls. So a slice goes
@@ -56,6 +57,7 @@ MPI_Comm duplicate(MPI_Comm comm, PollBackoff::Timeout timeout) {
   check(MPI_Comm_test_inter(comm, &joins_two_groups), "MPI_Comm_test_inter");
   if (joins_two_groups != 0) refuse("an intercommunicator is not valid; use MPI_Intercomm_merge");
 
+  farewells::collect();
   auto copy = std::make_unique<MPI_Comm>();
   MPI_Request request = MPI_REQUEST_NULL;
   check(MPI_Comm_idup(comm, copy.get(), &request), "MPI_Comm_idup");
@@ -87,9 +89,8 @@ class MpiTransport final : public Transport, private Tracks {
     }
     // An abandoned communicator is never freed: its stray messages could reach its successor.
     if (abandoned_ || !mpi_is_running()) return;
-    post_farewells(MPI_Isend);
-    post_farewells(MPI_Irecv);
-    for (MPI_Comm& comm : comms_) MPI_Comm_free(&comm);
+    for (MPI_Comm comm : comms_) farewells::send(comm);
+    for (MPI_Comm& comm : comms_) farewells::await_and_free(comm);
   }
 
   int rank() const override { return rank_; }
@@ -130,7 +131,7 @@ class MpiTransport final : public Transport, private Tracks {
         MPI_Request_free(&channel.requests[i]);
       }
     }
-    post_farewells(MPI_Isend);
+    for (MPI_Comm comm : comms_) farewells::send(comm);
   }
 
  private:
@@ -237,7 +238,7 @@ class MpiTransport final : public Transport, private Tracks {
   }
 
   static void check_arrival(Channel& channel, const Message& message, const MPI_Status& status) {
-    if (status.MPI_TAG == kFarewellTag) {
+    if (status.MPI_TAG == farewells::kTag) {
       throw CommunicationError(concat("rank ", message.peer, " has left the group"));
     }
     int arrived = 0;
@@ -247,20 +248,6 @@ class MpiTransport final : public Transport, private Tracks {
     } else if (arrived != message.num_bytes) {
       throw CommunicationError(concat("rank ", message.peer, " sent ", arrived, " bytes where ",
                                       message.num_bytes, " were expected"));
-    }
-  }
-
-  // A farewell is empty, so MPI can finish it with no memory of ours.
-  template <class Post>
-  void post_farewells(Post operation) noexcept {
-    for (MPI_Comm comm : comms_) {
-      for (int peer = 0; peer < size_; ++peer) {
-        MPI_Request request = MPI_REQUEST_NULL;
-        if (peer != rank_ &&
-            operation(nullptr, 0, MPI_BYTE, peer, kFarewellTag, comm, &request) == MPI_SUCCESS) {
-          MPI_Request_free(&request);
-        }
-      }
     }
   }
 

@@ -7,6 +7,8 @@ set(ATOMO_MPI_TEST_ENVIRONMENT
   OMPI_MCA_btl_vader_single_copy_mechanism=none OMPI_MCA_btl_tcp_if_include=lo
   OMPI_MCA_oob_tcp_if_include=lo
   HYDRA_IFACE=lo UCX_TLS=self,posix,tcp UCX_NET_DEVICES=lo FI_PROVIDER=tcp FI_TCP_IFACE=lo
+  # No sanitizer sees into MPI. With all freed memory overwritten, a use of it there crashes.
+  GLIBC_TUNABLES=glibc.malloc.tcache_count=0:glibc.malloc.perturb=165
   ASAN_OPTIONS=detect_leaks=0)  # MPI leaks by design.
 set(ATOMO_MPI_TEST_ENVIRONMENT ${ATOMO_MPI_TEST_ENVIRONMENT} PARENT_SCOPE)
 set(mpirun "${MPIEXEC_EXECUTABLE}" ${MPIEXEC_NUMPROC_FLAG})

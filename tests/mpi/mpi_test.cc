@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <array>
 #include <optional>
+#include <set>
 
 #include "atomo/atomo.h"
 #include "mpi/world.h"
@@ -170,6 +171,28 @@ TEST(Mpi, APeerThatLeavesIsNoticedBeforeTheTimeout) {
     EXPECT_PRED_FORMAT2(IsSubstring, "rank 1 has left", message_of<CommunicationError>([&] {
                           communicator.all_reduce(tensor, tensor);
                         }));
+  });
+}
+
+// Rank 1 leaves only after rank 0 has, so its farewell finds a communicator that is freed already.
+// MPI hands out a handle again only if the communicator that had it is gone.
+TEST(Mpi, CommunicatorsThatRanksLeaveInTurnAreReused) {
+  on_first_ranks(2, [](MPI_Comm comm) {
+    constexpr size_t kRounds = 40;
+    std::set<MPI_Fint> handles;
+    for (size_t round = 0; round < kRounds; ++round) {
+      std::unique_ptr<Transport> transport = make_mpi_transport(comm);
+      const bool first = transport->rank() == 0;
+      if (!first) MPI_Recv(nullptr, 0, MPI_BYTE, 0, 0, comm, MPI_STATUS_IGNORE);
+      transport.reset();
+      if (first) MPI_Send(nullptr, 0, MPI_BYTE, 1, 0, comm);
+
+      MPI_Comm next = MPI_COMM_NULL;
+      MPI_Comm_dup(comm, &next);
+      handles.insert(MPI_Comm_c2f(next));
+      MPI_Comm_free(&next);
+    }
+    EXPECT_LT(handles.size(), kRounds / 2);
   });
 }
 

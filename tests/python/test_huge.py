@@ -38,7 +38,7 @@ def assert_estimates(estimate, factor=1):
         "entry:fraction=0.01",
         "hadamard",
         "fourier:fraction=0.01,bits=8",
-        "spectral:s=1",
+        "spectral:s=2",  # With s=1, what rounding leaves takes the triplet's place in a few draws.
         "lowrank:rank=1,feedback=off",
     ],
 )

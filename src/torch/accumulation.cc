@@ -26,14 +26,26 @@ class Accumulation::Watched {
     fit_or_drop(parameter);
   }
 
-  // Returns what the gradient held after the last exchange, if it has been left there.
-  std::optional<EarlierGradient> before_exchange(const at::Tensor& parameter, bool training) {
+  // Returns what the gradient held after the last exchange, over `predivisor`, if it has been left
+  // there.
+  std::optional<EarlierGradient> before_exchange(const at::Tensor& parameter,
+                                                 const at::Tensor& bucket, int predivisor,
+                                                 bool training) {
+    // A gradient that is a view of the bucket has been divided with it. Multiplying it again would
+    // not give the other ranks' bits, so their copies are divided too.
+    const bool is_divided = has_dense_gradient(parameter) && parameter.grad().is_alias_of(bucket);
+    const auto divide_copy = [&] {
+      if (earlier_ && predivisor != 1) earlier_->reals.div_(predivisor);
+    };
     // This rank may not have used the parameter since the last exchange, or not in this pass.
     // Reentrant checkpointing can look like the latter, and there a fit does no harm.
     if (training && is_as_exchanged_) {
       keep_if_any(parameter);
-    } else if (training && adding_task_ < torch::autograd::get_current_graph_task_id()) {
-      fit_or_drop(parameter);
+      if (!is_divided) divide_copy();
+    } else if (training) {
+      if (is_divided) divide_copy();
+      if (adding_task_ < torch::autograd::get_current_graph_task_id()) fit_or_drop(parameter);
+      if (!is_divided) divide_copy();
     }
     if (!training || !has_dense_gradient(parameter)) earlier_.reset();
     is_as_exchanged_ = true;
@@ -160,7 +172,8 @@ void Accumulation::before_adding(const at::Tensor& parameter) {
 
 std::shared_ptr<Baseline> Accumulation::baseline_of(const at::Tensor& bucket,
                                                     at::TensorList parameters,
-                                                    std::optional<int64_t> columns) {
+                                                    std::optional<int64_t> columns,
+                                                    int predivisor) {
   const c10::AutoGradMode no_grad(false);
   // A rank that has joined sends zeros, from outside any backward pass.
   const bool training = torch::autograd::get_current_graph_task_id() >= 0;
@@ -178,7 +191,7 @@ std::shared_ptr<Baseline> Accumulation::baseline_of(const at::Tensor& bucket,
         make();
         own->second->keep_without_looking();
       }
-      if (auto earlier = own->second->before_exchange(parameter, training)) {
+      if (auto earlier = own->second->before_exchange(parameter, bucket, predivisor, training)) {
         make();
         baseline->set(layer, first, *std::move(earlier));
       }

@@ -35,9 +35,11 @@ class Accumulation {
   /// Says that a bucket is about to be averaged, and returns its baseline or null. The bucket holds
   /// the `parameters` end to end; those that were never watched have no part in the baseline.
   /// Either all ranks get one or none does. A caller whose ranks may not know the same parameters
-  /// fixes the number of `columns` in their reports.
+  /// fixes the number of `columns` in their reports. The bucket holds the gradients over
+  /// `predivisor`.
   std::shared_ptr<Baseline> baseline_of(const at::Tensor& bucket, at::TensorList parameters,
-                                        std::optional<int64_t> columns = std::nullopt);
+                                        std::optional<int64_t> columns = std::nullopt,
+                                        int predivisor = 1);
 
  private:
   class Watched;

@@ -122,7 +122,7 @@ at::Tensor Baseline::report() const {
   return own.view({-1});
 }
 
-void Baseline::subtract(const at::Tensor& reports, int predivisor) {
+void Baseline::subtract(const at::Tensor& reports) {
   if (parts_.empty()) return;
   using Limits = std::numeric_limits<int64_t>;
   const at::Tensor rows = reports.view({-1, 2, columns_ + 1});
@@ -133,7 +133,7 @@ void Baseline::subtract(const at::Tensor& reports, int predivisor) {
   const at::Tensor least = checksums.masked_fill(joined, Limits::max()).amin(0);
   const at::Tensor most = checksums.masked_fill(joined, Limits::min()).amax(0);
   const at::Tensor factors = rows.select(1, kFactors).sum(0).to(at::kDouble);
-  factors.div_(training_ranks_).div_(kFactorUnit).add_(1).div_(predivisor);
+  factors.div_(training_ranks_).div_(kFactorUnit).add_(1);
   // A rank that has no earlier gradient reports a checksum of 0.
   const at::Tensor unshared = least.ne(most).logical_or_(most.eq(0)).logical_or_(factors.eq(0));
   for (const auto& [column, in_bucket, earlier] : parts_) {
@@ -143,11 +143,11 @@ void Baseline::subtract(const at::Tensor& reports, int predivisor) {
   }
 }
 
-void Baseline::subtract(Reducer& reducer, int predivisor) {
+void Baseline::subtract(Reducer& reducer) {
   const at::Tensor own = report();
   const at::Tensor reports = at::empty({reducer.size(), own.numel()}, own.options());
   reducer.gather_equal({bytes_of(own), own.nbytes()}, bytes_of(reports));
-  subtract(reports, predivisor);
+  subtract(reports);
 }
 
 void Baseline::add_back(int divisor) {

@@ -35,15 +35,15 @@ class Baseline {
   /// too few. A rank that has joined is not `training`.
   Baseline(at::Tensor bucket, int64_t columns, bool training);
 
-  /// The layer's entries begin at `first` in the bucket.
+  /// The layer's entries begin at `first` in the bucket, and `earlier` has the bucket's scale.
   void set(int64_t layer, int64_t first, EarlierGradient earlier);
 
   /// Returns what this rank has to tell all others.
   at::Tensor report() const;
-  /// `reports` has a row from each rank. The bucket holds its gradients over `predivisor`.
-  void subtract(const at::Tensor& reports, int predivisor = 1);
+  /// `reports` has a row from each rank.
+  void subtract(const at::Tensor& reports);
   /// Does the same after gathering the reports, which is a call of the reducer.
-  void subtract(Reducer& reducer, int predivisor = 1);
+  void subtract(Reducer& reducer);
   /// Call this once the bucket holds the ranks' sum over `divisor`.
   void add_back(int divisor);
 

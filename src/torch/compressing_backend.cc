@@ -90,7 +90,8 @@ WorkPtr CompressingBackend::allreduce(Tensors& tensors, const c10d::AllreduceOpt
   if (tensors.size() == 1 && !opts.sparseIndices) {
     if (const auto origin = compresses(tensors[0], 1, opts.reduceOp)) {
       Sum sum = sum_of(*origin, tensors[0]);
-      if (ddp_) sum.accumulated = ddp_->before_all_reduce(tensors[0], settings_.min_bytes);
+      const bool mean = opts.reduceOp.op_ == c10d::ReduceOp::AVG;
+      if (ddp_) sum.accumulated = ddp_->before_all_reduce(tensors[0], mean, settings_.min_bytes);
       return start({std::move(sum)}, opts.reduceOp, opts.timeout);
     }
   }
@@ -312,7 +313,7 @@ void CompressingBackend::run(const Sum& sum, size_t place, bool mean, UnnamedTen
   at::Tensor values = output.resolve_neg().contiguous();
   if (sum.inputs.empty()) {
     const std::shared_ptr<Baseline>& baseline = sum.accumulated.baseline;
-    if (baseline) baseline->subtract(reducer, mean ? 1 : sum.accumulated.predivisor);
+    if (baseline) baseline->subtract(reducer);
     reducer.all_reduce({&slot, 1}, bytes_of(values), bytes_of(values), combine);
     if (baseline) baseline->add_back(mean ? reducer.size() : 1);
   } else {

@@ -12,7 +12,8 @@ DdpWatch::DdpWatch(StoreVote vote, Accumulation::Warn warn, Finder find) : find_
   accumulation_.connect(std::move(vote), std::move(warn));
 }
 
-DdpWatch::Found DdpWatch::before_all_reduce(const at::Tensor& tensor, uint64_t min_bytes) {
+DdpWatch::Found DdpWatch::before_all_reduce(const at::Tensor& tensor, bool mean,
+                                            uint64_t min_bytes) {
   // A rank that has joined cannot tell which bucket it matches, so all reports have one size.
   constexpr int64_t kColumns = 128;
   const std::lock_guard lock(mutex_);
@@ -21,8 +22,9 @@ DdpWatch::Found DdpWatch::before_all_reduce(const at::Tensor& tensor, uint64_t m
                                         ? Ddp::parameters_in_flight(*reducer, tensor.numel())
                                         : at::TensorList();
   for (const at::Tensor& parameter : parameters) accumulation_.watch(parameter);
-  Found found = {accumulation_.baseline_of(tensor, parameters, kColumns),
-                 reducer ? Ddp::divisor(*reducer).value_or(1) : 1};
+  // DDP divides its gradients before it asks for their sum.
+  const int predivisor = reducer && !mean ? Ddp::divisor(*reducer).value_or(1) : 1;
+  Found found = {accumulation_.baseline_of(tensor, parameters, kColumns, predivisor)};
   if (parameters.empty()) return found;
   // If the last bucket travels exact, nothing here sees the backward pass end.
   const int64_t last = Ddp::entries_in_last_bucket(*reducer);

@@ -16,14 +16,13 @@ class DdpWatch {
 
   struct Found {
     std::shared_ptr<Baseline> baseline;
-    int predivisor = 1;  ///< DDP divides its gradients by this before it asks for their sum.
     Need need = Need::kUnknown;
   };
 
   DdpWatch(StoreVote vote, Accumulation::Warn warn, Finder find);
 
   /// All ranks call this for every all-reduce that is compressed, as those of `min_bytes` are.
-  Found before_all_reduce(const at::Tensor& tensor, uint64_t min_bytes);
+  Found before_all_reduce(const at::Tensor& tensor, bool mean, uint64_t min_bytes);
 
  private:
   struct Owner {

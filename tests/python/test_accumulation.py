@@ -419,3 +419,39 @@ def test_ddp_on_the_backend():
         assert errors == pytest.approx([once] * 4, rel=MARGIN - 1)
         assert once > 0.01
         assert warned == [0, 1]
+
+
+def errors_where_a_layer_goes_unused():
+    """DDP divides a gradient that is a view of its bucket in place, whether it was used or not."""
+    gloo = dist.new_group(backend="gloo")
+
+    def drive(model, skips, syncs):
+        for index in range(PASSES):
+            is_last = index == PASSES - 1
+            with contextlib.nullcontext() if is_last or syncs(index) else model.no_sync():
+                # With one batch throughout, the running sum is far larger than what a pass adds.
+                model(batch(0), skip=(3,) * (is_last and skips)).backward()
+        return gradients(model)
+
+    def errors(*how):
+        options = {"find_unused_parameters": True}
+        truth = drive(DistributedDataParallel(matrices(), process_group=gloo, **options), *how)
+        for view in ({}, VIEW):
+            ours = drive(DistributedDataParallel(matrices(), **options, **view), *how)
+            require_same_on_all_ranks(ours)
+            yield relative_error(ours[3:4], truth[3:4])
+
+    return [
+        list(errors(skips, syncs))
+        for skips in (dist.get_rank() == 0, True)
+        for syncs in (lambda _: True, lambda index: index != PASSES - 2)
+    ]
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_bucket_views_add_no_noise_to_an_unused_layer_on_the_backend(ranks):
+    env = {"ATOMO_MIN_BYTES": "1024"}
+    for cases in run_ranks(ranks, errors_where_a_layer_goes_unused, backend="atomo", env=env):
+        copied, viewed = zip(*cases, strict=True)
+        assert min(copied) > 0.01
+        assert viewed == pytest.approx(copied, rel=MARGIN - 1)

@@ -4,6 +4,7 @@ import argparse
 from collections import Counter
 from functools import partial
 
+import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
@@ -18,8 +19,7 @@ from report import print_table
 FIXED = [hooks.PLAIN, hooks.FP16, "qsgd:bits=4"]
 
 
-def compare(options: argparse.Namespace) -> None:
-    device = launcher.join()
+def compare(options: argparse.Namespace, device: torch.device) -> None:
     loss = partial(resnet.loss_of, batch_size=options.batch_size, seed=dist.get_rank())
     job = measure.Job(resnet.resnet18(), loss, device, dist.new_subgroups(1)[0], repeats=9)
     profiles, link = command.forecast(job, FIXED[2:], dist.get_world_size(), None)
@@ -52,6 +52,11 @@ def compare(options: argparse.Namespace) -> None:
         print_table(["", "Step, ms", "Predicted, ms", "Error"], rows)
         best = min(seconds[name] for name in FIXED)
         print(f"\nauto takes {seconds['auto'] / best:.2f} of the best one's time, with {chosen}")
+
+
+def run_rank(options: argparse.Namespace) -> None:
+    # The models go first, since PyTorch can deadlock if DDP is the last to hold a Gloo group.
+    compare(options, launcher.join())
     dist.destroy_process_group()
 
 
@@ -63,7 +68,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=11)
     parser.add_argument("--batch-size", type=int, default=8, help="on each rank")
     options = parser.parse_args()
-    launcher.run_at_each(options.rates, lambda: compare(options))
+    launcher.run_at_each(options.rates, lambda: run_rank(options))
 
 
 if __name__ == "__main__":

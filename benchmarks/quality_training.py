@@ -64,6 +64,7 @@ def _work(rank: int, store: str, task: Task, module: nn.Module, key: Key, result
     wire_ratio = register(model, task, key.method, key.seed)
     _train(task, model, key)
     ratio = wire_ratio()
+    del model, wire_ratio  # PyTorch can deadlock if DDP is the last to hold a Gloo group.
     dist.destroy_process_group()
 
     if rank == 0:

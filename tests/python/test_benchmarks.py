@@ -33,7 +33,7 @@ def of_growth():
 PROGRAMS = {
     "hooks": (lambda: hooks.measure(OPTIONS), "Whole step"),
     "backend": (lambda: backend.measure(OPTIONS), backend.BACKEND),
-    "auto": (lambda: auto.compare(OPTIONS), "of the best one's time"),
+    "auto": (lambda: auto.run_rank(OPTIONS), "of the best one's time"),
     "memory": (lambda: print(memory.measure("qsgd", resnet.gradients(0), 10)), "qsgd"),
     "growth": (of_growth, growth.HOROVOD),
 }

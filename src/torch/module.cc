@@ -1,3 +1,5 @@
+#include <torch/csrc/distributed/c10d/ProcessGroup.hpp>
+
 #include "atomo/version.h"
 #include "kernels/cpu/target.h"
 #include "torch/bindings.h"
@@ -19,6 +21,11 @@ PYBIND11_MODULE(_C, module) {
         atomo::adapter::WaitWatchdog::drain_workers(failing);
       },
       pybind11::arg("failing") = false);
+  // The result keeps the group until it is called, and then lets go of it without the GIL.
+  module.def("hold_group", [](c10::intrusive_ptr<c10d::ProcessGroup> group) {
+    return pybind11::cpp_function([group = std::move(group)]() mutable { group.reset(); },
+                                  atomo::adapter::WithoutGil());
+  });
   atomo::adapter::bind_session(module);
   atomo::adapter::bind_codec(module);
   atomo::adapter::bind_collectives(module);

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import random
+import threading
 import time
 
 import pytest
@@ -12,6 +13,7 @@ from torch.utils.data import DataLoader
 
 import atomo
 import atomo.horovod as hvd
+from atomo._dist.groups import destroy_group
 from footprint import bytes_in_use, threads_and_files
 from ranks import run_ranks
 from trainers import HOOK_FORMS, INTERFACES, Trainer, fail, launch_options
@@ -146,3 +148,27 @@ def fork_loaders(interface, repeats):
 @pytest.mark.parametrize("interface", INTERFACES)
 def test_loaders_fork_between_steps_and_within_them(interface, repeats):
     assert same_bits(*launch(fork_loaders, interface, repeats))
+
+
+def free_a_group_whose_thread_wants_the_gil():
+    group, began, ended = dist.new_group(), threading.Event(), threading.Event()
+
+    def linger(_):
+        began.set()
+        time.sleep(0.3)
+        ended.set()
+
+    if dist.get_rank() == 0:
+        dist.all_reduce(torch.ones(1), group=group, async_op=True).get_future().then(linger)
+        dist.barrier()
+        began.wait()
+    else:
+        dist.barrier()  # So rank 0's callback is in place, and runs on a thread of the group.
+        dist.all_reduce(torch.ones(1), group=group)
+    destroy_group(group)
+    del group
+    return ended.is_set()
+
+
+def test_a_destroyed_group_joins_its_threads_without_the_gil():
+    assert run_ranks(2, free_a_group_whose_thread_wants_the_gil, timeout=20) == [True, False]

@@ -10,6 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import atomo
 from atomo._core.report import no_reports
+from atomo._dist.groups import destroy_group
 
 _RANKS = 2
 _STEPS = 64
@@ -102,7 +103,7 @@ def _main(rank: str, store: str) -> None:
     for method in _VARIANCES:
         print(_check(method), flush=True)
     dist.barrier()
-    dist.destroy_process_group()
+    destroy_group()
 
 
 if __name__ == "__main__":

@@ -14,7 +14,13 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from atomo._compat.distributed import backend_timeout, backends_of, store_of, without_debug_wrapper
+from atomo._compat.distributed import (
+    backend_timeout,
+    backends_of,
+    live_groups,
+    store_of,
+    without_debug_wrapper,
+)
 from atomo._core.seeds import derive_seed
 from atomo._dist.rendezvous import Rendezvous, rendezvous
 from atomo._loader import native
@@ -70,6 +76,18 @@ def is_live(group: dist.ProcessGroup) -> bool:
         # It never knew a hand-built group, and gives each of its own a name and a description.
         return not (group.group_desc and group.group_name)
     return True
+
+
+def destroy_group(group: dist.ProcessGroup | None = None) -> None:
+    """Like `dist.destroy_process_group`, but what it destroys is freed without the GIL.
+
+    Freeing a Gloo group joins its threads, and one of them may need the GIL to drop its last
+    tensors. Torch 2.7 holds the GIL meanwhile, and so can deadlock.
+    """
+    for own in live_groups() if group is None else [group]:
+        # Python's object lets go of the group before this runs.
+        weakref.finalize(own, native.hold_group(own)).atexit = False
+    dist.destroy_process_group(group)
 
 
 def connecting(group: dist.ProcessGroup) -> AbstractContextManager[object]:

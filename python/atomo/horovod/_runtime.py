@@ -14,6 +14,7 @@ import torch.distributed as dist
 
 from atomo._dist.backend import NAME as ATOMO_BACKEND
 from atomo._dist.groups import (
+    destroy_group,
     is_live,
     new_threads_block_sigpipe,
     new_threads_do_not_preempt,
@@ -141,9 +142,9 @@ def shutdown() -> None:
             subset.coordinator.stop()
         _dissolve(subset)
     if runtime.owned_world is not None and runtime.owned_world is dist.group.WORLD:
-        dist.destroy_process_group()
+        destroy_group()
     elif is_live(runtime.group):
-        dist.destroy_process_group(runtime.group)
+        destroy_group(runtime.group)
 
 
 def add_process_set(process_set: ProcessSet | Iterable[int]) -> ProcessSet:
@@ -189,7 +190,7 @@ def _agree(operation: str, ranks: list[int]) -> None:
 def _dissolve(subset: _Subset) -> None:
     subset.process_set.process_set_id = None
     if subset.group is not None and is_live(subset.group):
-        dist.destroy_process_group(subset.group)
+        destroy_group(subset.group)
 
 
 def is_initialized() -> bool:

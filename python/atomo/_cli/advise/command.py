@@ -15,6 +15,7 @@ from atomo._cli.advise import choice, measure, models, quality, report
 from atomo._cli.advise.forecast import Link, Profile, Training, bits_per_second, seconds_of
 from atomo._cli.advise.profiles import profiles_of
 from atomo._core.settings import is_auto
+from atomo._dist.groups import destroy_group
 from atomo._loader import native
 
 METHODS = ["qsgd:bits=4", "hadamard:bits=2", "tight", "lowrank:rank=4", "spectral:s=3"]
@@ -59,7 +60,7 @@ def run(options: argparse.Namespace) -> int:
         return 2
     finally:
         if dist.is_initialized():
-            dist.destroy_process_group()
+            destroy_group()
     return 0
 
 

@@ -9,8 +9,6 @@ import os
 import sys
 from collections.abc import Iterable
 
-import torch.distributed as dist
-
 from atomo._cli.doctor import seconds
 from atomo._cli.link import report
 from atomo._cli.link.connecting import connect
@@ -21,6 +19,7 @@ from atomo._cli.link.sweep import sweep
 from atomo._cli.link.timing import largest
 from atomo._cli.link.watch import Watch
 from atomo._core.settings import canonical_method, is_auto
+from atomo._dist.groups import destroy_group
 from atomo._dist.launch import Launch, check_alone, master_of, read_launch
 from atomo._loader import native
 
@@ -108,5 +107,5 @@ def _check(
             ]
         )
     (status,) = largest([wrong is not None], layout.device)
-    dist.destroy_process_group()
+    destroy_group()
     return int(status)

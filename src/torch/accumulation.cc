@@ -37,16 +37,16 @@ class Accumulation::Watched {
     const auto divide_copy = [&] {
       if (earlier_ && predivisor != 1) earlier_->reals.div_(predivisor);
     };
+    // The copy has the gradient's scale while the two are compared, and the bucket's afterwards.
+    if (is_divided) divide_copy();
     // This rank may not have used the parameter since the last exchange, or not in this pass.
     // Reentrant checkpointing can look like the latter, and there a fit does no harm.
     if (training && is_as_exchanged_) {
       keep_if_any(parameter);
-      if (!is_divided) divide_copy();
-    } else if (training) {
-      if (is_divided) divide_copy();
-      if (adding_task_ < torch::autograd::get_current_graph_task_id()) fit_or_drop(parameter);
-      if (!is_divided) divide_copy();
+    } else if (training && adding_task_ < torch::autograd::get_current_graph_task_id()) {
+      fit_or_drop(parameter);
     }
+    if (!is_divided) divide_copy();
     if (!training || !has_dense_gradient(parameter)) earlier_.reset();
     is_as_exchanged_ = true;
     parameter_version_ = parameter._version();
